@@ -1,0 +1,228 @@
+"""What every fitted regression offers, whatever its model."""
+
+import html
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.analysis.checks import normal_quantile
+from jaxsurv.analysis.design import Design
+from jaxsurv.analysis.frames import Frame
+from jaxsurv.analysis.resampling import Bootstrap, resample
+from jaxsurv.core.family import BUILT_IN
+from jaxsurv.core.newton import Status
+from jaxsurv.errors import ConvergenceWarning, InputError, one_of
+from jaxsurv.runtime.archive import write_archive
+from jaxsurv.runtime.frames import pack_frame
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Numbers = dict[str, np.ndarray]
+
+
+def two_sided_p(z: np.ndarray) -> np.ndarray:
+    """The normal p-value."""
+    return np.array([math.erfc(abs(value) / math.sqrt(2)) for value in z])
+
+
+def as_html(head: list[str], table: pd.DataFrame, notes: list[str], index: bool = True) -> str:
+    """A table between lines of text, for a notebook. All text is escaped, and is not mathematics."""
+    above, below = ("<br>".join(map(html.escape, lines)) for lines in (head, notes))
+    body = table.to_html(float_format="{:.5g}".format, na_rep="", index=index)
+    return f'<div class="tex2jax_ignore mathjax_ignore"><p>{above}</p>{body}<p>{below}</p></div>'
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fitted:
+    """An immutable fit. It holds the columns that it used, so it can refit and resample itself."""
+
+    _frame: Frame
+    _design: Design
+    _options: dict[str, Any]
+    _numbers: Numbers
+
+    _model: ClassVar[str]
+    _covariances: ClassVar[tuple[str, ...]] = ("model", "sandwich")
+
+    def _names(self) -> list[str]:
+        raise NotImplementedError
+
+    def _title(self) -> str:
+        raise NotImplementedError
+
+    def _notes(self) -> list[str]:
+        raise NotImplementedError
+
+    def _kernel(self) -> tuple[Callable[..., Any], dict[str, Any], Numbers]:
+        """``solve(rows, fixed, **static)``, its static arguments, and the rows along the last axis."""
+        raise NotImplementedError
+
+    def _default_cov(self) -> str:
+        return self._covariances[0] if self._frame.cluster is None else self._covariances[-1]
+
+    def _fixed(self) -> np.ndarray:
+        """Each parameter's fixed value, or NaN."""
+        return np.array(
+            [self._options.get("fixed", {}).get(n, np.nan) for n in self._names()], float
+        )
+
+    @property
+    def formula(self) -> str:
+        """The formula as it was given."""
+        return self._frame.formula.text
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates in the data's own units; after a failure, where the search stopped."""
+        return pd.Series(self._numbers["params"], self._names(), name="estimate", copy=True)
+
+    @property
+    def status(self) -> Status:
+        """How the fit ended. ``status.message`` gives it in words."""
+        return Status(int(self._numbers["status"]))
+
+    @property
+    def converged(self) -> bool:
+        """Whether the estimates can be used."""
+        return self.status == Status.CONVERGED
+
+    @property
+    def n(self) -> int:
+        """The number of rows used, or the total of ``counts``."""
+        frame = self._frame
+        return len(frame) if frame.counts is None else int(frame.counts.sum())
+
+    @property
+    def events(self) -> int:
+        """How many of them had the event, at a known time or within an interval."""
+        frame = self._frame
+        died = frame.event if frame.upper is None else frame.upper < np.inf
+        return int(died.sum() if frame.counts is None else frame.counts[died].sum())
+
+    @property
+    def dropped(self) -> int:
+        """The rows left out by ``missing="drop"``."""
+        return self._frame.dropped
+
+    def _cov_kind(self, kind: str | None) -> str:
+        kind = self._default_cov() if kind is None else kind
+        one_of("covariance", kind, self._covariances)
+        return kind
+
+    def cov(self, kind: str | None = None) -> pd.DataFrame:
+        """The "model" or "sandwich" covariance, with no small-sample factor.
+
+        The default is "model", or "sandwich" when there are clusters.
+        """
+        matrix = self._numbers[f"cov_{self._cov_kind(kind)}"]
+        return pd.DataFrame(matrix, self._names(), self._names(), copy=True)
+
+    def summary(self, cov: str | None = None, level: float = 0.95) -> pd.DataFrame:
+        """Estimates with Wald intervals and tests of 0, and every kind of standard error."""
+        estimate = self._numbers["params"]
+        errors = {f"se_{k}": np.sqrt(np.diag(self._numbers[f"cov_{k}"])) for k in self._covariances}
+        se = errors[f"se_{self._cov_kind(cov)}"]
+        half = normal_quantile(level) * se
+        with np.errstate(all="ignore"):
+            z = np.where(se > 0, estimate / se, np.nan)
+            ends = {"lower": estimate - half, "upper": estimate + half}
+        table = {"estimate": estimate, "se": se, **ends, "z": z, "p_value": two_sided_p(z)}
+        return pd.DataFrame({**table, **(errors if len(errors) > 1 else {})}, self._names())
+
+    def _require_estimates(self, what: str) -> None:
+        if self.status not in (Status.CONVERGED, Status.OVERFLOW):
+            raise InputError(f"The fit failed, so it has no {what}: {self.status.message}.")
+
+    def bootstrap(self, replicates: int = 1000, seed: int = 0, **running: Any) -> Bootstrap:
+        """Refit on resampled rows, or whole clusters if the fit has them, all in one batch.
+
+        ``running`` may give ``chunk_size`` and ``progress``, as for ``fit_many``.
+        """
+        self._require_estimates("bootstrap")
+        fixed = self._fixed() if self._options.get("fixed") else None
+        return resample(*self._kernel(), fixed, self._frame, self.params, replicates, seed, running)
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """A forest plot of the coefficients."""
+        from jaxsurv import plots
+
+        return plots.forest(self, ax=ax)
+
+    def save(self, path: str | Path) -> None:
+        """Write one file that ``jaxsurv.load`` opens. It includes the columns that were used."""
+        arrays, table = dict(self._numbers), self._frame.table
+        header = {
+            "model": self._model,
+            "formula": self.formula,
+            "options": {k: getattr(v, "name", v) for k, v in self._options.items()},
+            "built_in": self._options.get("family") in BUILT_IN.values(),
+            "names": self._names(),
+            "dropped": self.dropped,
+            "table": pack_frame("table", table, arrays),
+            "index": pack_frame(
+                "index", pd.DataFrame({"row": table.index.to_flat_index()}), arrays
+            ),
+        }
+        write_archive(Path(path), "fit", header, arrays)
+
+    def _failure(self) -> str:
+        """Why the fit failed, naming the parameters at fault."""
+        status, names = self.status, np.array(self._names())
+        if status == Status.OVERFLOW:
+            return f"{status.message}. Divide the times by a typical time; predictions still work"
+        step = np.abs(self._numbers.get("step", np.zeros(0)))
+        if status in (Status.UNBOUNDED, Status.ITERATION_LIMIT, Status.STALLED) and step.any():
+            moving = [str(name) for name in names[step >= 0.05 * step.max()]]
+            moving = [name for name in moving if name != "Intercept"] or moving
+            verb = "running off to a limit" if status == Status.UNBOUNDED else "still moving"
+            return f"{status.message}; {verb}: {', '.join(map(repr, moving))}"
+        return status.message
+
+    def _refuse_collinear(self) -> None:
+        """Called only after a failure, so that sound fits never pay for the diagnosis."""
+        frame, fixed = self._frame, self._options.get("fixed", {})
+        free = np.array([name not in fixed for name in self._design.names], bool)
+        keep = np.ones(len(frame), bool)
+        for mass in (frame.weights, frame.counts):
+            keep &= True if mass is None else mass > 0
+        if problem := self._design.dependent_column(free, keep, frame.strata):
+            raise InputError(f"The column {problem}, so its coefficient is not defined. Remove it.")
+
+    def _warn_if_failed(self) -> None:
+        if not self.converged:
+            message = f"The fit did not converge: {self._failure()}."
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+
+    def _text(self) -> tuple[list[str], pd.DataFrame, list[str]]:
+        counts = f"n = {self.n:,}, events = {self.events:,}"
+        counts += f", dropped for missing values = {self.dropped:,}" if self.dropped else ""
+        head = [f"{self._title()}: {self.formula}", counts]
+        if not self.converged:
+            head.append(f"NOT CONVERGED: {self._failure()}.")
+        kind = self._default_cov()
+        table = self.summary().drop(columns=f"se_{kind}", errors="ignore")
+        errors = f"Errors, 95% intervals and tests use the {kind} covariance"
+        errors += "." if self._frame.cluster is None else ", by cluster."
+        held = self._options.get("fixed")
+        return (
+            head,
+            table,
+            [*self._notes(), *([f"Fixed: {', '.join(held)}."] if held else []), errors],
+        )
+
+    def __repr__(self) -> str:
+        head, table, notes = self._text()
+        body = (
+            table.to_string(float_format="{:.4g}".format, na_rep="") if len(table) else "No terms."
+        )
+        return "\n".join([*head, "", body, "", *notes])
+
+    def _repr_html_(self) -> str:
+        return as_html(*self._text())

@@ -1,0 +1,233 @@
+"""What a likelihood adds to a fit: tests, profiles and information criteria."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.analysis import checks
+from jaxsurv.analysis.fitted import Fitted, Numbers
+from jaxsurv.core.mle import Estimate
+from jaxsurv.core.newton import Status
+from jaxsurv.errors import ConvergenceWarning, InputError, one_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Test(NamedTuple):
+    """A chi-square test."""
+
+    statistic: float
+    df: int
+    p_value: float
+
+
+def chi_square(statistic: float, df: int) -> Test:
+    """The test with its p-value."""
+    from scipy.special import chdtrc
+
+    statistic = max(float(statistic), 0.0)
+    return Test(statistic, df, float(chdtrc(df, statistic)))
+
+
+def as_numbers(estimate: Estimate) -> dict[str, Any]:
+    """The arrays that a fit keeps and saves. docs/formats.md lists them."""
+    working = estimate.working
+    return {
+        "params": working.reached,
+        "cov_model": estimate.cov_model,
+        "cov_sandwich": estimate.cov_sandwich,
+        "loglik": working.loglik,
+        "status": estimate.status,
+        "step": working.step,
+        "working_params": working.theta,
+        "working_cov_model": working.cov_model,
+        "working_cov_sandwich": working.cov_sandwich,
+        **working.units._asdict(),
+    }
+
+
+def checked_values(
+    given: Mapping[str, float] | None, names: list[str], positive: Sequence[str], argument: str
+) -> dict[str, float]:
+    """Parameter values by name."""
+    if len(set(names)) < len(names):
+        twice = next(name for name in names if names.count(name) > 1)
+        raise InputError(f"{twice!r} names both a column and a parameter. Write I({twice}).")
+    if given is not None and not isinstance(given, Mapping):
+        raise InputError(f'{argument} must be a dict, such as {{"lambda": 0}}.')
+    for name, value in (given or {}).items():
+        one_of(f"parameter in {argument}", name, names)
+        finite = isinstance(value, int | float | np.number) and np.isfinite(value)
+        if not finite or (name in positive and value <= 0):
+            wanted = "a positive number" if name in positive else "a finite number"
+            raise InputError(f"{argument}[{name!r}] must be {wanted}, not {value!r}.")
+    return {name: float(value) for name, value in (given or {}).items()}
+
+
+class LikelihoodFit(Fitted):
+    """A fit that maximises a likelihood or a partial likelihood."""
+
+    def _solve(self, fixed: Mapping[str, float]) -> Numbers:
+        raise NotImplementedError
+
+    def _positive(self) -> Sequence[str]:
+        return ()
+
+    def _score_test(self, restricted: Self) -> float:
+        raise InputError("The score test is for Cox fits. Use method='lr' or 'wald'.")
+
+    def _holding(self, values: Mapping[str, float]) -> Self:
+        """The same model refitted with more parameters fixed."""
+        fixed = {**self._options["fixed"], **values}
+        return replace(
+            self, _options={**self._options, "fixed": fixed}, _numbers=self._solve(fixed)
+        )
+
+    def _maximum(self) -> float:
+        """The log-likelihood if it is the maximum, else NaN."""
+        return self.loglik if self.status in (Status.CONVERGED, Status.OVERFLOW) else np.nan
+
+    def _free(self) -> list[str]:
+        return [name for name in self._names() if name not in self._options["fixed"]]
+
+    def _bic_size(self) -> int:
+        return self.n
+
+    @property
+    def loglik(self) -> float:
+        """The log-likelihood of the times themselves; for Cox, the log partial likelihood."""
+        return float(self._numbers["loglik"])
+
+    @property
+    def aic(self) -> float:
+        """-2 loglik + 2 k, for k free parameters."""
+        return -2 * self._maximum() + 2 * len(self._free())
+
+    @property
+    def bic(self) -> float:
+        """-2 loglik + k ln n. For Cox, as in R, n is the number of events."""
+        return -2 * self._maximum() + len(self._free()) * float(np.log(max(self._bic_size(), 1)))
+
+    def given(self, *names: str) -> Self:
+        """This fit with those parameters treated as known, at their estimates.
+
+        Box-Cox coefficients change scale with lambda, which inflates their Wald errors;
+        ``fit.given("lambda").summary()`` has the errors on the chosen scale.
+        """
+        self._require_estimates("conditional errors")
+        for name in names:
+            one_of("parameter", name, self._names())
+        conditional = self._holding({name: float(self.params[name]) for name in names})
+        conditional._warn_if_failed()
+        return conditional
+
+    def _hypothesis(self, hypothesis: Any) -> dict[str, float]:
+        design = self._design
+        if hypothesis is None:
+            hypothesis = [name for name in design.names if name in self._free()]
+        if not isinstance(hypothesis, Mapping):
+            asked = [hypothesis] if isinstance(hypothesis, str) else hypothesis
+            terms = {term: [design.names[j] for j in own] for term, own in design.terms.items()}
+            hypothesis = {name: 0.0 for item in asked for name in terms.get(item, [item])}
+        if not hypothesis:
+            raise InputError("There is no covariate to test. Name a parameter and its value.")
+        return checked_values(hypothesis, self._free(), self._positive(), "the hypothesis")
+
+    def test(self, hypothesis: Any = None, method: str = "lr", cov: str | None = None) -> Test:
+        """Test parameters by likelihood ratio ("lr"), "wald" or, for Cox, "score".
+
+        ``hypothesis`` is a dict of values, or the names of terms or coefficients that are 0. The
+        default is that no covariate matters. Only the Wald test allows for clusters.
+        """
+        self._require_estimates("tests")
+        one_of("test method", method, ["lr", "wald", "score"])
+        values = self._hypothesis(hypothesis)
+        if method == "wald":
+            names = list(values)
+            gap = self.params[names].to_numpy() - list(values.values())
+            return chi_square(gap @ np.linalg.solve(self.cov(cov).loc[names, names], gap), len(gap))
+        restricted = self._holding(values)
+        if np.isnan(restricted._maximum()):
+            raise InputError(f"The fit under that hypothesis failed: {restricted._failure()}.")
+        if method == "score":
+            return chi_square(self._score_test(restricted), len(values))
+        return chi_square(2 * (self.loglik - restricted.loglik), len(values))
+
+    def profile(self, parameter: str) -> "Profile":
+        """The log-likelihood maximised over all the other parameters."""
+        self._require_estimates("profile")
+        one_of("free parameter", parameter, self._free())
+        return Profile(self, parameter)
+
+    def _notes(self) -> list[str]:
+        return [f"Log-likelihood = {self.loglik:.3f}, AIC = {self.aic:.2f}, BIC = {self.bic:.2f}"]
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """One parameter's profile log-likelihood."""
+
+    fit: LikelihoodFit
+    parameter: str
+
+    def _at(self, value: float) -> float:
+        return self.fit._holding({self.parameter: value})._maximum()
+
+    def table(self, values: Any = None) -> pd.DataFrame:
+        """The profile at ``values``, by default across the 99.9% interval. NaN marks a failure."""
+        if values is None:
+            values = np.linspace(*(self._end(side, 3.29, widest=8) for side in (-1, 1)), 61)
+        values = checks.requested(values, "values")
+        return pd.DataFrame({"value": values, "loglik": [self._at(value) for value in values]})
+
+    def _end(self, side: int, z: float, widest: float | None = None) -> float:
+        """Where the profile has fallen by z^2/2. ``widest`` caps the search, in standard errors."""
+        from scipy.optimize import brentq
+
+        fit, name = self.fit, self.parameter
+        estimate, se = fit.params[name], np.sqrt(fit.cov("model").loc[name, name])
+        se = se if np.isfinite(se) else 0.5 * abs(estimate)
+
+        def value(distance: float) -> float:
+            step = side * distance * se
+            return (
+                estimate * np.exp(step / estimate) if name in fit._positive() else estimate + step
+            )
+
+        def fall(distance: float) -> float:
+            return fit.loglik - self._at(value(distance)) - z * z / 2
+
+        inside, failed, distance = 0.0, np.inf, z
+        for _ in range(24):
+            if widest is not None and distance >= widest:
+                return value(inside)
+            excess = fall(distance)
+            if excess > 0:
+                return float(value(brentq(fall, inside, distance, xtol=1e-11)))
+            inside, failed = (inside, distance) if np.isnan(excess) else (distance, failed)
+            distance = min(1.6 * inside if inside else np.inf, (inside + failed) / 2)
+        if widest is not None:
+            return value(inside)
+        why = "it stays high without end" if failed == np.inf else "the fits there fail"
+        message = f"The profile of {name!r} has no limit past {value(inside):.4g}: {why}."
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        return float(value(np.inf)) if failed == np.inf else np.nan
+
+    def interval(self, level: float = 0.95) -> tuple[float, float]:
+        """The values that a likelihood-ratio test at 1 - level does not reject."""
+        z = checks.normal_quantile(level)
+        return self._end(-1, z), self._end(1, z)
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Minus the profile log-likelihood, with its 95% interval."""
+        from jaxsurv import plots
+
+        return plots.profile(self, ax=ax)
+
+    def __repr__(self) -> str:
+        return f"Profile of {self.parameter!r}: use .interval(), .table() or .plot()"

@@ -1,0 +1,40 @@
+"""Sorting on the host, where NumPy is several times as fast as XLA."""
+
+import numpy as np
+
+from jaxsurv.core.risk_sets import distinct_from_previous
+
+
+def time_order(
+    time: np.ndarray, entry: np.ndarray | None = None, strata: np.ndarray | None = None
+) -> np.ndarray:
+    """The ``order`` that core functions take, along the last axis."""
+    if entry is not None:
+        time = np.concatenate([time, entry], axis=-1)
+        strata = None if strata is None else np.concatenate([strata, strata], axis=-1)
+    order = np.argsort(time, axis=-1)
+    if strata is not None:
+        within = np.argsort(np.take_along_axis(strata, order, -1), axis=-1, kind="stable")
+        order = np.take_along_axis(order, within, -1)
+    return order.astype(np.int32)
+
+
+def deaths_first_order(
+    time: np.ndarray, died: np.ndarray, strata: np.ndarray | None = None
+) -> tuple[np.ndarray, bool]:
+    """Cox's order, and whether any death shares its time with an earlier row in that order."""
+    order = time_order(time, strata=strata)
+    if strata is None:
+        time = np.sort(time, axis=-1)
+    else:
+        time, strata = np.take_along_axis(time, order, -1), np.take_along_axis(strata, order, -1)
+    with np.errstate(invalid="ignore"):
+        new = distinct_from_previous(time, strata)
+    if new.all():
+        return order, False
+    died = np.take_along_axis(died, order, -1)
+    if not np.any(died[..., 1:] & ~new):
+        return order, False
+    key = (~died).astype(np.int32)
+    key[..., 1:] += 2 * np.cumsum(new, axis=-1, dtype=np.int32)
+    return np.take_along_axis(order, np.argsort(key, axis=-1, kind="stable"), -1), True

@@ -1,0 +1,183 @@
+"""The built-in families. ``y`` is ln t where a family sets ``log_time``."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsurv.core.family import BUILT_IN, Family
+from jaxsurv.core.special import (
+    LOG_SQRT_2PI,
+    exprel,
+    inverse_exprel,
+    normal_inverse_log_survival,
+    normal_log_survival,
+    softplus,
+)
+
+_LONGER = "A positive coefficient means longer life"
+_SHORTER = "A positive coefficient means shorter life: exp(coefficient) multiplies the hazard."
+
+
+def _normal_log_density(z: Array) -> Array:
+    return -0.5 * z * z - LOG_SQRT_2PI
+
+
+def _location_and_spread(y: Array, event: Array, weight: Array) -> tuple[Array, Array]:
+    """A rough mean and standard deviation of the lifetimes, allowing for the censored share."""
+    total = jnp.sum(weight)
+    mean = jnp.sum(weight * y) / total
+    spread = jnp.sqrt(jnp.sum(weight * (y - mean) ** 2) / total)
+    spread = jnp.where(spread > 0, spread, 1.0)
+    censored = jnp.sum(jnp.where(event, 0.0, weight)) / total
+    return mean + 1.1 * censored * spread, spread * (1 + 0.8 * censored)
+
+
+def _log_rate(t: Array, event: Array, weight: Array) -> Array:
+    return jnp.log(jnp.sum(jnp.where(event, weight, 0.0)) / jnp.sum(weight * t))
+
+
+def _accelerated(
+    name: str,
+    log_density: Callable[[Array], Array],
+    log_survival: Callable[[Array], Array],
+    inverse: Callable[[Array], Array],
+    moments: tuple[float, float],
+    **more: Any,
+) -> Family:
+    """ln T = eta + sigma Z, for a standard Z with the given mean and standard deviation."""
+
+    def start(y: Array, event: Array, weight: Array) -> tuple[Array, Array]:
+        mean, spread = _location_and_spread(y, event, weight)
+        sigma = spread / moments[1]
+        return mean - sigma * moments[0], sigma
+
+    return Family(
+        name,
+        lambda y, eta, sigma: log_density((y - eta) * (1 / sigma)) - jnp.log(sigma) - y,
+        lambda y, eta, sigma: log_survival((y - eta) * (1 / sigma)),
+        {"sigma": 1.0},
+        positive=["sigma"],
+        meaning=f"{_LONGER}: exp(coefficient) multiplies the time.",
+        log_time=True,
+        start=start,
+        inverse=lambda log_s, eta, sigma: eta + sigma * inverse(log_s),
+        rescale=lambda log_c, eta, sigma: (eta + log_c, sigma),
+        **more,
+    )
+
+
+def boxcox_residual(y: Array, eta: Array, lam: Array, sigma: Array) -> Array:
+    """(t^(lam) - eta)/sigma, from y = ln t."""
+    return (y * exprel(lam * y) - eta) * (1 / sigma)
+
+
+def _boxcox_start(y: Array, event: Array, weight: Array) -> tuple[Array | float, ...]:
+    mean, spread = _location_and_spread(y, event, weight)
+    return mean, 0.0, spread
+
+
+def _boxcox_rescale(log_c: Array, eta: Array, lam: Array, sigma: Array) -> tuple[Array, ...]:
+    """(c t)^(lam) = c^lam t^(lam) + c^(lam)."""
+    factor = jnp.exp(lam * log_c)
+    overflowed = jnp.isinf(factor)  # keeps an infinite result from turning into NaN
+    shifted = jnp.where(overflowed, factor, factor * eta + log_c * exprel(lam * log_c))
+    return shifted, lam, factor * sigma
+
+
+# Johnson's likelihoods (5) and (9): the transformed time is normal with mean eta.
+BOXCOX = Family(
+    "boxcox",
+    lambda y, eta, lam, sigma: (
+        _normal_log_density(boxcox_residual(y, eta, lam, sigma)) - jnp.log(sigma) + (lam - 1) * y
+    ),
+    lambda y, eta, lam, sigma: normal_log_survival(boxcox_residual(y, eta, lam, sigma)),
+    {"lambda": 0.0, "sigma": 1.0},
+    positive=["sigma"],
+    meaning=f"{_LONGER}: it is added to the transformed time.",
+    log_time=True,
+    start=_boxcox_start,
+    inverse=lambda log_s, eta, lam, sigma: inverse_exprel(
+        eta + sigma * normal_inverse_log_survival(log_s), lam
+    ),
+    rescale=_boxcox_rescale,
+    leading=1,
+)
+
+# The hazard is exp(eta).
+EXPONENTIAL = Family(
+    "exponential",
+    lambda t, eta: eta - t * jnp.exp(eta),
+    lambda t, eta: -t * jnp.exp(eta),
+    support="nonnegative",
+    meaning=_SHORTER,
+    start=lambda t, event, weight: (_log_rate(t, event, weight),),
+    inverse=lambda log_s, eta: -log_s * jnp.exp(-eta),
+    rescale=lambda log_c, eta: (eta - log_c,),
+    derived=lambda eta: {"rate": jnp.exp(eta)},
+    mean=lambda eta: jnp.exp(-eta),
+)
+
+# The hazard is A exp(alpha t), with A = exp(eta).
+GOMPERTZ = Family(
+    "gompertz",
+    lambda t, eta, alpha: eta + alpha * t - jnp.exp(eta) * t * exprel(alpha * t),
+    lambda t, eta, alpha: -jnp.exp(eta) * t * exprel(alpha * t),
+    {"alpha": 0.0},
+    support="nonnegative",
+    meaning=_SHORTER,
+    start=lambda t, event, weight: (_log_rate(t, event, weight), 0.0),
+    inverse=lambda log_s, eta, alpha: inverse_exprel(-log_s * jnp.exp(-eta), alpha),
+    rescale=lambda log_c, eta, alpha: (eta - log_c, alpha * jnp.exp(-log_c)),
+    derived=lambda eta, alpha: {"A": jnp.exp(eta)},
+)
+
+WEIBULL = _accelerated(
+    "weibull",
+    lambda z: z - jnp.exp(z),
+    lambda z: -jnp.exp(z),
+    lambda log_s: jnp.log(-log_s),
+    (-0.5772, math.pi / math.sqrt(6)),
+    derived=lambda eta, sigma: {"shape": 1 / sigma, "scale": jnp.exp(eta)},
+)
+
+LOGNORMAL = _accelerated(
+    "lognormal",
+    _normal_log_density,
+    normal_log_survival,
+    normal_inverse_log_survival,
+    (0.0, 1.0),
+    derived=lambda eta, sigma: {"median": jnp.exp(eta)},
+    mean=lambda eta, sigma: jnp.exp(eta + 0.5 * sigma**2),
+)
+
+LOGLOGISTIC = _accelerated(
+    "loglogistic",
+    lambda z: z - 2 * softplus(z),
+    lambda z: -softplus(z),
+    lambda log_s: jnp.log(jnp.expm1(-log_s)),
+    (0.0, math.pi / math.sqrt(3)),
+    derived=lambda eta, sigma: {"shape": 1 / sigma, "scale": jnp.exp(eta)},
+    mean=lambda eta, sigma: jnp.where(sigma < 1, jnp.exp(eta) / jnp.sinc(sigma), jnp.inf),
+)
+
+# Tobin's model: the time itself is normal with mean eta.
+NORMAL = Family(
+    "normal",
+    lambda t, eta, sigma: _normal_log_density((t - eta) * (1 / sigma)) - jnp.log(sigma),
+    lambda t, eta, sigma: normal_log_survival((t - eta) * (1 / sigma)),
+    {"sigma": 1.0},
+    positive=["sigma"],
+    support="real",
+    meaning=f"{_LONGER}: it is added to the time.",
+    start=_location_and_spread,
+    inverse=lambda log_s, eta, sigma: eta + sigma * normal_inverse_log_survival(log_s),
+    rescale=lambda log_c, eta, sigma: (eta * jnp.exp(log_c), sigma * jnp.exp(log_c)),
+    mean=lambda eta, sigma: eta,
+)
+
+BUILT_IN.update(
+    {f.name: f for f in (BOXCOX, EXPONENTIAL, GOMPERTZ, WEIBULL, LOGNORMAL, LOGLOGISTIC, NORMAL)}
+)

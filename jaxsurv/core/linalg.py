@@ -1,0 +1,56 @@
+"""Small dense linear algebra that stays vectorised across a batch."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+# A GPU would otherwise round float32 products to ten bits.
+EXACT = lax.Precision.HIGHEST
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """a @ b at the full precision of the dtype."""
+    return jnp.matmul(a, b, precision=EXACT)
+
+
+def combine(coefficients: Array, x: Array) -> Array:
+    """The linear predictor of covariates ``x``, stored one per row as (p, n)."""
+    return matmul(coefficients, x)
+
+
+def gram(x: Array, weight: Array) -> Array:
+    """The sum over columns of weight x x'."""
+    return matmul(x * weight[None, :], x.T)
+
+
+def sandwich(bread: Array, meat: Array) -> Array:
+    """bread meat bread'."""
+    return matmul(matmul(bread, meat), bread.T)
+
+
+def definite_inverse(matrix: Array) -> tuple[Array, Array]:
+    """Invert a symmetric matrix, and say whether it is positive definite.
+
+    Gauss-Jordan sweeps on the correlation scale. A pivot that is negative or nearly zero is made
+    positive, so the result is always positive definite and Newton's step with it always climbs.
+    """
+    size = matrix.shape[0]
+    floor = float(jnp.finfo(matrix.dtype).eps) ** 0.75
+    index = jnp.arange(size)
+    diagonal = jnp.abs(jnp.diagonal(matrix))
+    scale = lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1.0))
+    scales = scale[:, None] * scale[None, :]
+
+    def sweep(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        a, definite = state
+        row = lax.dynamic_index_in_dim(a, k, keepdims=False)
+        pivot = lax.dynamic_index_in_dim(row, k, keepdims=False)
+        here = index == k
+        row = jnp.where(here, -1.0, row)
+        usable = jnp.where(pivot < -floor, jnp.maximum(-pivot, 1e-3), jnp.maximum(pivot, floor))
+        others = jnp.where(here[:, None] | here[None, :], 0.0, a)
+        return others - row[:, None] * row[None, :] / usable, definite & (pivot > floor)
+
+    if size == 0:
+        return matrix, jnp.array(True)
+    swept, definite = lax.fori_loop(0, size, sweep, (matrix * scales, jnp.array(True)))
+    return -swept * scales, definite

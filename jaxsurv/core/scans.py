@@ -1,0 +1,66 @@
+"""Running sums and sorting along the last axis, in the forms that XLA runs fastest."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsurv.core.linalg import matmul
+
+_WIDTH = 8
+_PACKED_ROWS = 1 << 16
+
+
+def _running(x: Array, reverse: bool, inclusive: bool) -> Array:
+    n = x.shape[-1]
+    ones = np.triu(np.ones((n, n) if n <= 4 * _WIDTH else (_WIDTH, _WIDTH)), 0 if inclusive else 1)
+    triangle = jnp.asarray(ones.T if reverse else ones, x.dtype)
+    if n <= 4 * _WIDTH:
+        return matmul(x, triangle)
+    padded = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, -n % _WIDTH)])
+    blocks = padded.reshape(*x.shape[:-1], padded.shape[-1] // _WIDTH, _WIDTH)
+    within = matmul(blocks, triangle)
+    totals = within[..., 0 if reverse else -1] if inclusive else jnp.sum(blocks, axis=-1)
+    carried = _running(totals, reverse, inclusive=False)
+    return (within + carried[..., None]).reshape(padded.shape)[..., :n]
+
+
+def running_sum(x: Array, *, reverse: bool = False, segments: Array | None = None) -> Array:
+    """Inclusive running sums of finite values, restarting wherever ``segments`` changes.
+
+    Without segments this is a product with small triangular matrices, which on a CPU is two to
+    four times as fast as ``cumsum``. Segments never borrow from each other by subtraction.
+    """
+    if segments is None:
+        return _running(x, reverse, inclusive=True)
+
+    def join(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+        return b[0] + jnp.where(a[1] == b[1], a[0], 0), b[1]
+
+    labels = segments.reshape((1,) * (x.ndim - 1) + segments.shape)
+    return lax.associative_scan(join, (x, labels), reverse=reverse, axis=x.ndim - 1)[0]
+
+
+def shifted(x: Array, fill: float, *, left: bool = False) -> Array:
+    """Each element's predecessor, or with ``left`` its successor."""
+    edge = jnp.full((1,), fill, x.dtype)
+    return jnp.concatenate([x[1:], edge] if left else [edge, x[:-1]])
+
+
+def take(x: Array, index: Array) -> Array:
+    """x[..., index], for indices known to be in range."""
+    return x.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def argsort_times(time: Array) -> Array:
+    """An ascending order, exact but for times that count as tied.
+
+    Sorting one integer array is five times as fast as ``argsort``, so each index rides in the low
+    bits of its time. Those bits lie below the tolerance for ties.
+    """
+    n = time.shape[0]
+    if time.dtype != jnp.float64 or n > _PACKED_ROWS:
+        return jnp.argsort(time).astype(jnp.int32)
+    bits = lax.bitcast_convert_type(lax.stop_gradient(time), jnp.int64)
+    ordered = bits ^ ((bits >> 63) & 0x7FFFFFFFFFFFFFFF)
+    packed = (ordered & -_PACKED_ROWS) | jnp.arange(n, dtype=jnp.int64)
+    return (lax.sort(packed, is_stable=False) & (_PACKED_ROWS - 1)).astype(jnp.int32)

@@ -1,0 +1,1 @@
+"""Runs a pure function many times: padding, chunks, threads, devices and checkpoints."""

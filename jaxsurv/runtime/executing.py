@@ -1,0 +1,75 @@
+"""Run units of work through a ``concurrent.futures.Executor``, a bounded number at a time."""
+
+import os
+import sys
+from collections.abc import Callable, Iterable
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
+from itertools import islice
+from typing import Any
+
+import psutil
+
+from jaxsurv.errors import InputError
+
+_IN_FLIGHT = 1024  # enough to keep a cluster busy
+
+
+def usable_cores() -> int:
+    """The cores that this process may run on."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def require_memory(size: float, what: str, remedy: str) -> None:
+    """Refuse at once what cannot fit in memory."""
+    available = psutil.virtual_memory().available
+    try:  # a container's or a batch job's limit
+        with open("/sys/fs/cgroup/memory.max") as limit:
+            available = min(available, int(limit.read()))
+    except (OSError, ValueError):
+        pass
+    if size > available:
+        raise InputError(
+            f"{what} would need about {size / 1e9:,.1f} GB of memory, "
+            f"and {available / 1e9:,.1f} GB is available. {remedy}"
+        )
+
+
+def progress_bar(total: int, show: bool | None) -> Any:
+    """A bar that appears after a second; by default only in a terminal or a notebook."""
+    from tqdm import tqdm
+
+    if show is None:
+        show = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+    return tqdm(total=total, unit=" replicates", delay=1, leave=False, disable=not show)
+
+
+def run_units(
+    function: Callable[..., Any],
+    units: Iterable[tuple[Any, ...]],
+    finish: Callable[[tuple[Any, ...], Any], None],
+    executor: Executor | None = None,
+) -> None:
+    """Call ``finish(unit, function(*unit))`` in this thread as each unit ends.
+
+    The default executor has one thread per core. After an error or Ctrl-C, waiting units are
+    cancelled, and those that have already ended are still handed to ``finish``.
+    """
+    pool = ThreadPoolExecutor(usable_cores()) if executor is None else executor
+    window = 2 * getattr(pool, "_max_workers", _IN_FLIGHT // 2)
+    waiting = iter(units)
+    running: dict[Future[Any], tuple[Any, ...]] = {}
+    try:
+        while True:
+            for unit in islice(waiting, window - len(running)):
+                running[pool.submit(function, *unit)] = unit
+            if not running:
+                return
+            for future in wait(running, timeout=0.5, return_when=FIRST_COMPLETED).done:
+                finish(running.pop(future), future.result())
+    finally:
+        ended = [future for future in running if not future.cancel() and future.done()]
+        for future in ended:
+            if future.exception() is None:
+                finish(running[future], future.result())
+        if executor is None:
+            pool.shutdown(wait=False)

@@ -1,0 +1,92 @@
+"""Identify a computation by its traced program, constants included.
+
+Source text would miss a changed global, closure or helper; the trace misses none of them.
+"""
+
+import hashlib
+import math
+import re
+import weakref
+from collections.abc import Iterator
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+import jaxsurv
+
+
+class Traced(NamedTuple):
+    """What a traced program is, and how large it gets."""
+
+    digest: str
+    elements: int  # in its largest array
+    calls_python: bool  # a host callback, whose code the digest cannot see
+
+
+_seen: "weakref.WeakKeyDictionary[Any, Traced]" = weakref.WeakKeyDictionary()
+
+
+def _constant(value: Any) -> str:
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    array = np.asarray(value)
+    return f"{array.dtype}{array.shape}{hashlib.sha256(array.tobytes()).hexdigest()}"
+
+
+def _parameter(value: Any, inner: list[Traced]) -> str:
+    if hasattr(value, "eqns"):
+        inner.append(describe(value))
+        return inner[-1].digest
+    if isinstance(value, tuple | list):
+        return ",".join(_parameter(item, inner) for item in value)
+    if isinstance(value, np.ndarray | jax.Array):
+        return _constant(value)
+    if callable(value) or hasattr(value, "call_wrapped"):  # a derivative rule, not yet traced
+        return ""
+    return re.sub(r"0x[0-9a-f]+", "", str(value))
+
+
+def describe(program: Any) -> Traced:
+    """Walk a jaxpr and the jaxprs inside it."""
+    if program in _seen:
+        return _seen[program]
+    jaxpr = getattr(program, "jaxpr", program)
+    inner: list[Traced] = []
+    number: dict[Any, int] = {}
+
+    def name(variable: Any) -> str:
+        if hasattr(variable, "val"):
+            return _constant(variable.val)
+        return f"{number.setdefault(variable, len(number))}:{variable.aval.str_short()}"
+
+    def words() -> Iterator[str]:
+        yield from map(_constant, getattr(program, "consts", ()))
+        yield from map(name, [*jaxpr.constvars, *jaxpr.invars])
+        for equation in jaxpr.eqns:
+            yield equation.primitive.name
+            yield from map(name, [*equation.invars, *equation.outvars])
+            for key, value in sorted(equation.params.items()):
+                yield "" if key == "name" else _parameter(value, inner)
+        yield from map(name, jaxpr.outvars)
+
+    digest = hashlib.sha256(" ".join(words()).encode()).hexdigest()
+    sizes = [math.prod(getattr(variable.aval, "shape", ())) for variable in number]
+    calls_python = any("callback" in equation.primitive.name for equation in jaxpr.eqns)
+    _seen[program] = Traced(
+        digest,
+        max([1, *sizes, *(part.elements for part in inner)]),
+        calls_python or any(part.calls_python for part in inner),
+    )
+    return _seen[program]
+
+
+@cache
+def build() -> str:
+    """Names the code that does the tracing. Digests can be compared only within one build."""
+    source = hashlib.sha256()
+    for path in sorted(Path(jaxsurv.__file__).parent.rglob("*.py")):
+        source.update(path.read_bytes())
+    return f"jaxsurv {jaxsurv.__version__}+{source.hexdigest()[:12]}, jax {jax.__version__}"

@@ -1,0 +1,1 @@
+"""True distributions, censoring designs, simulation studies and large-sample limits."""
