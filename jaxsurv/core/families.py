@@ -25,14 +25,25 @@ def _normal_log_density(z: Array) -> Array:
     return -0.5 * z * z - LOG_SQRT_2PI
 
 
+def _deaths(y: Array, event: Array, weight: Array) -> tuple[Array, Array, Array]:
+    """Each death's share of them all, and the deaths' mean and standard deviation."""
+    share = jnp.where(event, weight, 0.0)
+    share = share * (1 / jnp.sum(share))
+    mean = jnp.sum(share * y)
+    variance = jnp.sum(share * (y - mean) ** 2)
+    return share, mean, jnp.sqrt(jnp.where(variance > 1e-20, variance, 1.0))
+
+
 def _location_and_spread(y: Array, event: Array, weight: Array) -> tuple[Array, Array]:
-    """A rough mean and standard deviation of the lifetimes, allowing for the censored share."""
-    total = jnp.sum(weight)
-    mean = jnp.sum(weight * y) / total
-    spread = jnp.sqrt(jnp.sum(weight * (y - mean) ** 2) / total)
-    spread = jnp.where(spread > 0, spread, 1.0)
-    censored = jnp.sum(jnp.where(event, 0.0, weight)) / total
-    return mean + 1.1 * censored * spread, spread * (1 + 0.8 * censored)
+    """A rough mean and standard deviation of the lifetimes, for starting values.
+
+    The deaths' mean is moved up as far as the censored rows would move a Weibull fit.
+    """
+    _, mean, spread = _deaths(y, event, weight)
+    spread *= 1 + 0.4 * jnp.sum(jnp.where(event, 0.0, weight)) / jnp.sum(weight)
+    exposure = weight * jnp.exp(jnp.minimum((y - mean) * (1 / (0.8 * spread)), 4.0))
+    ratio = jnp.sum(exposure) / jnp.sum(jnp.where(event, exposure, 0.0))
+    return mean + 0.7 * spread * jnp.log(ratio), spread
 
 
 def _log_rate(t: Array, event: Array, weight: Array) -> Array:
@@ -75,8 +86,13 @@ def boxcox_residual(y: Array, eta: Array, lam: Array, sigma: Array) -> Array:
 
 
 def _boxcox_start(y: Array, event: Array, weight: Array) -> tuple[Array | float, ...]:
-    mean, spread = _location_and_spread(y, event, weight)
-    return mean, 0.0, spread
+    """To first order, lambda = -skewness/(3 sd) of ln t makes the transform symmetric."""
+    share, mean, spread = _deaths(y, event, weight)
+    skewness = jnp.sum(share * (y - mean) ** 3) / spread**3
+    observed = jnp.sum(jnp.where(event, weight, 0.0)) / jnp.sum(weight)
+    lam = jnp.clip(-skewness / 3, -0.5, 0.5) * (0.9 * observed / jnp.maximum(spread, 0.2))
+    mean, sigma = _location_and_spread(y * exprel(lam * y), event, weight)
+    return mean, lam, sigma
 
 
 def _boxcox_rescale(log_c: Array, eta: Array, lam: Array, sigma: Array) -> tuple[Array, ...]:

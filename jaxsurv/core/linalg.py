@@ -52,5 +52,6 @@ def definite_inverse(matrix: Array) -> tuple[Array, Array]:
 
     if size == 0:
         return matrix, jnp.array(True)
-    swept, definite = lax.fori_loop(0, size, sweep, (matrix * scales, jnp.array(True)))
+    state = matrix * scales, jnp.array(True)
+    swept, definite = lax.fori_loop(0, size, sweep, state, unroll=size <= 6)
     return -swept * scales, definite

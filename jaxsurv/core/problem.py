@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxsurv.core.family import Family, origin, to_clock
 from jaxsurv.core.likelihood import Rows, row_loglik, unconstrain
-from jaxsurv.core.linalg import definite_inverse, gram, matmul
+from jaxsurv.core.linalg import combine, definite_inverse, gram, matmul
 from jaxsurv.core.newton import Status, first_failure
 from jaxsurv.core.units import (
     Units,
@@ -16,6 +16,7 @@ from jaxsurv.core.units import (
     to_natural,
     to_working,
     working_clock,
+    working_covariates,
     working_design,
     working_order,
 )
@@ -99,6 +100,18 @@ def _start(family: Family, time: Array, event: Array, mass: Array) -> list[Array
     return [guesses[jnp.argmax(jnp.where(jnp.isnan(fits), -jnp.inf, fits))], *own]
 
 
+def _regressed(z: Array, y: Array, event: Array, mass: Array) -> tuple[Array, Array]:
+    """Residuals and slopes from least squares on the deaths, which censoring shrinks a little."""
+    died = jnp.where(event, mass, 0.0)
+    total, mean = jnp.sum(died), matmul(z, died)
+    # The ridge keeps the slopes small when there are too few deaths to determine them.
+    cross = gram(z, died) - mean[:, None] * mean[None, :] / total
+    cross += 0.05 * jnp.mean(mass) * jnp.eye(z.shape[0], dtype=z.dtype)
+    slopes = matmul(definite_inverse(cross)[0], matmul(z, died * (y - jnp.sum(died * y) / total)))
+    slopes *= 1.6 - 0.6 * total / jnp.sum(mass)
+    return y - combine(slopes, z), slopes
+
+
 def _hold(family: Family, fixed: Array, units: Units) -> tuple[Units, Array, Array]:
     """Units in which each fixed parameter is a fixed working parameter; the mask; the values.
 
@@ -131,7 +144,6 @@ def set_up(
     elif family.rescale is not None:
         typical = jnp.sum(mass * jnp.abs(time)) / total
         log_unit = jnp.log(jnp.where(typical > 0, typical, 1.0))
-    eta, *own = _start(family, working_clock(family, time, log_unit), event, mass)
 
     centered = intercept and (fixed is None or jnp.isnan(fixed[family.leading]))
     units = Units(log_unit, *center_and_spread(x, mass, centered))
@@ -140,6 +152,10 @@ def set_up(
         (jnp.any(jnp.isnan(units.spread)) | ~jnp.all(jnp.isfinite(x)), Status.INVALID_DATA),
         (~jnp.any(event & (mass > 0)), Status.NO_EVENTS),
     )
+    time, slopes = working_clock(family, time, log_unit), jnp.zeros_like(units.center)
+    if family.log_time and family.rescale is not None and intercept and x.shape[0]:
+        time, slopes = _regressed(working_covariates(x, *units[1:]), time, event, mass)
+    eta, *own = _start(family, time, event, mass)
     if not intercept or rows.offset is not None:  # nothing could absorb a change of unit
         units = units._replace(log_time=none)
     free = None
@@ -154,7 +170,7 @@ def set_up(
     if rows.offset is not None:
         eta = eta - jnp.sum(mass * rows.offset) / total
     if intercept:
-        coefficients = jnp.zeros(1 + x.shape[0], time.dtype).at[0].set(eta)
+        coefficients = jnp.concatenate([eta[None], slopes])
     else:  # the least-squares fit of a constant
         assert rows.design is not None
         inverse = definite_inverse(gram(rows.design, mass))[0]

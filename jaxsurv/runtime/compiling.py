@@ -1,7 +1,7 @@
 """The precision and compiler settings of the friendly functions. None of them is global."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from functools import cache
 from typing import Any
 
@@ -10,8 +10,12 @@ import numpy as np
 
 from jaxsurv.errors import one_of
 
-# XLA's default of 256 bits leaves half of an AVX-512 unit idle. Other processors ignore this.
-_WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
+# The default of 256 bits leaves half of an AVX-512 unit idle. Other processors ignore this.
+_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+# The older emitters, which XLA 0.10 still has, compile twice as fast and run half as fast.
+_QUICK: dict[str, Any] = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+# Up to this many rows, optimising takes a second and saves a millisecond or two a call.
+_FEW_ROWS = 1024
 
 
 def computing_in(precision: str = "float64") -> AbstractContextManager[Any]:
@@ -21,21 +25,25 @@ def computing_in(precision: str = "float64") -> AbstractContextManager[Any]:
 
 
 @cache
-def compiler_options() -> dict[str, Any]:
-    """The options to compile with, if this version of XLA knows them."""
-    try:
-        jax.jit(lambda: None).lower().compile(dict(_WIDE_VECTORS))
-    except jax.errors.JaxRuntimeError:
+def compiler_options(quick: bool = False) -> dict[str, Any]:
+    """The options to compile with, among those that this version of XLA knows."""
+    if jax.default_backend() != "cpu":
         return {}
-    return _WIDE_VECTORS
+    known = {}
+    for name, value in (_QUICK if quick else _OPTIONS).items():
+        with suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda: None).lower().compile({name: value})
+            known[name] = value
+    return known
 
 
 @cache
-def _jitted(function: Callable[..., Any], static: tuple[str, ...]) -> Callable[..., Any]:
-    return jax.jit(function, static_argnames=static, compiler_options=compiler_options())
+def _jitted(function: Callable[..., Any], static: tuple[str, ...], quick: bool) -> Any:
+    return jax.jit(function, static_argnames=static, compiler_options=compiler_options(quick))
 
 
 def run(function: Callable[..., Any], *args: Any, **static: Any) -> Any:
     """Call ``function`` compiled, in float64, and return NumPy arrays. Keywords are static."""
+    quick = all(max(np.shape(a), default=0) <= _FEW_ROWS for a in jax.tree.leaves(args))
     with computing_in():
-        return jax.tree.map(np.asarray, _jitted(function, tuple(static))(*args, **static))
+        return jax.tree.map(np.asarray, _jitted(function, tuple(static), quick)(*args, **static))

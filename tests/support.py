@@ -1,0 +1,47 @@
+"""Data and reference answers that several test files share."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+REFERENCE = Path(__file__).parent / "reference"
+ROOT = Path(__file__).parent.parent
+
+
+def reference(name):
+    return json.loads((REFERENCE / f"{name}.json").read_text())
+
+
+def dataset(name):
+    return pd.read_csv(REFERENCE / "data" / f"{name}.csv")
+
+
+def close(actual, expected, rtol=1e-6, atol=0.0):
+    """None in ``expected`` is NaN, as JSON writes it."""
+    np.testing.assert_allclose(np.asarray(actual, float), np.array(expected, float), rtol, atol)
+
+
+def close_to_scale(actual, expected, rtol=1e-6):
+    """For residuals, some of which are near 0: relative to each column's largest."""
+    expected = np.array(expected, float)
+    scale = np.abs(expected).max(axis=0)
+    close(np.asarray(actual, float) / scale, expected / scale, 0, rtol)
+
+
+def close_cov(actual, expected, rtol=1e-6):
+    """Relative to the standard errors."""
+    expected = np.array(expected, float)
+    se = np.sqrt(np.diag(expected))
+    close(np.asarray(actual) / np.outer(se, se), expected / np.outer(se, se), 0, rtol)
+
+
+def regression_data(seed, n=120, ties=False):
+    """Weibull lives with two covariates, about a third censored."""
+    rng = np.random.default_rng(seed)
+    x, z = rng.normal(size=n), rng.integers(2, size=n)
+    life, limit = 4 * rng.weibull(1.4, n) * np.exp(0.4 * x - 0.3 * z), rng.uniform(1, 9, n)
+    time = np.minimum(life, limit)
+    time = np.ceil(2 * time) / 2 if ties else time
+    return pd.DataFrame({"time": time, "status": (life <= limit) * 1, "x": x, "z": z})
