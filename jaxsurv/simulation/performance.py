@@ -131,7 +131,8 @@ class Tally:
         if ends:
             series["power"] = (t.null < ends[0]) | (t.null > ends[1])
             if truth is not None:
-                series["coverage"] = (ends[0] <= truth) & (truth <= ends[1])
+                covered = (ends[0] <= truth) & (truth <= ends[1])
+                series["coverage"] = np.where(np.isnan(truth), np.nan, covered)
         if t.p_value:
             series["power"] = values[t.p_value] <= round(1 - t.level, 15)
         for name, numbers in series.items():
@@ -156,7 +157,7 @@ class Tally:
             root = row["model_se"] = np.sqrt(row["model_se"])
             row["model_se_mcse"] = row["model_se_mcse"] / (2 * root) if root > 0 else np.nan
         put("mse", "mse")
-        put("variance", "bias", "variance")
+        put("variance", "bias" if "bias" in of else "mean", "variance")
         if "bias" in of:
             row["squared_bias"] = row["bias"] ** 2
             row["squared_bias_mcse"] = squared_bias_error(row["bias"], row["bias_mcse"])

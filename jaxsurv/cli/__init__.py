@@ -1,0 +1,35 @@
+"""The ``jaxsurv`` command. Nothing imports JAX or pandas until a command runs."""
+
+from typing import Any
+
+import click
+
+from jaxsurv import __version__
+from jaxsurv.cli import analyses, studies
+from jaxsurv.cli.session import plain_errors
+
+
+class _Commands(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        with plain_errors():
+            return super().invoke(ctx)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="jaxsurv")
+def main() -> None:
+    """Censored survival data: fits, curves, tests and simulation studies.
+
+    \b
+    Examples:
+      jaxsurv km patients.csv "Surv(time, status) ~ arm" --plot km.png
+      jaxsurv cox patients.xlsx "Surv(end - start, status == 2) ~ age + arm"
+      jaxsurv simulate study.toml
+      jaxsurv reproduce all --out results
+
+    A formula is code. Do not run one from a source that you do not trust.
+    """
+
+
+for _command in (*analyses.COMMANDS, *studies.COMMANDS):
+    main.add_command(_command)

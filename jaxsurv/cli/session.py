@@ -1,0 +1,67 @@
+"""What surrounds every command: plain messages, and the cache of compiled programs."""
+
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import click
+
+from jaxsurv.errors import InputError
+
+CACHE_BYTES = 256 << 20
+
+
+class BadInput(click.ClickException):
+    """Exit status 2, as for a mistake in the arguments. A fit that fails exits with 1."""
+
+    exit_code = 2
+
+
+def printable(text: str) -> str:
+    """Text from a file cannot send control codes to the terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    click.echo(f"Warning: {printable(str(message))}", err=True)
+
+
+@contextmanager
+def plain_errors() -> Iterator[None]:
+    """One line on stderr for a user's mistake, with no traceback."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", UserWarning)
+        warnings.showwarning = _show_warning
+        try:
+            yield
+        except InputError as error:
+            raise BadInput(printable(str(error))) from error
+        except BrokenPipeError:
+            raise
+        except OSError as error:
+            place = f": {error.filename}" if error.filename else ""
+            raise BadInput(printable(f"{error.strerror or error}{place}")) from error
+
+
+def keep_compiled_programs() -> None:
+    """Use the user's own cache folder, or JAXSURV_CACHE; "off" keeps nothing."""
+    import jax
+    import platformdirs
+
+    setting = os.environ.get("JAXSURV_CACHE")
+    if setting == "off":
+        return
+    folder = Path(setting or platformdirs.user_cache_dir("jaxsurv")) / "compiled"
+    with suppress(OSError):  # a read-only home only costs time
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if os.access(folder, os.W_OK):
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+            jax.config.update("jax_compilation_cache_max_size", CACHE_BYTES)
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)

@@ -1,0 +1,1 @@
+"""The source texts' studies, written on the public interface. Each has a ``reproduce``."""
