@@ -61,7 +61,7 @@ def survival(
     checks.refuse_rows(stratum < 0, "The stratum", np.array(labels)[codes], new.index, why)
 
     increments = np.vstack([parts.hazard, parts.hazard_variance, parts.hazard_slope]).T
-    matrix, deaths = numbers[f"working_cov_{fit._cov_kind(cov)}"], _deaths_by_stratum(fit)
+    matrix, deaths = fit._matrix(f"working_cov_{fit._cov_kind(cov)}"), _deaths_by_stratum(fit)
     hazard, variance = np.zeros((2, len(new), len(times)))
     for code, rows in pd.Series(stratum).groupby(stratum).indices.items():
         totals = np.pad(np.cumsum(increments[deaths[code]], axis=0), ((1, 0), (0, 0)))

@@ -64,6 +64,13 @@ class Fitted:
         """``solve(rows, fixed, **static)``, its static arguments, and the rows along the last axis."""
         raise NotImplementedError
 
+    def _matrix(self, name: str) -> np.ndarray:
+        """A covariance among the fit's numbers."""
+        return self._numbers[name]
+
+    def _shown_covariances(self, chosen: str) -> tuple[str, ...]:
+        return self._covariances
+
     def _default_cov(self) -> str:
         return self._covariances[0] if self._frame.cluster is None else self._covariances[-1]
 
@@ -121,13 +128,14 @@ class Fitted:
 
         The default is "model", or "sandwich" when there are clusters.
         """
-        matrix = self._numbers[f"cov_{self._cov_kind(kind)}"]
+        matrix = self._matrix(f"cov_{self._cov_kind(kind)}")
         return pd.DataFrame(matrix, self._names(), self._names(), copy=True)
 
     def summary(self, cov: str | None = None, level: float = 0.95) -> pd.DataFrame:
         """Estimates with Wald intervals and tests of 0, and every kind of standard error."""
         estimate = self._numbers["params"]
-        errors = {f"se_{k}": np.sqrt(np.diag(self._numbers[f"cov_{k}"])) for k in self._covariances}
+        kinds = self._shown_covariances(self._cov_kind(cov))
+        errors = {f"se_{kind}": np.sqrt(np.diag(self._matrix(f"cov_{kind}"))) for kind in kinds}
         se = errors[f"se_{self._cov_kind(cov)}"]
         half = normal_quantile(level) * se
         with np.errstate(all="ignore"):

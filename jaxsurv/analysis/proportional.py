@@ -30,8 +30,9 @@ def cox_data(rows: Numbers) -> CoxData:
 
 
 def solve_rows(rows: Numbers, fixed: Any, efron: bool, tied: bool = True) -> dict[str, Any]:
-    """``core.cox`` for a dict of columns whose covariates are (p, n)."""
-    return as_numbers(solve(cox_data(rows), rows.get("cluster"), fixed, efron, tied))
+    """``core.cox`` for a dict of columns whose covariates are (p, n), without the sandwich."""
+    numbers = as_numbers(solve(cox_data(rows), None, fixed, efron, tied))
+    return {name: values for name, values in numbers.items() if "sandwich" not in name}
 
 
 class CoxFit(LikelihoodFit):
@@ -48,11 +49,30 @@ class CoxFit(LikelihoodFit):
     def _default_cov(self) -> str:
         return "sandwich" if self._frame.fractional_weights() else super()._default_cov()
 
+    def _shown_covariances(self, chosen: str) -> tuple[str, ...]:
+        return self._covariances if chosen == "sandwich" else (chosen,)
+
+    def _matrix(self, name: str) -> np.ndarray:
+        """The sandwich costs as much as the fit, so it waits until it is wanted."""
+        if "sandwich" not in name or not self.converged:
+            return self._numbers[name.replace("sandwich", "model")]  # NaN after a failure
+        scores, cluster = (
+            self._details.score * self._frame.columns()["weights"],
+            self._frame.cluster,
+        )
+        if cluster is not None:
+            scores = np.array([np.bincount(cluster, row) for row in scores]).reshape(
+                len(scores), cluster.max() + 1
+            )
+        influence = self._numbers["working_cov_model"] @ scores
+        influence /= 1.0 if name.startswith("working") else self._numbers["spread"][:, None]
+        return influence @ influence.T
+
     def _bic_size(self) -> int:
         return self.events
 
     def _kernel(self) -> tuple[Callable[..., Any], dict[str, Any], Numbers]:
-        names = ("time", "event", "offset", "entry", "strata", "cluster")
+        names = ("time", "event", "offset", "entry", "strata")
         rows = self._frame.columns(*names, x=self._design.x)
         return solve_rows, {"efron": self._options["ties"] == "efron"}, rows
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsurv.core.cox_risk_sets import with_ties
 from jaxsurv.core.linalg import matmul
 from jaxsurv.core.newton import Expansion
 from jaxsurv.core.partial_likelihood import (
@@ -46,7 +47,7 @@ def details(beta: Array, data: CoxData, efron: bool) -> Details:
         own,
         at.hazard,
         at.curvature,
-        at.sums * at.curvature[None, :],
+        with_ties(at.running, sets.ties) * at.curvature[None, :],
     )
     return jax.tree.map(lambda values: in_given_order(sets, values, n), parts)
 

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsurv.core.derivatives import BLOCK
 from jaxsurv.core.risk_sets import group_index, ratio, sort_order
 from jaxsurv.core.scans import argsort_times, running_sum, take
 
@@ -100,7 +101,8 @@ def arrange(
     time, weight, offset, strata, event = jax.tree.map(
         lambda a: take(a, order), (time, weight, offset, strata, event)
     )
-    x = x.T.at[order].get(mode="promise_in_bounds", wrap_negative_indices=False).T
+    # One covariate at a time, when only one would stay in cache.
+    x = lax.map(lambda a: take(a, order), x) if len(order) > 4 * BLOCK else take(x, order)
     ties = _ties(time, event, strata, efron) if tied else None
     sets = RiskSets(order, time, x, weight, offset, strata, event, weight, ties)
     if efron and weight is not None:
@@ -108,10 +110,15 @@ def arrange(
     return sets
 
 
-def denominators(sets: RiskSets, values: Array) -> Array:
-    """Sums of ``values`` (..., n) over each death's risk set, with the correction for ties."""
-    sums, ties = running_sum(values, reverse=True, segments=sets.strata), sets.ties
+def with_ties(sums: Array, ties: Ties | None) -> Array:
+    """Running sums (..., n) at the deaths that ``ties`` describes, corrected for ties."""
     if ties is None:
         return sums
-    on_first, on_after = (jnp.broadcast_to(a, sums.shape) for a in (ties.on_first, ties.on_after))
-    return on_first * take(sums, ties.first) + on_after * take(sums, ties.after)
+    first, after = take(sums, ties.first), take(sums, ties.after)
+    on_first, on_after = (jnp.broadcast_to(a, first.shape) for a in (ties.on_first, ties.on_after))
+    return on_first * first + on_after * after
+
+
+def denominators(sets: RiskSets, values: Array) -> Array:
+    """Sums of ``values`` (..., n) over each death's risk set, with the correction for ties."""
+    return with_ties(running_sum(values, reverse=True, segments=sets.strata), sets.ties)

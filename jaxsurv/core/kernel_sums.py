@@ -17,6 +17,7 @@ from jaxsurv.core.scans import running_sum
 from jaxsurv.core.special import LOG_SQRT_2PI, normal_cdf
 
 _PAIRS = 1 << 19
+_GROUP = 5
 _GAUSSIAN_TERMS = 30
 _GAUSSIAN_REACH = 4  # boxes on each side
 
@@ -54,22 +55,32 @@ def _piece(coefficients: tuple[float, ...], order: int) -> Polynomial:
 
 
 def _evaluate(polynomial: Polynomial, u: Array) -> Array:
-    value = jnp.zeros_like(u)
-    for coefficient in polynomial.coef[::-1]:
-        value = value * u + float(coefficient)
+    value = jnp.full_like(u, polynomial.coef[-1])
+    for coefficient in polynomial.coef[-2::-1]:
+        value = value * u + float(coefficient) if coefficient else value * u
     return value
 
 
 def _all_pairs(
     at: Array, points: Array, mass: Array, h: Array, kernel: Kernel, order: int
 ) -> Array:
-    u = (at[:, None] - points[None, :]) * (1 / h)
+    inverse = 1 / h
     if kernel.polynomial is None:
-        values = _gaussian_derivatives(u, order, 1)[0]
-    else:
-        inside = _evaluate(_piece(kernel.polynomial, order), u)
-        values = jnp.where(jnp.abs(u) <= 1, inside, jnp.where((u > 1) & (order < 0), 1.0, 0.0))
-    return jnp.sum(values * mass[None, :], axis=1)
+        u = (at[None, :] - points[:, None]) * inverse
+        return jnp.sum(mass[:, None] * _gaussian_derivatives(u, order, 1)[0], axis=0)
+    piece = _piece(kernel.polynomial, order)
+
+    def value(u: Array) -> Array:
+        if order < 0:
+            return _evaluate(piece, jnp.clip(u, -1.0, 1.0))
+        return jnp.where(jnp.abs(u) <= 1, _evaluate(piece, u), 0.0)
+
+    # A polynomial costs less than storing it, so a few points at a time go straight into the total.
+    def add(total: Array, group: tuple[Array, Array]) -> tuple[Array, None]:
+        return total + sum(w * value((at - y) * inverse) for y, w in zip(*group, strict=True)), None
+
+    groups = (jnp.pad(a, (0, -len(a) % _GROUP)).reshape(-1, _GROUP) for a in (points, mass))
+    return lax.scan(add, jnp.zeros_like(at), (next(groups), next(groups)))[0]
 
 
 def _by_boxes(at: Array, points: Array, mass: Array, h: Array, kernel: Kernel, order: int) -> Array:

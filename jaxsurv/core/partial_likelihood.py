@@ -13,8 +13,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxsurv.core.cox_risk_sets import RiskSets, arrange, denominators, mean_over_tied_deaths
-from jaxsurv.core.derivatives import taylor
+from jaxsurv.core.cox_risk_sets import (
+    RiskSets,
+    arrange,
+    denominators,
+    mean_over_tied_deaths,
+    with_ties,
+)
+from jaxsurv.core.derivatives import sum_over_blocks, taylor
 from jaxsurv.core.linalg import combine, gram, matmul
 from jaxsurv.core.mle import (
     Estimate,
@@ -45,7 +51,7 @@ class Terms(NamedTuple):
     denominator: Array
     hazard: Array  # a death's addition to the baseline cumulative hazard, w/D
     curvature: Array  # w/D^2
-    sums: Array  # of w exp(eta) x over the risk set
+    running: Array  # sums of w exp(eta) x over each row and all later ones
     accumulate: Callable[[Array], Array]  # totals over the deaths for which each row was at risk
 
 
@@ -63,14 +69,22 @@ def terms(beta: Array, sets: RiskSets, late_entry: bool = False) -> Terms:
         passed = running_sum(jnp.abs(weighted), reverse=True, segments=sets.strata)
         drowned = sets.event & (denominator < jnp.finfo(eta.dtype).eps ** 0.625 * passed)
         value = jnp.where(jnp.any(drowned), jnp.nan, value)
-    sums = denominators(sets, weighted[None, :] * sets.x)
+    sums = running_sum(weighted[None, :] * sets.x, reverse=True, segments=sets.strata)
     return Terms(value, risk, weighted, denominator, hazard, -bend, sums, lambda v: transpose(v)[0])
 
 
 def information(sets: RiskSets, at: Terms, factor: Array | float = 1.0) -> Array:
     """The sum over deaths of ``factor`` times the covariance of x in the risk set."""
-    second_moment = gram(sets.x, at.weighted_risk * at.accumulate(factor * at.hazard))
-    matrix = second_moment - gram(at.sums, factor * at.curvature)
+
+    def block(rows: tuple[Any, ...]) -> tuple[Array, Array]:
+        x, exposure, curvature, where = rows
+        sums = where if sets.ties is None else with_ties(at.running, where)
+        return gram(x, exposure), gram(sums, curvature)
+
+    exposure = at.weighted_risk * at.accumulate(factor * at.hazard)
+    where = at.running if sets.ties is None else sets.ties
+    second_moment, means = sum_over_blocks(block, (sets.x, exposure, factor * at.curvature, where))
+    matrix = second_moment - means
     # A covariate that never varies within a risk set leaves only rounding error.
     noise = 512 * jnp.finfo(matrix.dtype).eps * jnp.abs(jnp.diagonal(second_moment))
     varies = ~(jnp.abs(jnp.diagonal(matrix)) <= noise)
@@ -79,14 +93,14 @@ def information(sets: RiskSets, at: Terms, factor: Array | float = 1.0) -> Array
 
 def schoenfeld(sets: RiskSets, at: Terms) -> Array:
     """For each death, x less its mean over the risk set, as (p, n)."""
-    mean = mean_over_tied_deaths(sets, at.sums / at.denominator[None, :])
+    mean = mean_over_tied_deaths(sets, with_ties(at.running, sets.ties) / at.denominator[None, :])
     return jnp.where(sets.event[None, :], sets.x - mean, 0.0)
 
 
 def score_parts(sets: RiskSets, at: Terms) -> tuple[Array, Array]:
     """The score residual is the first part less exp(eta) times the second, each (p, n)."""
     exposure = sets.x * at.accumulate(at.hazard)[None, :]
-    exposure -= jax.vmap(at.accumulate)(at.sums * at.curvature[None, :])
+    exposure -= jax.vmap(at.accumulate)(with_ties(at.running, sets.ties) * at.curvature[None, :])
     return schoenfeld(sets, at), exposure
 
 

@@ -36,10 +36,10 @@ def _among_smaller_keys(key: Array, value: Array, weight: Array) -> tuple[Array,
     """
     n = key.shape[0]
     if n <= _ALL_PAIRS:
-        counted = jnp.where(key[None, :] < key[:, None], weight[None, :], 0.0)
-        lower = jnp.sum(jnp.where(value[None, :] < value[:, None], counted, 0.0), axis=1)
-        equal = jnp.sum(jnp.where(value[None, :] == value[:, None], counted, 0.0), axis=1)
-        return lower, equal, jnp.sum(counted, axis=1)
+        smaller, theirs, own = key[:, None] < key[None, :], value[:, None], value[None, :]
+        masks = smaller & (theirs < own), smaller & (theirs == own), smaller
+        lower, equal, total = (jnp.sum(jnp.where(m, weight[:, None], 0.0), axis=0) for m in masks)
+        return lower, equal, total
 
     def prefix(values: Array) -> Array:
         return jnp.pad(running_sum(values), (1, 0))

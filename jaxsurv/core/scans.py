@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsurv.core.derivatives import BLOCK
 from jaxsurv.core.linalg import matmul
 
 _WIDTH = 8
@@ -24,6 +25,20 @@ def _running(x: Array, reverse: bool, inclusive: bool) -> Array:
     return (within + carried[..., None]).reshape(padded.shape)[..., :n]
 
 
+def _by_blocks(x: Array, reverse: bool) -> Array:
+    """In place, a block at a time, so that no temporary leaves the cache."""
+    count = x.shape[-1] // BLOCK
+
+    def step(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        start = (count - 1 - i if reverse else i) * BLOCK
+        block = lax.dynamic_slice_in_dim(state[0], start, BLOCK, -1)
+        sums = _running(block, reverse, inclusive=True) + state[1]
+        edge = sums[..., :1] if reverse else sums[..., -1:]
+        return lax.dynamic_update_slice_in_dim(state[0], sums, start, -1), edge
+
+    return lax.fori_loop(0, count, step, (x, jnp.zeros_like(x[..., :1])))[0]
+
+
 def running_sum(x: Array, *, reverse: bool = False, segments: Array | None = None) -> Array:
     """Inclusive running sums of finite values, restarting wherever ``segments`` changes.
 
@@ -31,7 +46,8 @@ def running_sum(x: Array, *, reverse: bool = False, segments: Array | None = Non
     four times as fast as ``cumsum``. Segments never borrow from each other by subtraction.
     """
     if segments is None:
-        return _running(x, reverse, inclusive=True)
+        whole_blocks = x.shape[-1] > 4 * BLOCK and x.shape[-1] % BLOCK == 0
+        return _by_blocks(x, reverse) if whole_blocks and x.ndim > 1 else _running(x, reverse, True)
 
     def join(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
         return b[0] + jnp.where(a[1] == b[1], a[0], 0), b[1]

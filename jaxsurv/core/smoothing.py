@@ -17,7 +17,7 @@ from jaxsurv.core.special import as_float, log
 from jaxsurv.errors import one_of
 
 _CANDIDATES = np.geomspace(0.005, 1.1, 40)  # as shares of the range of the times
-_AT_ONCE = 1 << 19  # pairs of points, over the candidates tried together
+_AT_ONCE = 256  # up to this many rows, all candidates are tried together
 
 
 class Smoothed(NamedTuple):
@@ -92,7 +92,7 @@ def cross_validated_bandwidth(
         terms = log(jnp.where(others > negligible(time), others, 0.0)) - jnp.log(h)
         return jnp.sum(rows * jnp.where(rows > 0, terms, 0.0))
 
-    together = widths.shape[0] * time.shape[0] ** 2 <= _AT_ONCE
+    together = time.shape[0] <= _AT_ONCE
     scores = jax.vmap(score)(widths) if together else lax.map(score, widths)
     best = jnp.where(jnp.max(scores) > -jnp.inf, widths[jnp.argmax(scores)], jnp.max(widths))
     return jnp.where(jnp.isnan(mass[0]), jnp.nan, best)

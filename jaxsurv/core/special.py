@@ -17,7 +17,7 @@ from jax.typing import ArrayLike
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 
 # The normal's mean excess on [0, inf) as a ratio of polynomials, lowest power first, with
-# relative error below 4e-17. tools/fit_mean_excess.py derives them.
+# relative error below 4e-17. tools/fit_normal_tail.py derives these tables.
 # fmt: off
 _EXCESS_TOP = (
     4346772.154772985, 6257758.805217915, 4547743.766018612, 2153459.769010661, 728125.6066210537,
@@ -28,6 +28,14 @@ _EXCESS_BOTTOM = (
     5447870.993266341, 10324059.15784895, 9657346.550001333, 5817339.213574892, 2491344.975969856,
     794064.7195779843, 192097.60276023293, 35328.596901434226, 4859.166922972867,
     479.20765488928885, 30.831489942639855, 1.0,
+)
+# (2 (1 - Phi(a)))^(-1/32) on [0, 8.5], which gives Phi to within 1e-13.
+_TAIL_ROOT = (
+    1.0, 0.024933892525563953, 0.01025803342424728, 0.0013860933701328431, -6.854884867633077e-05,
+    8.03072329395022e-06, 6.159695963397365e-06, -1.5813678239826544e-06, 5.633185308554362e-08,
+    1.0672929884079578e-07, -4.5873651238550507e-08, 1.1364952537663114e-08,
+    -1.959595048019207e-09, 2.4323776540602517e-10, -2.1414735375255225e-11,
+    1.2704305046053904e-12, -4.5502542865077514e-14, 7.420770863223881e-16,
 )
 # fmt: on
 _ATANH_SERIES = tuple(2 / (2 * k + 1) for k in range(10))
@@ -199,11 +207,8 @@ def normal_hazard(z: ArrayLike) -> Array:
 
 
 def normal_cdf(z: Array) -> Array:
-    """Phi(z), with one division and one exponential, for kernel sums."""
-    a = jnp.minimum(jnp.abs(z), 40.0)
-    bottom = _polynomial(_EXCESS_BOTTOM, a)
-    density = jnp.exp(-0.5 * a * a - LOG_SQRT_2PI)
-    tail = density * bottom / (a * bottom + _polynomial(_EXCESS_TOP, a))
+    """Phi(z) to an absolute error of 1e-13, with no exponential, for kernel sums."""
+    tail = 0.5 / _polynomial(_TAIL_ROOT, jnp.minimum(jnp.abs(z), 8.5)) ** 32
     return jnp.where(z < 0, tail, 1 - tail)
 
 

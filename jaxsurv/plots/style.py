@@ -38,4 +38,4 @@ def legend(ax: Axes, entries: dict[str, Any]) -> None:
     """A legend for the labelled entries, if there are any."""
     shown = {plain(label): handle for label, handle in entries.items() if label}
     if shown:
-        ax.legend(list(shown.values()), list(shown), frameon=False, fontsize="small")
+        ax.legend(list(shown.values()), list(shown), edgecolor="0.9", fontsize="small")

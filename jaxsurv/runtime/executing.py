@@ -51,10 +51,12 @@ def run_units(
 ) -> None:
     """Call ``finish(unit, function(*unit))`` in this thread as each unit ends.
 
-    The default executor has one thread per core. After an error or Ctrl-C, waiting units are
+    The default executor has a thread per core, and one more to cover work on the host.
+    After an error or Ctrl-C, waiting units are
     cancelled, and those that have already ended are still handed to ``finish``.
     """
-    pool = ThreadPoolExecutor(usable_cores()) if executor is None else executor
+    cores = usable_cores()
+    pool = ThreadPoolExecutor(cores + (cores > 1)) if executor is None else executor
     window = 2 * getattr(pool, "_max_workers", _IN_FLIGHT // 2)
     waiting = iter(units)
     running: dict[Future[Any], tuple[Any, ...]] = {}

@@ -35,4 +35,5 @@ def padded_rows(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     n = next(iter(columns.values())).shape[-1]
     size = padded_size(n)
     weights = pad(columns["weights"] if "weights" in columns else np.ones(n), size, 0.0)
-    return {**pad_rows(columns, size), "weights": weights}
+    others = {name: values for name, values in columns.items() if name != "weights"}
+    return {**pad_rows(others, size), "weights": weights}

@@ -1,8 +1,4 @@
-"""Derive the rational approximation behind the normal tail in ``jaxsurv/core/special.py``.
-
-The target is the mean excess e(a) = phi(a) / (1 - Phi(a)) - a on [0, infinity). The fit is
-Sanathanan and Koerner's iterated linear least squares on the relative error.
-"""
+"""Derive the two approximations to the normal tail in ``jaxsurv/core/special.py``."""
 
 import mpmath as mp
 
@@ -14,7 +10,23 @@ def excess(a: mp.mpf) -> mp.mpf:
     return mp.npdf(a) / mp.ncdf(-a) - a
 
 
-def main() -> None:
+def fit_root(terms: int = 18) -> None:
+    """(2 (1 - Phi(a)))^(-1/32) as a polynomial, by least squares on the absolute error in Phi."""
+    nodes = [4.25 * (1 - mp.cos(mp.pi * (i + 0.5) / 200)) for i in range(200)]
+    roots = [(2 * mp.ncdf(-a)) ** (-mp.mpf(1) / 32) for a in nodes]
+    weights = [root**-33 + mp.mpf(10) ** -9 for root in roots]
+    pairs = list(zip(nodes, weights, strict=True))
+    design = mp.matrix([[w * a**k for k in range(1, terms)] for a, w in pairs])
+    right = mp.matrix([w * (root - 1) for root, w in zip(roots, weights, strict=True)])
+    series = [1, *mp.lu_solve(design.T * design, design.T * right)]
+    check = [mp.mpf(i) / 100 for i in range(851)]
+    error = max(abs(mp.polyval(series[::-1], a) ** -32 / 2 - mp.ncdf(-a)) for a in check)
+    print("_TAIL_ROOT =", tuple(float(c) for c in series))
+    print("# largest absolute error:", mp.nstr(error, 3))
+
+
+def fit_excess() -> None:
+    """The mean excess on [0, inf), by Sanathanan and Koerner's iteration on the relative error."""
     nodes = [4 * mp.tan(mp.pi * (i + 0.5) / 240) ** 2 for i in range(120)]
     values = [excess(a) for a in nodes]
     bottom = [mp.binomial(DEGREE + 1, k) * 3**k for k in range(DEGREE + 2)]
@@ -38,4 +50,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    fit_excess()
+    fit_root()

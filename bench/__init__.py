@@ -1,0 +1,1 @@
+"""Speed and memory against peers. Run ``make bench``; docs/speed.md gives the method."""

@@ -1,0 +1,182 @@
+"""Measurements of jaxsurv alone. Each runs in a process of its own and returns lines of a table."""
+
+import os
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxsurv as js
+from bench import numpy_loops
+from bench.jobs import make_data
+from bench.processes import CORES, in_new_process, peak_memory
+
+Lines = dict[str, str]
+
+
+def _seconds(work: Callable[[], Any]) -> float:
+    started = time.perf_counter()
+    work()
+    return time.perf_counter() - started
+
+
+def trial(key: jax.Array, n: int) -> dict[str, Any]:
+    fit = js.core.fit(*js.sample(key, n, js.Exponential(), js.StaggeredEntry([3, 2, 1])))
+    return {"estimate": fit.params[0], "se": fit.se_sandwich[0], "converged": fit.converged}
+
+
+def _study(replicates: int, **options: Any) -> float:
+    return _seconds(lambda: js.simulate(trial, {"n": [200]}, replicates, 1, **options))
+
+
+def waiting() -> Lines:
+    """How long a user waits for the compiler."""
+    heart, fit = js.datasets.stanford_heart(), partial(js.fit, "Surv(time, status) ~ age")
+    first = _seconds(lambda: fit(heart))
+    compiled: list[str] = []
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda name, *_, **__: compiled.append(name)
+    )
+    second = np.median([_seconds(partial(fit, heart[:n])) for n in range(150, 170)])
+    again = sum("backend_compile" in name for name in compiled)
+    for n in np.geomspace(30, 10_000, 50).astype(int):
+        fit(heart.sample(n, replace=True, random_state=n))
+    total = 1 + sum("backend_compile" in name for name in compiled)
+    return {
+        "First Stanford fit in a new process, after import": f"{first:.1f} s",
+        "A later fit of a similar size": f"{1e3 * second:.1f} ms, {again} compilations",
+        "50 sizes from 30 to 10,000": f"{total} compilations",
+    }
+
+
+def _summaries_only(replicates: int) -> tuple[float, int]:
+    _study(10_000, summary_only={"truth": 0.2447})
+    return _study(replicates, summary_only={"truth": 0.2447}), peak_memory()
+
+
+def long_studies() -> Lines:
+    """Memory and time as a study grows, and the price of a checkpoint."""
+    small, large = (in_new_process(_summaries_only, r, cores=2) for r in (10**5, 10**6))
+    _study(1000)
+    ratios = []
+    for _ in range(9):
+        with tempfile.TemporaryDirectory() as folder:
+            ratios.append(_study(50_000, checkpoint=folder) / _study(50_000))
+    return {
+        "Summaries only, 10^6 against 10^5 replicates": (
+            f"peak memory x{large[1] / small[1]:.2f} ({large[1] / 1e9:.2f} GB), "
+            f"time x{large[0] / small[0]:.1f} ({large[0]:.0f} s)"
+        ),
+        "Cost of a checkpoint (median of 9 pairs)": f"{np.median(ratios) - 1:+.1%}",
+    }
+
+
+def dask() -> Lines:
+    """Two workers against one, each pinned to its own core."""
+    import psutil
+    from distributed import Client
+
+    def pin(core: int) -> None:
+        for thread in psutil.Process().threads():
+            os.sched_setaffinity(thread.id, {core})
+
+    local = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with Client(**local) as client:
+        workers = list(client.scheduler_info()["workers"])
+        for worker, core in zip(workers, CORES, strict=False):
+            client.run(pin, core, workers=[worker])
+        pools = [client.get_executor(workers=workers[:k], pure=False) for k in (1, 2)]
+        _study(50_000, executor=pools[1])
+        one, two = np.min([[_study(100_000, executor=p) for p in pools] for _ in range(4)], axis=0)
+    return {"Two one-core Dask workers against one": f"x{one / two:.2f}"}
+
+
+def many_rows() -> Lines:
+    """Every nonparametric estimator on 100,000 rows, compiling included."""
+    d = make_data("big_km", 0.1)
+    t, e = d["time"][0], d["event"][0]
+    km, work = js.kaplan_meier("Surv(t, e) ~ 1", {"t": t, "e": e}), {}
+    for method in ("density_ratio", "conditional_mean", "mean", "buckley_james", "ipcw", "pseudo"):
+        work[f"impute {method}"] = partial(js.impute, t, e, method)
+    for kernel in ("epanechnikov", "gaussian", "uniform"):
+        for rule in ("cv", "plugin"):
+            work[f"smooth {kernel} {rule}"] = partial(km.smooth, t, kernel=kernel, bandwidth=rule)
+    for method in ("harrell", "uno"):
+        work[f"concordance {method}"] = partial(js.concordance, t, e, risk=np.sin(t), method=method)
+    work.update({"median": km.median, "restricted mean": km.restricted_mean})
+    times = {name: _seconds(job) for name, job in work.items()}
+    slowest, typical = max(times, key=times.__getitem__), np.median(list(times.values()))
+    found = f"median {typical:.1f} s, slowest {times[slowest]:.1f} s ({slowest})"
+    title = f"{len(work)} nonparametric estimators on 100,000 rows, cold"
+    return {title: f"{found}; peak {peak_memory() / 1e9:.1f} GB"}
+
+
+def reliability() -> Lines:
+    """The share of fits flagged, and how far an independent optimiser can improve on the rest."""
+    from scipy.optimize import minimize
+
+    def loss(*args: Any) -> float:
+        return -numpy_loops.boxcox_rows(*args)[0]
+
+    rng, lines = np.random.default_rng(2), {}
+    for n in (30, 200):
+        life, limit = rng.exponential(size=(2, 10_000, n))
+        time, event = np.minimum(life, limit), life <= limit
+        with warnings.catch_warnings(action="ignore"):
+            fits = js.fit_many(time, event)
+        gain = 0.0
+        for i in np.flatnonzero(fits.converged)[:300]:
+            y = np.log(np.concatenate([time[i][event[i]], time[i][~event[i]]]))
+            best = minimize(loss, [0.1, 0, 0], (y, event[i].sum()), "Nelder-Mead", tol=1e-10)
+            gain = max(gain, -best.fun - fits.loglik[i])
+        flagged = f"{np.mean(~fits.converged):.2%} flagged {fits.failures or ''}".strip()
+        title = f"10,000 Box-Cox fits, n = {n}, half censored"
+        lines[title] = f"{flagged}; on 300, Nelder-Mead gains at most {gain:.0e}"
+    return lines
+
+
+def float32() -> Lines:
+    """Single against double precision on the same data, in standard errors."""
+    lines = {}
+    for job in ("boxcox", "weibull", "cox"):
+        d = make_data(job)
+        many = js.cox_many if job == "cox" else partial(js.fit_many, family=job)
+        run = partial(many, d["time"], d["event"], d.get("x"))
+        double, single = run(), run(precision="float32")
+        shift = np.nanmax(np.abs(single.params - double.params) / double.se_sandwich)
+        errors = np.nanmax(np.abs(single.se_sandwich / double.se_sandwich - 1))
+        times = [
+            min(_seconds(partial(run, precision=p)) for _ in range(5))
+            for p in ("float64", "float32")
+        ]
+        lines[f"float32, 10,000 {job} fits"] = (
+            f"estimates within {shift:.0e} SE, errors within {errors:.0e}, "
+            f"{np.sum(~single.converged)} flagged, x{times[0] / times[1]:.1f} as fast"
+        )
+    return lines
+
+
+def device() -> Lines:
+    """A whole study on JAX's default device. This is the command that would measure a GPU."""
+    lines = {}
+    for precision in ("float64", "float32"):
+        cold = _study(1000, precision=precision)
+        warm = _study(200_000, precision=precision, summary_only=True)
+        title = f"Draw and fit, n = 200, {precision}, on {jax.devices()[0].device_kind}"
+        lines[title] = f"{5 * warm:.0f} microseconds a replicate, after {cold:.0f} s of compiling"
+    return lines
+
+
+MEASURES = {
+    f.__name__: f for f in (waiting, long_studies, dask, many_rows, reliability, float32, device)
+}
