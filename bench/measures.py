@@ -5,7 +5,9 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor, wait
 from functools import partial
+from multiprocessing import get_context
 from typing import Any
 
 import jax
@@ -74,6 +76,21 @@ def long_studies() -> Lines:
         ),
         "Cost of a checkpoint (median of 9 pairs)": f"{np.median(ratios) - 1:+.1%}",
     }
+
+
+def _spin() -> None:
+    sum(i * i for i in range(6_000_000))
+
+
+def two_cores() -> Lines:
+    """What a second core is worth on this machine just now: a shared one may give far less than 2."""
+    with ProcessPoolExecutor(2, get_context("spawn")) as pool:
+
+        def spin(copies: int) -> None:
+            wait([pool.submit(_spin) for _ in range(copies)])
+
+        one, two = np.min([[_seconds(partial(spin, k)) for k in (1, 2)] for _ in range(8)], axis=0)
+    return {"Control: two plain Python processes against one": f"x{2 * one / two:.2f}"}
 
 
 def dask() -> Lines:
@@ -178,5 +195,5 @@ def device() -> Lines:
 
 
 MEASURES = {
-    f.__name__: f for f in (waiting, long_studies, dask, many_rows, reliability, float32, device)
+    f.__name__: f for f in (waiting, long_studies, two_cores, dask, many_rows, reliability, float32, device)
 }

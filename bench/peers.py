@@ -40,6 +40,20 @@ def _rust_km(d: Data) -> Any:
     return _at_times(curve.time, curve.surv)
 
 
+def _rust_by_formula(d: Data) -> Any:
+    import survival
+
+    if "group" in d:
+        data = {name: d[name].tolist() for name in ("time", "event", "group")}
+        curve = survival.survfit("Surv(time, event) ~ 1", data=data, timefix=False)
+        test = survival.survdiff("Surv(time, event) ~ group", data=data, timefix=False)
+        return curve.surv[100], test.chisq
+    data = {"time": d["time"].tolist(), "event": d["event"].tolist()}
+    data |= {f"x{j}": column.tolist() for j, column in enumerate(d["x"].T)}
+    fit = survival.survreg("Surv(time, event) ~ x0 + x1 + x2", data=data, dist="weibull")
+    return [*survival.coef(fit)[:4], *np.ravel(fit.scale), *np.sqrt(np.diag(survival.vcov(fit)))[:4]]
+
+
 def _frame(d: Data) -> Any:
     import pandas as pd
 
@@ -118,6 +132,7 @@ PEERS: dict[str, dict[str, tuple[int, Any]]] = {
     "boxcox": {"SciPy loop": (200, _loop("boxcox", "time", "event")), "R nlminb": (300, R)},
     "weibull": {
         RUST: (1000, lambda d: _rust_survreg(d, "weibull")),
+        f"{RUST} by formula": (200, _rust_by_formula),
         "R survreg.fit": (400, R),
         "lifelines": (5, _lifelines_weibull),
     },
@@ -130,6 +145,7 @@ PEERS: dict[str, dict[str, tuple[int, Any]]] = {
     },
     "km_logrank": {
         RUST: (4000, _rust_km_logrank),
+        f"{RUST} by formula": (200, _rust_by_formula),
         "R survfitKM + survdiff.fit": (300, R),
         "statsmodels": (400, _statsmodels_km_logrank),
     },

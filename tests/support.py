@@ -1,6 +1,9 @@
 """Data and reference answers that several test files share."""
 
 import json
+import os
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -35,6 +38,13 @@ def close_cov(actual, expected, rtol=1e-6):
     expected = np.array(expected, float)
     se = np.sqrt(np.diag(expected))
     close(np.asarray(actual) / np.outer(se, se), expected / np.outer(se, se), 0, rtol)
+
+
+def python(*args, env=None, **options):
+    """Run a new interpreter that can import the tests."""
+    environment = {**os.environ, "PYTHONPATH": str(ROOT), **(env or {})}
+    command = [sys.executable, *map(str, args)]
+    return subprocess.run(command, env=environment, capture_output=True, text=True, **options)
 
 
 def regression_data(seed, n=120, ties=False):

@@ -17,6 +17,7 @@ from jaxsurv.analysis.formula import PLACEHOLDER, Formula
 from jaxsurv.analysis.frames import Frame, without_missing
 from jaxsurv.errors import InputError
 from jaxsurv.runtime.executing import require_memory
+from jaxsurv.runtime.padding import stacked_and_padded
 
 MOST_COEFFICIENTS = 2000
 
@@ -75,6 +76,8 @@ def _check_factors(formula: Formula, parsed: Any, table: pd.DataFrame) -> None:
                         f"{name!r} looks numeric but holds text, such as {first_word(column)}. "
                         f"Correct it, or write C({name}) to use it as a factor."
                     )
+            if any(str(level).startswith("__") for level in levels):  # formulaic would drop it
+                raise InputError(f"A level of {name!r} starts with two underscores. Rename it.")
             if len(levels) == 1:
                 raise InputError(f"{name!r} is constant, so it has no coefficient. Remove it.")
             sizes.append((len(levels), name))
@@ -93,11 +96,17 @@ class Design:
     """The covariates without the intercept, as (p, n)."""
 
     formula: Formula
-    x: np.ndarray
+    padded: np.ndarray  # x, with the rows that compiled code expects after its own
+    n: int
     names: list[str]
     terms: dict[str, list[int]]  # each term's rows of x
     intercept: bool
     _spec: Any  # formulaic's record of levels and knots; None when all terms are plain columns
+
+    @property
+    def x(self) -> np.ndarray:
+        """The covariates of the fitted rows."""
+        return self.padded[:, : self.n]
 
     def new_rows(self, frame: Frame, data: Any) -> tuple[np.ndarray, pd.DataFrame]:
         """The covariates and the table for ``data``, which by default are the fitted rows."""
@@ -108,7 +117,7 @@ class Design:
             return self.x[:, rows], frame.table.iloc[rows]
         table = without_missing(select(data, names, {}), names, drop=False)
         if self._spec is None:
-            return _stack(table, self.names), table
+            return _stack(table, self.names)[:, : len(table)], table
         scope = _scope(formula, table)
         for name in formula.used_by(*formula.terms):
             if not is_text(frame.table[name]) and is_text(table[name]):
@@ -121,7 +130,7 @@ class Design:
                 checks.refuse_rows(~table[name].isin(levels), name, table[name], table.index, why)
         with _reported(formula):
             matrix = self._spec.get_model_matrix(scope, context=FUNCTIONS)
-        return _checked(matrix, self.names, table.index), table
+        return _checked(matrix, self.names, table.index)[:, : len(table)], table
 
     def dependent_column(self, free: np.ndarray, keep: np.ndarray, strata: Any) -> str | None:
         """Words for the first free column that the earlier ones determine, if there is one."""
@@ -145,14 +154,14 @@ class Design:
 
 def _stack(table: pd.DataFrame, names: list[str]) -> np.ndarray:
     columns = [checks.numbers(table[name], name, table.index) for name in names]
-    return np.array(columns).reshape(len(names), len(table))
+    return stacked_and_padded(columns, len(table))
 
 
 def _checked(matrix: Any, names: list[str], index: pd.Index) -> np.ndarray:
     x = np.asarray(matrix, float).T[matrix.shape[1] - len(names) :]
     for name, values in zip(names, x, strict=True):
         checks.refuse_rows(~np.isfinite(values), name, values, index, "it must be a finite number.")
-    return np.ascontiguousarray(x)
+    return stacked_and_padded(list(x), len(index))
 
 
 def make_design(frame: Frame, always_intercept: bool = False) -> Design:
@@ -167,7 +176,7 @@ def make_design(frame: Frame, always_intercept: bool = False) -> Design:
         and all(table[n].dtype.kind in "biuf" for n in names)
     ):
         own = {name: [j] for j, name in enumerate(names)}
-        return Design(formula, _stack(table, names), names, own, True, None)
+        return Design(formula, _stack(table, names), len(table), names, own, True, None)
 
     import formulaic
 
@@ -189,4 +198,6 @@ def make_design(frame: Frame, always_intercept: bool = False) -> Design:
         for term, columns in spec.term_indices.items()
         if str(term) != "1"
     }
-    return Design(formula, _checked(matrix, names, table.index), names, own, intercept, spec)
+    return Design(
+        formula, _checked(matrix, names, table.index), len(table), names, own, intercept, spec
+    )

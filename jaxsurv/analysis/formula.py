@@ -198,8 +198,11 @@ def risky_word(text: str) -> str | None:
     for i, token in enumerate(tokens):
         following = "".join(tokens[i + 1 : i + 3])
         if token[0] in "'\"":
-            if "\\" in token or re.search(r"[`{}()]", token) or i and tokens[i - 1][-1].isalnum():
+            # Escapes, prefixes and triple quotes would let Python see other strings than we do.
+            if re.search(r"[\\`{}()\r\n]", token) or (i and re.search(r"[\w'\"]$", tokens[i - 1])):
                 return token
+        elif token == "#":
+            return token
         elif token[0].isdigit():
             if not re.fullmatch(r"\d*\.?\d*(e\d*)?", token):
                 return token

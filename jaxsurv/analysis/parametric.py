@@ -61,7 +61,7 @@ class ParametricFit(LikelihoodFit):
             np.array([values.get(name, np.nan) for name in self._names()]) if values else None
             for values in (fixed, start)
         ]
-        return run(solve, padded_rows(rows), *given, **static, solver=solver)
+        return run(solve, padded_rows(rows, x=self._design.padded), *given, **static, solver=solver)
 
     def _solve(self, fixed: Mapping[str, float]) -> Numbers:
         numbers = self._run(fixed, {}, None)

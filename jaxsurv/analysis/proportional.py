@@ -80,10 +80,10 @@ class CoxFit(LikelihoodFit):
         """Padded rows with their order, the static arguments, and whether there may be ties."""
         _, static, rows = self._kernel()
         if "entry" in rows:
-            return padded_rows(rows), static, True
+            return padded_rows(rows, x=self._design.padded), static, True
         died, n = rows["event"] & (rows["weights"] > 0), len(self._frame)
         order, tied = deaths_first_order(rows["time"], died, rows.get("strata"))
-        rows = padded_rows(rows)
+        rows = padded_rows(rows, x=self._design.padded)
         size = len(rows["time"])
         for name in {"time", "strata"} & set(rows):  # the padding sorts last
             rows[name][n:] = rows[name][order[-1]]

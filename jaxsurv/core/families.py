@@ -46,6 +46,27 @@ def _location_and_spread(y: Array, event: Array, weight: Array) -> tuple[Array, 
     return mean + 0.7 * spread * jnp.log(ratio), spread
 
 
+def _weibull_start(y: Array, event: Array, weight: Array) -> tuple[Array, Array]:
+    """One Newton step on sigma's profile equation, and then eta, which has a closed form."""
+    _, mean, spread = _deaths(y, event, weight)
+    y, sigma = y - mean, 0.85 * spread
+
+    def exposure(sigma: Array) -> Array:
+        return weight * jnp.exp(jnp.minimum(y * (1 / sigma), 30.0))
+
+    total, first, second = (jnp.sum(exposure(sigma) * y**k) for k in range(3))
+    tilted = first / total
+    step = (tilted - sigma) / (1 + (second / total - tilted**2) / sigma**2)
+    sigma += jnp.maximum(step, -0.5 * sigma)
+    deaths = jnp.sum(jnp.where(event, weight, 0.0))
+    return mean + sigma * jnp.log(jnp.sum(exposure(sigma)) / deaths), sigma
+
+
+def _loglogistic_start(y: Array, event: Array, weight: Array) -> tuple[Array, Array]:
+    mean, spread = _location_and_spread(y, event, weight)
+    return mean, spread * math.sqrt(3) / math.pi
+
+
 def _log_rate(t: Array, event: Array, weight: Array) -> Array:
     return jnp.log(jnp.sum(jnp.where(event, weight, 0.0)) / jnp.sum(weight * t))
 
@@ -55,16 +76,9 @@ def _accelerated(
     log_density: Callable[[Array], Array],
     log_survival: Callable[[Array], Array],
     inverse: Callable[[Array], Array],
-    moments: tuple[float, float],
     **more: Any,
 ) -> Family:
-    """ln T = eta + sigma Z, for a standard Z with the given mean and standard deviation."""
-
-    def start(y: Array, event: Array, weight: Array) -> tuple[Array, Array]:
-        mean, spread = _location_and_spread(y, event, weight)
-        sigma = spread / moments[1]
-        return mean - sigma * moments[0], sigma
-
+    """ln T = eta + sigma Z, for a standard Z with those functions."""
     return Family(
         name,
         lambda y, eta, sigma: log_density((y - eta) * (1 / sigma)) - jnp.log(sigma) - y,
@@ -73,7 +87,6 @@ def _accelerated(
         positive=["sigma"],
         meaning=f"{_LONGER}: exp(coefficient) multiplies the time.",
         log_time=True,
-        start=start,
         inverse=lambda log_s, eta, sigma: eta + sigma * inverse(log_s),
         rescale=lambda log_c, eta, sigma: (eta + log_c, sigma),
         **more,
@@ -155,7 +168,7 @@ WEIBULL = _accelerated(
     lambda z: z - jnp.exp(z),
     lambda z: -jnp.exp(z),
     lambda log_s: jnp.log(-log_s),
-    (-0.5772, math.pi / math.sqrt(6)),
+    start=_weibull_start,
     derived=lambda eta, sigma: {"shape": 1 / sigma, "scale": jnp.exp(eta)},
 )
 
@@ -164,7 +177,7 @@ LOGNORMAL = _accelerated(
     _normal_log_density,
     normal_log_survival,
     normal_inverse_log_survival,
-    (0.0, 1.0),
+    start=_location_and_spread,
     derived=lambda eta, sigma: {"median": jnp.exp(eta)},
     mean=lambda eta, sigma: jnp.exp(eta + 0.5 * sigma**2),
 )
@@ -174,7 +187,7 @@ LOGLOGISTIC = _accelerated(
     lambda z: z - 2 * softplus(z),
     lambda z: -softplus(z),
     lambda log_s: jnp.log(jnp.expm1(-log_s)),
-    (0.0, math.pi / math.sqrt(3)),
+    start=_loglogistic_start,
     derived=lambda eta, sigma: {"shape": 1 / sigma, "scale": jnp.exp(eta)},
     mean=lambda eta, sigma: jnp.where(sigma < 1, jnp.exp(eta) / jnp.sinc(sigma), jnp.inf),
 )

@@ -22,8 +22,12 @@ from jaxsurv.errors import one_of
 METHODS = ("density_ratio", "conditional_mean", "mean", "buckley_james", "ipcw", "pseudo")
 
 
-def _later(values: Array) -> Array:
-    return shifted(running_sum(values, reverse=True), 0.0, left=True)
+def _later(values: Array, deaths: Array) -> Array:
+    """Sums over the later deaths, read at the next one so that equal sums are equal to the bit."""
+    size = values.shape[0]
+    own = jnp.where(deaths > 0, jnp.arange(size, dtype=jnp.int32), size)
+    following = shifted(jax.lax.cummin(own, reverse=True), size, left=True)
+    return take(jnp.pad(running_sum(values, reverse=True), (0, 1)), following)
 
 
 def _pseudo(curve: ProductLimit, slots: Slots, event: Array, tau: Array) -> Array:
@@ -61,14 +65,15 @@ def complete(
         uncensored = take(shifted(reversed_roles(curve).survival, 1.0), slots.exit)
         return jnp.where(event, ratio(time, uncensored), 0.0)
 
+    later = partial(_later, deaths=curve.events)
     if method == "mean":
-        top, bottom = _later(curve.events * y), _later(curve.events)
+        top, bottom = later(curve.events * y), later(curve.events)
     elif method == "buckley_james":
-        top, bottom = _later(jumps * y), _later(jumps)
+        top, bottom = later(jumps * y), later(jumps)
     else:
         h = curve_bandwidth(curve, bandwidth, kernel) if isinstance(bandwidth, str) else bandwidth
         lives = smooth(y, y, jumps, h, kernel=kernel)
-        top, bottom = _later(jumps * y), 1 - lives.distribution
+        top, bottom = later(jumps * y), 1 - lives.distribution
         bottom = jnp.where(bottom <= negligible(y), 0.0, bottom)
         if method == "density_ratio":
             top = y * lives.density

@@ -3,8 +3,11 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsurv.core.derivatives import sum_over_blocks
+
 # A GPU would otherwise round float32 products to ten bits.
 EXACT = lax.Precision.HIGHEST
+_SMALL = 6
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -19,12 +22,15 @@ def combine(coefficients: Array, x: Array) -> Array:
 
 def gram(x: Array, weight: Array) -> Array:
     """The sum over columns of weight x x'."""
-    return matmul(x * weight[None, :], x.T)
+    return sum_over_blocks(lambda rows: matmul(rows[0] * rows[1][None, :], rows[0].T), (x, weight))
 
 
 def sandwich(bread: Array, meat: Array) -> Array:
     """bread meat bread'."""
-    return matmul(matmul(bread, meat), bread.T)
+    if meat.shape[0] > _SMALL:
+        return matmul(matmul(bread, meat), bread.T)
+    half = jnp.sum(bread[:, :, None] * meat[None, :, :], axis=1)  # cheaper than a library call
+    return jnp.sum(half[:, None, :] * bread[None, :, :], axis=2)
 
 
 def definite_inverse(matrix: Array) -> tuple[Array, Array]:
@@ -53,5 +59,5 @@ def definite_inverse(matrix: Array) -> tuple[Array, Array]:
     if size == 0:
         return matrix, jnp.array(True)
     state = matrix * scales, jnp.array(True)
-    swept, definite = lax.fori_loop(0, size, sweep, state, unroll=size <= 6)
+    swept, definite = lax.fori_loop(0, size, sweep, state, unroll=size <= _SMALL)
     return -swept * scales, definite

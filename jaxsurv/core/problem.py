@@ -1,6 +1,6 @@
 """Turn raw arrays into a maximum-likelihood problem: checks, working scale and starting values."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,6 @@ from jaxsurv.core.units import (
     to_natural,
     to_working,
     working_clock,
-    working_covariates,
     working_design,
     working_order,
 )
@@ -62,11 +61,11 @@ def in_units(family: Family, rows: Rows, units: Units, intercept: bool) -> Rows:
 def _valid(family: Family, raw: Rows, rows: Rows) -> Array:
     begin = origin(family)
     above = rows.time >= begin if family.support == "nonnegative" else rows.time > begin
-    if rows.upper is not None:
-        above = jnp.where(rows.event, above, (rows.time >= begin) & (rows.upper > rows.time))
+    if raw.upper is not None:
+        above = jnp.where(rows.event, above, (rows.time >= begin) & (raw.upper > raw.time))
     good = above & (rows.time < jnp.inf) & ((raw.event == 0) | (raw.event == 1))
-    if rows.entry is not None:
-        good &= rows.entry <= rows.time
+    if raw.entry is not None:
+        good &= raw.entry <= raw.time
     for factor in (rows.weights, rows.counts):
         if factor is not None:
             good &= (factor >= 0) & (factor < jnp.inf)
@@ -100,16 +99,14 @@ def _start(family: Family, time: Array, event: Array, mass: Array) -> list[Array
     return [guesses[jnp.argmax(jnp.where(jnp.isnan(fits), -jnp.inf, fits))], *own]
 
 
-def _regressed(z: Array, y: Array, event: Array, mass: Array) -> tuple[Array, Array]:
+def _regressed(design: Any, y: Array, event: Array, mass: Array) -> tuple[Array, Array]:
     """Residuals and slopes from least squares on the deaths, which censoring shrinks a little."""
-    died = jnp.where(event, mass, 0.0)
-    total, mean = jnp.sum(died), matmul(z, died)
+    died, is_slope = jnp.where(event, mass, 0.0), jnp.arange(design.shape[0]) > 0
     # The ridge keeps the slopes small when there are too few deaths to determine them.
-    cross = gram(z, died) - mean[:, None] * mean[None, :] / total
-    cross += 0.05 * jnp.mean(mass) * jnp.eye(z.shape[0], dtype=z.dtype)
-    slopes = matmul(definite_inverse(cross)[0], matmul(z, died * (y - jnp.sum(died * y) / total)))
-    slopes *= 1.6 - 0.6 * total / jnp.sum(mass)
-    return y - combine(slopes, z), slopes
+    cross = gram(design, died) + jnp.diag(is_slope * 0.05 * jnp.mean(mass))
+    beta = is_slope * jnp.sum(definite_inverse(cross)[0] * matmul(design, died * y)[None, :], axis=1)
+    beta *= 1.6 - 0.6 * jnp.sum(died) / jnp.sum(mass)
+    return y - combine(beta, design), beta[1:]
 
 
 def _hold(family: Family, fixed: Array, units: Units) -> tuple[Units, Array, Array]:
@@ -149,12 +146,11 @@ def set_up(
     units = Units(log_unit, *center_and_spread(x, mass, centered))
     status = first_failure(
         (~(_valid(family, raw, rows) & jnp.all(jnp.isfinite(units.center))), Status.INVALID_DATA),
-        (jnp.any(jnp.isnan(units.spread)) | ~jnp.all(jnp.isfinite(x)), Status.INVALID_DATA),
         (~jnp.any(event & (mass > 0)), Status.NO_EVENTS),
     )
     time, slopes = working_clock(family, time, log_unit), jnp.zeros_like(units.center)
     if family.log_time and family.rescale is not None and intercept and x.shape[0]:
-        time, slopes = _regressed(working_covariates(x, *units[1:]), time, event, mass)
+        time, slopes = _regressed(working_design(x, units, True), time, event, mass)
     eta, *own = _start(family, time, event, mass)
     if not intercept or rows.offset is not None:  # nothing could absorb a change of unit
         units = units._replace(log_time=none)

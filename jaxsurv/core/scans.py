@@ -8,7 +8,7 @@ from jaxsurv.core.derivatives import BLOCK
 from jaxsurv.core.linalg import matmul
 
 _WIDTH = 8
-_PACKED_ROWS = 1 << 16
+PACKED_ROWS = 1 << 16
 
 
 def _running(x: Array, reverse: bool, inclusive: bool) -> Array:
@@ -74,9 +74,9 @@ def argsort_times(time: Array) -> Array:
     bits of its time. Those bits lie below the tolerance for ties.
     """
     n = time.shape[0]
-    if time.dtype != jnp.float64 or n > _PACKED_ROWS:
+    if time.dtype != jnp.float64 or n > PACKED_ROWS:
         return jnp.argsort(time).astype(jnp.int32)
     bits = lax.bitcast_convert_type(lax.stop_gradient(time), jnp.int64)
     ordered = bits ^ ((bits >> 63) & 0x7FFFFFFFFFFFFFFF)
-    packed = (ordered & -_PACKED_ROWS) | jnp.arange(n, dtype=jnp.int64)
-    return (lax.sort(packed, is_stable=False) & (_PACKED_ROWS - 1)).astype(jnp.int32)
+    packed = (ordered & -PACKED_ROWS) | jnp.arange(n, dtype=jnp.int64)
+    return (lax.sort(packed, is_stable=False) & (PACKED_ROWS - 1)).astype(jnp.int32)

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxsurv.core.family import Family
 from jaxsurv.core.likelihood import constrain, unconstrain
+from jaxsurv.core.linalg import matmul
 
 
 class Units(NamedTuple):
@@ -23,12 +24,14 @@ class Units(NamedTuple):
 
 
 def center_and_spread(x: Array, mass: Array, centered: Array | bool = True) -> tuple[Array, Array]:
-    """Each covariate's mean and largest deviation. A constant gets an infinite spread."""
+    """Each covariate's mean and largest deviation. A constant gets an infinite spread.
+
+    The centre is not finite if any value is not.
+    """
     x, mass = lax.stop_gradient((x, mass))
-    mean = jnp.sum(x * mass[None, :], axis=1) / jnp.sum(mass)
-    center = jnp.where(centered, mean, 0.0)
-    spread = jnp.max(jnp.where(mass[None, :] > 0, jnp.abs(x - center[:, None]), 0.0), axis=1)
-    constant = spread <= 64 * jnp.finfo(x.dtype).eps * jnp.abs(center)
+    center = centered * matmul(x, mass) / jnp.sum(mass)
+    spread = jnp.maximum(jnp.max(x, axis=1) - center, center - jnp.min(x, axis=1))
+    constant = (jnp.max(x, axis=1) == jnp.min(x, axis=1)) & centered | (spread == 0)
     return center, jnp.where(constant, jnp.inf, spread)
 
 

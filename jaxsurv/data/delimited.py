@@ -20,6 +20,7 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
 _SEPARATORS = "\t;|, "  # a tie goes to the earlier: decimal commas can mimic a separator
+_END = "\x03end\x03"
 UNDECODED = re.compile("[\udc80-\udcff]")
 
 
@@ -69,6 +70,13 @@ def _consistency(sample: str, separator: str) -> float:
     return count / len(widths) if width > 1 else 0.0
 
 
+def _swallows_rows(row: list[str], separator: str) -> bool:
+    """A cell may hold line breaks, but not the end of the file, nor lines that are whole rows."""
+    inner = [line for cell in row for line in cell.splitlines()[1:-1]]
+    whole_rows = inner and all(line.count(separator) == len(row) - 1 > 0 for line in inner)
+    return bool(whole_rows) or row[-1].endswith(_END)
+
+
 def split(text: str, separator: str | None) -> tuple[Grid, str]:
     """The rows, and the separator that was used."""
     if text.count("\x00") > max(8, len(text) / 100):
@@ -84,11 +92,14 @@ def split(text: str, separator: str | None) -> tuple[Grid, str]:
         separator = next(s for s in _SEPARATORS if scores[s] >= 0.8 * best) if best else "\t"
     if len(separator) != 1:
         raise InputError(f"The separator must be one character, not {separator!r}.")
-    reader, grid, line = _reader(text, separator), [], 1
+    reader, line = _reader(f"{text}\n{_END}", separator), 1
+    grid: Grid = []
     try:
         for row in reader:
-            if reader.line_num > line + 1 and any(c.count(separator) > 4 for c in row if "\n" in c):
-                raise csv.Error("a quotation mark seems to swallow the rows after it")
+            if row == [_END]:
+                break
+            if reader.line_num > line and _swallows_rows(row, separator):
+                raise csv.Error("a quotation mark is not closed, and swallows the rows after it")
             grid.append((line + skipped, row))
             line = reader.line_num + 1
     except csv.Error as error:

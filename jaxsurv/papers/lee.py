@@ -37,8 +37,10 @@ def published(time: jax.Array, event: jax.Array) -> dict[str, jax.Array]:
     jumps, lost = curve.jumps(), js.core.kaplan_meier(time, event, censoring=True).jumps()
     h = js.core.cross_validated_bandwidth(curve, candidates=BANDWIDTHS)
     f, g = (js.core.smooth(time, curve.time, mass, h).density for mass in (jumps, lost))
-    values = jnp.stack([event, event * time, jumps * time])
-    deaths, total, weighted = jax.lax.cumsum(values, axis=1, reverse=True)
+    later = (time[:, None] > time) & event[:, None]
+    deaths, total, weighted = (
+        jnp.sum(later * a, axis=0) for a in (1, time[:, None], (jumps * time)[:, None])
+    )
     keep = event | (deaths == 0)
     return {
         "ignore": time,

@@ -44,8 +44,10 @@ def text(table: pd.DataFrame) -> str:
     parts.append(
         section("Lee, Table 7: c-index", _side_by_side(table.query("measure == 'c_index'")), 3)
     )
-    bias = _side_by_side(table.query("measure == 'mean_bias' and n == 100")).drop(columns="printed")
-    parts.append(section("Lee: bias for the mean, which is 1, at n = 100", bias))
+    bias = _side_by_side(table.query("measure == 'mean_bias' and n == n.max()")).drop(
+        columns="printed"
+    )
+    parts.append(section(f"Lee: bias for the mean, which is 1, at n = {table['n'].max()}", bias))
     return "\n".join(parts) + (
         "`published` is the procedure that gives the printed figure, and `as_written` follows the\n"
         "equations. The thesis's Kaplan-Meier row is `ignore`. [k] counts replicates with no value.\n"

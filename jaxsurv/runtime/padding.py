@@ -1,5 +1,7 @@
 """Round sizes up to a few values, so that data sets of similar size share compiled code."""
 
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -16,13 +18,28 @@ def padded_size(n: int) -> int:
     return -(-n // step) * step
 
 
-def pad(values: np.ndarray, size: int, fill: Any = None, axis: int = -1) -> np.ndarray:
-    """Extend an axis to ``size`` with ``fill``, or by repeating its last entry."""
-    values = np.moveaxis(values, axis, -1)
-    out = np.empty((*values.shape[:-1], size), values.dtype)
+def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """An array that XLA's CPU backend can read in place, because it starts on a 64-byte line."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.empty(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def stacked_and_padded(columns: Sequence[np.ndarray], n: int) -> np.ndarray:
+    """Columns of n floats as the rows of one padded matrix, in a single copy."""
+    out = aligned_empty((len(columns), padded_size(n)), float)
+    for row, column in zip(out, columns, strict=True):
+        row[:n], row[n:] = column, column[-1]
+    return out
+
+
+def pad(values: np.ndarray, size: int, fill: Any = None) -> np.ndarray:
+    """A copy whose last axis is extended to ``size`` with ``fill``, or with its last entry."""
+    out = aligned_empty((*values.shape[:-1], size), values.dtype)
     out[..., : values.shape[-1]] = values
     out[..., values.shape[-1] :] = values[..., -1:] if fill is None else fill
-    return np.moveaxis(out, -1, axis)
+    return out
 
 
 def pad_rows(columns: Any, size: int) -> Any:
@@ -30,10 +47,14 @@ def pad_rows(columns: Any, size: int) -> Any:
     return jax.tree.map(lambda values: pad(values, size), columns)
 
 
-def padded_rows(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Columns whose last axis runs over rows, padded with rows whose ``weights`` are 0."""
+def padded_rows(columns: dict[str, np.ndarray], **ready: np.ndarray) -> dict[str, np.ndarray]:
+    """Columns whose last axis runs over rows, padded with rows whose ``weights`` are 0.
+
+    ``ready`` replaces any of them that the caller holds padded already.
+    """
     n = next(iter(columns.values())).shape[-1]
     size = padded_size(n)
-    weights = pad(columns["weights"] if "weights" in columns else np.ones(n), size, 0.0)
-    others = {name: values for name, values in columns.items() if name != "weights"}
-    return {**pad_rows(others, size), "weights": weights}
+    ready["weights"] = pad(columns["weights"] if "weights" in columns else np.ones(n), size, 0.0)
+    return {
+        name: pad(values, size) for name, values in columns.items() if name not in ready
+    } | ready

@@ -1,5 +1,5 @@
 # Writes data/*.csv and r.json, the answers that the tests compare with.
-# Run in this folder: Rscript make_references.R  (needs survival, jsonlite and ks).
+# Run in this folder: Rscript make_references.R  (needs survival, jsonlite, KernSmooth and ks).
 library(survival)
 
 sets <- list(
@@ -179,7 +179,7 @@ answers <- list(
     concordance_case("veteran", "time", "karno", "harrell"),
     concordance_case("kidney", "time", "age", "uno")
   ),
-  bandwidths = list(density = ks::hpi(sets$kidney$time, binned = FALSE),
+  bandwidths = list(density = KernSmooth::dpik(sets$kidney$time, "stdev", gridsize = 562001, truncate = FALSE),
                     distribution = ks::hpi.kcde(sets$kidney$time, binned = FALSE))
 )
 jsonlite::write_json(answers, "r.json", digits = I(13), auto_unbox = TRUE, null = "null", na = "null")

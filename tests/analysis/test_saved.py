@@ -1,0 +1,69 @@
+"""Stored formats. The files in reference/formats were written by the first release of each."""
+
+import json
+import zipfile
+
+import pytest
+
+import jaxsurv as js
+from tests.support import REFERENCE, close, dataset, python, reference
+
+FORMATS = REFERENCE / "formats"
+TERMS = "Surv(time, status) ~ celltype + bs(karno, df=3)"
+
+
+def test_a_saved_fit_predicts_identically_in_a_new_process(tmp_path):
+    veteran = dataset("veteran")
+    fits = {
+        "a": js.fit(TERMS, veteran, weights="trt"),
+        "b": js.cox(f"{TERMS} + strata(prior)", veteran, cluster="age"),
+    }
+    new = {"celltype": ["large"], "karno": [55], "prior": [10]}
+    for name, fit in fits.items():
+        fit.save(tmp_path / name)
+    code = f"import jaxsurv as js\nfor n in 'ab': print(js.load(n).survival([30, 90], {new}).to_numpy().tolist())"
+    printed = python("-c", code, cwd=tmp_path, check=True).stdout.splitlines()
+    assert printed == [
+        str(fit.survival([30, 90], new).to_numpy().tolist()) for fit in fits.values()
+    ]
+    assert str(js.load(tmp_path / "b")) == str(fits["b"])
+
+
+def test_version_1_fits_still_open():
+    fit, expected = (
+        js.load(FORMATS / "fit-1-parametric.jaxsurv"),
+        reference("stanford-heart")["age"],
+    )
+    close(fit.params, expected["params"])
+    close(fit.profile("lambda").interval(), expected["lambda_interval"])
+    for name, fresh in [("parametric", js.fit), ("cox", js.cox)]:
+        old, new = (
+            js.load(FORMATS / f"fit-1-{name}.jaxsurv"),
+            fresh(fit.formula, js.datasets.stanford_heart()),
+        )
+        close(
+            old.survival([100], {"age": [40]}, cov="sandwich"),
+            new.survival([100], {"age": [40]}, cov="sandwich"),
+        )
+    assert js.load(FORMATS / "fit-1-linear.jaxsurv").summary().notna().all(axis=None)
+
+
+def test_a_formula_that_could_run_code_needs_trust(heart, tmp_path):
+    js.cox("Surv(time, status) ~ age.abs()", heart).save(tmp_path / "fit")
+    with pytest.raises(js.InputError, match="trust=True"):
+        js.load(tmp_path / "fit")
+    assert js.load(tmp_path / "fit", trust=True).converged
+
+
+def test_damaged_foreign_and_newer_files_are_refused(tmp_path):
+    (tmp_path / "cut").write_bytes((FORMATS / "fit-1-cox.jaxsurv").read_bytes()[:900])
+    with zipfile.ZipFile(tmp_path / "newer", "w") as archive:
+        archive.writestr("header.json", json.dumps({"format": "jaxsurv.fit", "version": 99}))
+    for name, message in [
+        ("cut", "damaged"),
+        ("newer", "Upgrade"),
+        ("none", "no file"),
+        ("", "not a checkpoint"),
+    ]:
+        with pytest.raises(js.InputError, match=message):
+            js.load(tmp_path / name)

@@ -1,0 +1,150 @@
+import json
+import re
+
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+
+import jaxsurv as js
+from jaxsurv.cli import main
+from tests.support import close, python, reference
+
+AGE = "Surv(time, status) ~ age"
+STUDY = """
+n = 150
+replicates = 300
+estimators = ["exponential"]
+[truth]
+distribution = "weibull"
+shape = [1, 2]
+[censoring]
+design = "fixed"
+share = 0.25
+"""
+
+
+@pytest.fixture(autouse=True)
+def folder(heart, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    heart.to_csv("heart.csv", index=False, sep=";", decimal=",")
+
+
+def invoke(*arguments):
+    return CliRunner().invoke(main, arguments, catch_exceptions=False)
+
+
+def test_fit_as_json_csv_plot_and_saved_file(tmp_path):
+    result = invoke(
+        "fit", "heart.csv", AGE, "--json", "--csv", "a.csv", "--plot", "a.png", "--save", "a"
+    )
+    record, expected = json.loads(result.stdout), reference("stanford-heart")["age"]
+    for params in (
+        list(record["params"].values()),
+        pd.read_csv("a.csv")["estimate"],
+        js.load("a").params,
+    ):
+        close(params, expected["params"])
+    assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_other_commands_give_the_librarys_answers(heart):
+    def record(*arguments):
+        return json.loads(invoke(*arguments, "--json", "--plot", "p.svg").stdout)
+
+    old = "Surv(time, status) ~ I(age > 50)"
+    close(record("cox", "heart.csv", AGE)["loglik"], js.cox(AGE, heart).loglik)
+    close(record("logrank", "heart.csv", old)["p_value"], js.logrank(old, heart).p_value)
+    assert record("km", "heart.csv", "Surv(time, status) ~ 1")["summary"][0]["median"] == 631
+    close(
+        record("impute", "heart.csv", "Surv(time, status)")["imputed"],
+        js.impute(heart["time"], heart["status"]),
+    )
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["fit", "none.csv", AGE], "no file none.csv"),
+        (
+            ["cox", "heart.csv", "Surv(time, status) ~ t5"],
+            "'t5' is missing in row 3.*--missing drop",
+        ),
+        (["km", "heart.csv", "Surv(time, stat) ~ 1"], "Did you mean 'status'"),
+        (["fit", "heart.csv", AGE, "--fixed", "lambda"], "--fixed needs a number"),
+        (["fit", "heart.csv", AGE, "--plot", "a.doc"], "ending for a plot"),
+        (["fit", "heart.csv", AGE, "--csv", "no/a.csv"], "does not exist"),
+        (
+            ["impute", "heart.csv", "Surv(time, status)", "--csv", "./heart.csv"],
+            "overwrite the input",
+        ),
+        (["fit", "heart.csv", AGE, "--save", "link"], "overwrite the input"),
+    ],
+)
+def test_a_mistake_is_one_line_on_stderr(arguments, message, tmp_path):
+    (tmp_path / "link").symlink_to("heart.csv")
+    before, result = (tmp_path / "heart.csv").read_bytes(), invoke(*arguments)
+    assert (result.exit_code, result.stdout, result.stderr.count("\n")) == (2, "", 1)
+    assert re.search(message, result.stderr)
+    assert (tmp_path / "heart.csv").read_bytes() == before
+
+
+def test_a_failed_fit_says_so_and_exits_with_1():
+    result = invoke("cox", "heart.csv", "Surv(time, status == 7) ~ age", "--json")
+    assert result.exit_code == 1
+    assert "no events" in result.stderr
+    assert json.loads(result.stdout)["converged"] is False
+
+
+def test_help_does_not_import_jax():
+    done = python("-X", "importtime", "-m", "jaxsurv", "fit", "--help")
+    assert "Example" in done.stdout
+    assert not re.search(r"\| +(jax|pandas|numpy)$", done.stderr, re.MULTILINE)
+    assert js.__version__ in invoke("--version").stdout
+
+
+def test_the_cache_really_hits(tmp_path):
+    code = (
+        "import sys, jax; from jaxsurv.cli import main\n"
+        "jax.monitoring.register_event_listener(lambda name, **_: print(name, file=sys.stderr))\n"
+        "main()"
+    )
+    env = {"JAXSURV_CACHE": str(tmp_path / "cache")}
+    first, second = (python("-c", code, "cox", "heart.csv", AGE, env=env) for _ in range(2))
+    assert first.stdout == second.stdout != ""
+    events = [
+        (done.stderr.count("cache_misses"), done.stderr.count("cache_hits"))
+        for done in (first, second)
+    ]
+    assert events[0][0] == events[1][1] > 0 == events[0][1] == events[1][0]
+    assert any((tmp_path / "cache" / "compiled").iterdir())
+
+
+def test_a_study_file(tmp_path):
+    (tmp_path / "study.toml").write_text(STUDY)
+    assert invoke("simulate", "study.toml", "--csv", "a.csv", "--checkpoint", "work").exit_code == 0
+    table = pd.read_csv("a.csv")
+    close(table["true_value"][0], 0, 0, 1e-8)
+    assert (table["bias"].abs() < 4 * table["bias_mcse"]).all()
+    invoke("simulate", "study.toml", "--csv", "b.csv", "--checkpoint", "work", "--save", "all")
+    pd.testing.assert_frame_equal(pd.read_csv("b.csv"), table)
+    assert len(js.load("all").replicates) == 600
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("replicates", "replicats", "Did you mean 'replicates'"),
+        ("shape", "shap", r"\[truth\].*Did you mean 'shape'"),
+        ("design", "desing", "'desing'"),
+        ('"weibull"', "\"__import__('os')\"", "Unknown distribution"),
+        ("[1, 2]", '"1 + 1"', "shape must be a number"),
+        ("0.25", "25", "between 0 and 1"),
+        ('["exponential"]', '["cox"]', "needs a covariate"),
+        ("n = 150", "n = ", "not valid TOML"),
+    ],
+)
+def test_mistakes_in_a_study_file(old, new, message, tmp_path):
+    (tmp_path / "study.toml").write_text(STUDY.replace(old, new))
+    result = invoke("simulate", "study.toml")
+    assert result.exit_code == 2
+    assert re.search(message, result.stderr)

@@ -1,0 +1,131 @@
+"""One study, run in every way."""
+
+import os
+import signal
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import numpy as np
+import pytest
+from click.testing import CliRunner
+from distributed import Client, LocalCluster
+
+import jaxsurv as js
+from jaxsurv.cli import main
+from jaxsurv.runtime.batching import Plan, chunked
+from jaxsurv.simulation.program import Program
+from tests.support import ROOT, close, python
+from tests.trials import GRID, fit_trial, rate_trial
+
+
+@pytest.fixture(scope="module")
+def expected():
+    return js.simulate(fit_trial, GRID, 700, seed=1).replicates
+
+
+@pytest.fixture(scope="module")
+def client():
+    settings = {"host": "127.0.0.1", "dashboard_address": None, "env": {"PYTHONPATH": str(ROOT)}}
+    settings.update(scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False})
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **settings) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client
+
+
+def assert_same(results, expected):
+    assert results.replicates["draw"].equals(expected["draw"])
+    close(results.replicates[["estimate", "se"]], expected[["estimate", "se"]], 0, 1e-10)
+
+
+@pytest.mark.parametrize(("threads", "chunk_size"), [(1, 1), (2, 7)])
+def test_threads_and_chunk_sizes(expected, threads, chunk_size):
+    with ThreadPoolExecutor(threads) as pool:
+        assert_same(
+            js.simulate(fit_trial, GRID, 700, 1, executor=pool, chunk_size=chunk_size), expected
+        )
+
+
+def test_four_devices(expected, tmp_path):
+    code = "import jaxsurv as js; from tests.trials import *\n"
+    code += "js.simulate(fit_trial, GRID, 700, 1, chunk_size=2).save('results')"
+    done = python("-c", code, cwd=tmp_path, env={"JAX_NUM_CPU_DEVICES": "4"})
+    assert done.returncode == 0, done.stderr
+    results = js.load(tmp_path / "results")
+    assert results.info["device"].startswith("4 x")
+    assert_same(results, expected)
+
+
+def test_dask_with_a_trial_that_no_module_holds(client, expected):
+    notebook = {"fit_trial": fit_trial, "__name__": "__main__"}
+    exec("def trial(key, n, rate): return fit_trial(key, n, rate)", notebook)
+
+    def listen(dask_worker):
+        dask_worker.compiled = seen = []
+        jax.monitoring.register_event_duration_secs_listener(
+            lambda name, _, fun_name="", **__: "backend_compile" in name and seen.append(fun_name)
+        )
+
+    client.run(listen)
+    assert_same(
+        js.simulate(notebook["trial"], GRID, 700, 1, executor=client.get_executor(), chunk_size=1),
+        expected,
+    )
+    counts = client.run(
+        lambda dask_worker: sum("on_device" in name for name in dask_worker.compiled)
+    )
+    assert max(counts.values()) == 1
+
+
+def test_the_command_uses_a_scheduler(client, tmp_path):
+    study = 'n = 20\nestimators = "kaplan_meier"\nreplicates = 50\n[truth]\ndistribution = "exponential"'
+    (tmp_path / "study.toml").write_text(study)
+    arguments = ["simulate", str(tmp_path / "study.toml")]
+    remote = CliRunner().invoke(main, [*arguments, "--scheduler", client.scheduler.address])
+    assert remote.exit_code == 0, remote.output
+    assert remote.stdout == CliRunner().invoke(main, arguments).stdout
+
+
+def test_a_killed_dask_worker_changes_nothing(client, tmp_path):
+    victim, finished = next(iter(client.run(os.getpid).values())), []
+
+    def kill():
+        deadline = time.monotonic() + 120
+        while len(list(tmp_path.glob("*/*.unit"))) < 3 and time.monotonic() < deadline:
+            time.sleep(0.005)
+        os.kill(victim, signal.SIGKILL)
+        finished.append(len(list(tmp_path.glob("*/*.unit"))))
+
+    killer = threading.Thread(target=kill)
+    killer.start()
+    options = {"executor": client.get_executor(), "checkpoint": tmp_path, "chunk_size": 1}
+    results = js.simulate(rate_trial, GRID, 9600, 1, **options)
+    killer.join()
+    assert finished[0] < 300
+    close(
+        results.replicates, js.simulate(rate_trial, GRID, 9600, 1, chunk_size=1).replicates, 1e-12
+    )
+
+
+@pytest.mark.usefixtures("x64")
+def test_the_hot_path_lowers_for_cuda_with_no_callback():
+    def trial(key, n):
+        x = jax.random.normal(key, (n, 2))
+        time, event = js.sample(key, n, js.Weibull(2), js.StaggeredEntry([2, 1]), x=x, beta=[1, 0])
+        fits = {"boxcox": js.core.fit(time, event, x), "cox": js.core.cox(time, event, x)}
+        tests = {
+            "p": js.core.logrank(time, event, x[:, 0] > 0).p_value,
+            "y": js.core.impute(time, event),
+        }
+        return {**tests, **{name: fit.cov_sandwich for name, fit in fits.items()}}
+
+    program = Program(trial, {"n": 50}, True, "float64", None)
+    words = np.zeros(2, np.uint32)
+    arguments = np.ones(1, np.int32), (words, words, []), np.zeros((2, 4096), np.uint32)
+    function = jax.jit(chunked(program.replicate, Plan(4096, 2, 1)))
+    text = jax.export.export(function, platforms=["cuda"])(*arguments).mlir_module()
+    assert "stablehlo.while" in text
+    assert "callback" not in "".join(line for line in text.splitlines() if "custom_call" in line)

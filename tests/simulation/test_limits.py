@@ -1,0 +1,119 @@
+import jax
+import numpy as np
+import pytest
+from scipy import integrate, stats
+
+import jaxsurv as js
+from tests.support import close, reference
+
+TRUTHS = [js.Exponential(rate=1.0), js.LogLogistic(shape=3, scale=1)]
+
+
+@pytest.mark.parametrize(("truth", "case"), [*zip(TRUTHS, reference("theorem1"), strict=True)])
+def test_theorem_1(truth, case):
+    limit = js.asymptotics(truth, js.StaggeredEntry(case["limits"], case["shares"]), "boxcox")
+    for ours, theirs in [("cov", "VWV"), ("cov_fixed_entry", "VWV_fixed_entry")]:
+        close(getattr(limit, ours), case[theirs], 1e-6)
+    for name in ("theta0", "V", "W", "W_fixed_entry"):
+        close(getattr(limit, name), case[name], 1e-6)
+    assert limit.sample_size("lambda", 0.1) == np.ceil(100 * case["VWV"][0][0])
+
+
+def test_the_lognormal_closest_to_an_exponential_in_closed_form():
+    limit, sigma = js.asymptotics(js.Exponential(), None, "lognormal"), np.pi / np.sqrt(6)
+    close(limit.theta0, [-np.euler_gamma, sigma], 1e-9)
+    close(limit.H, 1 + np.euler_gamma - np.log(sigma * np.sqrt(2 * np.pi * np.e)), 1e-9)
+    close(np.diag(limit.cov), [sigma**2, sigma**2 * (5.4 - 1) / 4], 1e-8)
+
+
+@pytest.mark.parametrize(
+    ("design", "uncensored"),
+    [
+        (js.RandomCensoring(js.Uniform(0.5, 2)), stats.uniform(0.5, 1.5).sf),
+        (js.RandomCensoring(js.Exponential(0.4), limit=2), lambda t: np.exp(-0.4 * t) * (t < 2)),
+    ],
+)
+def test_random_censoring_against_scipy(design, uncensored):
+    life = stats.weibull_min(1.7)
+    deaths, exposure = (
+        integrate.quad(lambda t, f=f: f(t) * uncensored(t), 0, 2, points=[0.5], epsabs=1e-13)[0]
+        for f in (life.pdf, life.sf)
+    )
+    limit = js.asymptotics(js.Weibull(1.7), design, "exponential")
+    close(
+        [*limit.theta0, limit.censored, limit.V[0, 0]],
+        [np.log(deaths / exposure), 1 - deaths, -1 / deaths],
+        1e-8,
+    )
+
+
+@pytest.mark.parametrize(
+    ("truth", "family", "theta"),
+    [
+        (js.Gompertz(0.3, -0.2), "gompertz", [np.log(0.3), -0.2]),
+        (js.BoxCoxNormal(-0.5, 1.0, 0.8, outside="keep"), "boxcox", [-0.5, 1.0, 0.8]),
+    ],
+)
+def test_a_true_model_is_recovered_with_the_information_identity(truth, family, theta):
+    limit = js.asymptotics(truth, js.FixedTime(9), family)
+    close([*limit.theta0, limit.H], [*theta, 0], 1e-8, 1e-10)
+    close(limit.cov, -limit.V, 1e-7)
+    with pytest.raises(js.InputError, match="infinite"):
+        js.asymptotics(truth, None, family)
+
+
+def test_failed_conditions_are_warned_of():
+    with pytest.warns(js.ConvergenceWarning, match="does not settle"):  # an infinite variance
+        assert not js.asymptotics(js.LogLogistic(1.5), None, "exponential").converged
+    with pytest.warns(js.ConvergenceWarning, match="no regular interior maximum"):
+        js.asymptotics(js.Uniform(2, 3), js.FixedTime(1))
+
+
+LAWS = [
+    (js.Exponential(2), stats.expon(scale=0.5 * np.exp(-0.3))),
+    (js.Weibull(1.5, 2), stats.weibull_min(1.5, scale=2 * np.exp(0.3))),
+    (js.Gompertz(0.2, 0.5), stats.gompertz(0.4 * np.exp(0.3), scale=2)),
+    (js.LogNormal(1, 0.5), stats.lognorm(0.5, scale=np.exp(1.3))),
+    (js.LogLogistic(3, 2), stats.fisk(3, scale=2 * np.exp(0.3))),
+    (js.BoxCoxNormal(1, 0.2, 1), stats.truncnorm(-1.5, np.inf, loc=1.5)),
+]
+
+
+@pytest.mark.parametrize(("law", "exact"), LAWS, ids=range(6))
+@pytest.mark.usefixtures("x64")
+def test_samplers_with_a_covariate_against_scipy(law, exact):
+    time, event = jax.jit(lambda k: js.sample(k, 4000, law, x=np.ones(4000), beta=0.3))(
+        jax.random.key(1)
+    )
+    assert event.all()
+    assert stats.kstest(time, exact.cdf).pvalue > 0.001
+    found = jax.jit(lambda t: (law.log_survival(t, 0.3), law.log_density(t, 0.3)))(time[:20])
+    close(found, [exact.logsf(time[:20]), exact.logpdf(time[:20])], 1e-9)
+
+
+@pytest.mark.usefixtures("x64")
+def test_designs_and_calibration():
+    key, truth = jax.random.key(2), js.Weibull(2)
+    fixed = js.StaggeredEntry([3, 2, 1], [0.5, 0.2, 0.3], fixed_sizes=True).draw(key, 10)
+    assert fixed.tolist() == [3] * 5 + [2] * 2 + [1] * 3
+    close(js.calibrate(js.Exponential(), 0.3).scale, 7 / 3, 1e-9)
+    x = np.arange(20_000) % 2
+    for base in (js.StaggeredEntry([3, 1], [0.2, 0.8]), js.RandomCensoring(js.Uniform(0, 1))):
+        design = js.calibrate(truth, 0.4, base, x=[0, 1], beta=1.0)
+        _, event = jax.jit(lambda d: js.sample(key, 20_000, truth, d, x=x, beta=1.0))(design)
+        assert abs(event.mean() - 0.6) < 4 * np.sqrt(0.24 / 20_000)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: js.Weibull(-1), "shape must be positive"),
+        (lambda: js.StaggeredEntry([1, 2], [0.5, 0.6]), "add up to 1"),
+        (lambda: js.calibrate(js.Exponential(), 30), "between 0 and 1"),
+        (lambda: js.calibrate(js.Gompertz(0.1, -1), 0.2), "can censor from 0.905"),
+        (lambda: js.asymptotics(js.Exponential(), js.Exponential()), "RandomCensoring"),
+    ],
+)
+def test_bad_settings(call, message):
+    with pytest.raises(js.InputError, match=message):
+        call()
