@@ -83,7 +83,7 @@ def _spin() -> None:
 
 
 def two_cores() -> Lines:
-    """What a second core is worth on this machine just now: a shared one may give far less than 2."""
+    """What a second core is worth just now. On a shared machine it may be far less than 2."""
     with ProcessPoolExecutor(2, get_context("spawn")) as pool:
 
         def spin(copies: int) -> None:
@@ -195,5 +195,6 @@ def device() -> Lines:
 
 
 MEASURES = {
-    f.__name__: f for f in (waiting, long_studies, two_cores, dask, many_rows, reliability, float32, device)
+    f.__name__: f
+    for f in (waiting, long_studies, two_cores, dask, many_rows, reliability, float32, device)
 }

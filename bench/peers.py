@@ -51,7 +51,11 @@ def _rust_by_formula(d: Data) -> Any:
     data = {"time": d["time"].tolist(), "event": d["event"].tolist()}
     data |= {f"x{j}": column.tolist() for j, column in enumerate(d["x"].T)}
     fit = survival.survreg("Surv(time, event) ~ x0 + x1 + x2", data=data, dist="weibull")
-    return [*survival.coef(fit)[:4], *np.ravel(fit.scale), *np.sqrt(np.diag(survival.vcov(fit)))[:4]]
+    return [
+        *survival.coef(fit)[:4],
+        *np.ravel(fit.scale),
+        *np.sqrt(np.diag(survival.vcov(fit)))[:4],
+    ]
 
 
 def _frame(d: Data) -> Any:
@@ -127,7 +131,7 @@ def _loop(name: str, *columns: str) -> Callable[[Data], Any]:
 
 
 RUST, R = "survival (Rust)", "R"
-# For each job and peer: how many of the data sets it is timed on, and its function. R's are in peers.R.
+# For each job and peer: how many data sets it is timed on, and its function. R's are in peers.R.
 PEERS: dict[str, dict[str, tuple[int, Any]]] = {
     "boxcox": {"SciPy loop": (200, _loop("boxcox", "time", "event")), "R nlminb": (300, R)},
     "weibull": {

@@ -24,7 +24,6 @@ class Contender:
 
     def run(self) -> float | None:
         """Seconds, or None if the contender is not installed."""
-        assert self.process.stdin and self.process.stdout
         print(self.answers, file=self.process.stdin, flush=True)
         reply = self.process.stdout.readline().split()
         if not reply and self.process.wait() != 3:

@@ -1,7 +1,49 @@
 """Censored survival data on JAX. ``import jaxsurv as js``; docs/reference.md lists every name."""
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:  # for editors and type checkers
+    from jaxsurv import core as core, plots as plots
+    from jaxsurv.analysis.batches import (
+        cox_many as cox_many,
+        fit_many as fit_many,
+        kaplan_meier_many as kaplan_meier_many,
+        logrank_many as logrank_many,
+    )
+    from jaxsurv.analysis.comparison import compare as compare
+    from jaxsurv.analysis.completion import concordance as concordance, impute as impute
+    from jaxsurv.analysis.curves import kaplan_meier as kaplan_meier
+    from jaxsurv.analysis.group_tests import logrank as logrank
+    from jaxsurv.analysis.life_tables import life_table as life_table
+    from jaxsurv.analysis.linear import linear_regression as linear_regression
+    from jaxsurv.analysis.parametric import fit as fit
+    from jaxsurv.analysis.proportional import cox as cox
+    from jaxsurv.core.family import Family as Family
+    from jaxsurv.data import datasets as datasets
+    from jaxsurv.data.tables import read_table as read_table
+    from jaxsurv.errors import ConvergenceWarning as ConvergenceWarning, InputError as InputError
+    from jaxsurv.loading import load as load
+    from jaxsurv.simulation.censoring import (
+        FixedTime as FixedTime,
+        RandomCensoring as RandomCensoring,
+        StaggeredEntry as StaggeredEntry,
+    )
+    from jaxsurv.simulation.distributions import (
+        BoxCoxNormal as BoxCoxNormal,
+        Distribution as Distribution,
+        Exponential as Exponential,
+        Gompertz as Gompertz,
+        LogLogistic as LogLogistic,
+        LogNormal as LogNormal,
+        Uniform as Uniform,
+        Weibull as Weibull,
+    )
+    from jaxsurv.simulation.limits import asymptotics as asymptotics
+    from jaxsurv.simulation.outputs import Curve as Curve
+    from jaxsurv.simulation.quadrature import calibrate as calibrate
+    from jaxsurv.simulation.sampling import sample as sample
+    from jaxsurv.simulation.study import simulate as simulate
 
 __version__ = "0.1.0"
 

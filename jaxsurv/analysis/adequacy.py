@@ -135,7 +135,7 @@ def _simulated(shared: Any, index: jax.Array, **model: Any) -> Any:
 
 
 def qq_test(fit: "ParametricFit", replicates: int, seed: int) -> QQTest:
-    """Refit data simulated from the fit, and count the correlations as small as the observed one."""
+    """Refit data simulated from the fit, and count the correlations as small as the real one."""
     fit._require_estimates("Q-Q test")
     fit._frame.refuse("qq_test", "upper", "entry", "weights", "counts", "cluster")
     replicates = positive_integer("replicates", replicates)

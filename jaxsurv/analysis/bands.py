@@ -1,9 +1,10 @@
 """Pointwise errors and intervals for a Kaplan-Meier curve."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxsurv.analysis.cox_curves import steps_until
-from jaxsurv.core.product_limit import ProductLimit
 
 INTERVALS = ("log", "log-log", "plain", "logit", "arcsin")
 
@@ -26,9 +27,7 @@ def interval(s: np.ndarray, se_log: np.ndarray, z: float, kind: str) -> np.ndarr
     return np.where(se_log == 0, s, np.where(s > 0, np.clip(ends, 0, 1), np.nan))
 
 
-def jackknife_variance(
-    curve: ProductLimit, rows: dict[str, np.ndarray], factor: np.ndarray
-) -> np.ndarray:
+def jackknife_variance(curve: Any, rows: dict[str, np.ndarray], factor: np.ndarray) -> np.ndarray:
     """At each time, the sum of (w U)^2, where U adds up factor (dN - Y d/r) for one subject.
 
     With factor 1/(r - d) this is the robust variance of ln S; with 1/r, that of the hazard.

@@ -26,7 +26,7 @@ def as_series(values: Any, name: str, length: int | None = None) -> pd.Series:
     """A one-dimensional column from pandas, Polars, NumPy, JAX or a list."""
     if not isinstance(values, pd.Series | pd.Categorical):
         if isinstance(values, np.ma.MaskedArray):
-            values = np.where(np.ma.getmaskarray(values), None, values.data)
+            values = np.where(np.ma.getmaskarray(values), np.array(None), values.data)
         values = np.asarray(values, object if isinstance(values, list | tuple) else None)
         if values.ndim != 1:
             raise InputError(f"{name!r} must have one value per row, not shape {values.shape}.")

@@ -60,7 +60,7 @@ def impute(
       largest time.
 
     Every row at the largest time counts as a death. A censored time whose denominator is 0 keeps
-    its value. ``kernel`` and ``bandwidth`` (a number, "cv" or "plugin") serve the first two methods.
+    its value. ``kernel`` and ``bandwidth`` (a number, "cv" or "plugin") serve the first two.
 
     >>> impute([1, 2, 3, 5], [1, 0, 1, 0], method="mean")
     array([1., 4., 3., 5.])

@@ -41,11 +41,11 @@ def product_limit(
     return ProductLimit(*(column[:used] for column in curve))
 
 
-def _padded(curve: Any) -> ProductLimit:
+def _padded(curve: Any) -> Any:
     """The form that the core takes, with unused slots at the end."""
     fills = {"time": np.inf, "at_risk": 0.0, "events": 0.0, "censored": 0.0}
     size = padded_size(len(curve.time))
-    return ProductLimit(*(pad(a, size, fills.get(name)) for name, a in curve._asdict().items()))
+    return curve._make(pad(a, size, fills.get(name)) for name, a in curve._asdict().items())
 
 
 def _quantiles(curve: ProductLimit, levels: Any, probabilities: Any) -> Any:
@@ -270,7 +270,9 @@ def kaplan_meier(
     columns, curves, robust = frame.columns("time", "event", "entry"), {}, {}
     for code, label in enumerate(labels):
         rows = columns if len(labels) == 1 else {k: a[codes == code] for k, a in columns.items()}
-        curve = product_limit(*map(rows.get, ("time", "event", "weights", "entry")), censoring)
+        curve = product_limit(
+            rows["time"], rows["event"], rows["weights"], rows.get("entry"), censoring
+        )
         if frame.fractional_weights():
             if censoring:
                 raise InputError("censoring=True does not take fractional weights.")

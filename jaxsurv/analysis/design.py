@@ -143,7 +143,7 @@ class Design:
         within = "" if strata is None else " within strata"
         for name in names[spread <= 1e-13 * sizes]:
             return f"{name!r} is constant{within}"
-        r = np.linalg.qr((x / spread[:, None]).T, mode="r") if len(x) else np.zeros((0, 0))
+        r: Any = np.linalg.qr((x / spread[:, None]).T, mode="r") if len(x) else np.zeros((0, 0))
         for j, name in enumerate(names):
             if j >= len(r) or abs(r[j, j]) < 3e-6:
                 weights = np.linalg.lstsq(r[:j, :j], r[:j, j], rcond=None)[0]

@@ -33,7 +33,7 @@ def two_sided_p(z: np.ndarray) -> np.ndarray:
 
 
 def as_html(head: list[str], table: pd.DataFrame, notes: list[str], index: bool = True) -> str:
-    """A table between lines of text, for a notebook. All text is escaped, and is not mathematics."""
+    """A table between lines of text, for a notebook. No text can act as HTML or mathematics."""
     above, below = ("<br>".join(map(html.escape, lines)) for lines in (head, notes))
     body = table.to_html(float_format="{:.5g}".format, na_rep="", index=index)
     return f'<div class="tex2jax_ignore mathjax_ignore"><p>{above}</p>{body}<p>{below}</p></div>'
@@ -61,7 +61,7 @@ class Fitted:
         raise NotImplementedError
 
     def _kernel(self) -> tuple[Callable[..., Any], dict[str, Any], Numbers]:
-        """``solve(rows, fixed, **static)``, its static arguments, and the rows along the last axis."""
+        """``solve(rows, fixed, **static)``, its static arguments, and the columns."""
         raise NotImplementedError
 
     def _matrix(self, name: str) -> np.ndarray:

@@ -62,7 +62,8 @@ class Formula(NamedTuple):
 def _tokens(text: str) -> tuple[list[tuple[str, int]], list[str]]:
     """Each token with its depth in brackets, and the column names."""
     variables: list[str] = []
-    tokens, calls, previous = [], [], ""
+    calls: list[bool] = []  # for each open bracket, whether Python is inside it
+    tokens, previous = [], ""
 
     def placeholder(name: str) -> str:
         if name not in variables:

@@ -181,7 +181,7 @@ class Profile:
     def table(self, values: Any = None) -> pd.DataFrame:
         """The profile at ``values``, by default across the 99.9% interval. NaN marks a failure."""
         if values is None:
-            values = np.linspace(*(self._end(side, 3.29, widest=8) for side in (-1, 1)), 61)
+            values = np.linspace(self._end(-1, 3.29, widest=8), self._end(1, 3.29, widest=8), 61)
         values = checks.requested(values, "values")
         return pd.DataFrame({"value": values, "loglik": [self._at(value) for value in values]})
 

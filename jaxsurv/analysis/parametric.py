@@ -26,7 +26,7 @@ _MANY_PARAMETERS = 300  # beyond this, L-BFGS steps are much cheaper than Newton
 RESCUABLE = (Status.ITERATION_LIMIT, Status.STALLED)
 
 
-def solve_rows(rows: Numbers, fixed: Any, start: Any = None, **static: Any) -> dict[str, Any]:
+def solve_rows(rows: Any, fixed: Any, start: Any = None, **static: Any) -> dict[str, Any]:
     """``core.fit`` for a dict of columns whose covariates are (p, n)."""
     return as_numbers(core.fit(**{**rows, "x": rows["x"].T}, fixed=fixed, start=start, **static))
 
@@ -151,7 +151,7 @@ class ParametricFit(LikelihoodFit):
         return self.fitted() + self.params["sigma"] * z
 
     def qq_test(self, replicates: int = 1000, seed: int = 0) -> adequacy.QQTest:
-        """The Q-Q correlation of the deaths, with a simulated p-value that honours the censoring."""
+        """The Q-Q correlation of the deaths, with a simulated p-value that honours censoring."""
         return adequacy.qq_test(self, replicates, seed)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":

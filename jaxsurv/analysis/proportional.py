@@ -101,10 +101,18 @@ class CoxFit(LikelihoodFit):
         return run(function, self._numbers["working_params"], cox_data(rows), *padded, **static)
 
     @cached_property
-    def _details(self) -> cox_diagnostics.Details:
+    def _details(self) -> Any:
+        """``cox_diagnostics.Details`` as NumPy arrays."""
         self._require_estimates("residuals or curves")
         parts = self._diagnostic(cox_diagnostics.details)
         return cox_diagnostics.Details(*(part[..., : len(self._frame)] for part in parts))
+
+    def _failure(self) -> str:
+        if self.status != Status.SINGULAR:
+            return super()._failure()
+        flat = np.diag(self._diagnostic(cox_diagnostics.expansion).information) == 0
+        names = ", ".join(repr(name) for name in np.array(self._names(), object)[flat])
+        return self.status.message + f"; no risk set tells anything about {names}" * bool(names)
 
     def _score_test(self, restricted: Self) -> float:
         at, free = restricted._diagnostic(cox_diagnostics.expansion), np.isnan(self._fixed())
@@ -166,7 +174,7 @@ class CoxFit(LikelihoodFit):
     def test_proportional_hazards(self, transform: str = "km") -> pd.DataFrame:
         """Score tests that each term's effect, and all together, is constant: R's ``cox.zph``.
 
-        The alternative is an effect that is linear in the "km", "rank", "log" or "identity" of time.
+        The alternative is an effect linear in the "km", "rank", "log" or "identity" of time.
         """
         one_of("transform", transform, ["km", "rank", "log", "identity"])
         self._require_estimates("test of proportional hazards")

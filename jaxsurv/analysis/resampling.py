@@ -13,7 +13,7 @@ import pandas as pd
 from jaxsurv.analysis.checks import normal_quantile
 from jaxsurv.analysis.frames import Frame
 from jaxsurv.core.newton import Status
-from jaxsurv.errors import ConvergenceWarning, InputError
+from jaxsurv.errors import ConvergenceWarning
 from jaxsurv.runtime.batching import checked_seed, positive_integer
 from jaxsurv.runtime.mapping import map_replicates
 from jaxsurv.runtime.padding import pad

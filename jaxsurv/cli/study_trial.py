@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 import jaxsurv as js
-from jaxsurv.cli.study_file import TRUTHS, Covariate, Study, StudyCell
+from jaxsurv.cli.study_file import Covariate, Study, StudyCell
 from jaxsurv.core.family import BUILT_IN
 from jaxsurv.runtime.compiling import computing_in
 
@@ -42,7 +42,7 @@ def _trial(
 ) -> dict[str, Any]:
     """Every estimator sees the same data. A failed fit is NaN, and so is counted."""
     for_x, for_times = jax.random.split(key)
-    x = None
+    x: Any = None
     if covariates:
         uniform = jax.random.uniform(for_x, (len(covariates), n), minval=2.0**-54)
         x = jnp.stack(_covariates(covariates, uniform, jax.scipy.special.ndtri), axis=1)
@@ -53,7 +53,6 @@ def _trial(
         if estimator == "kaplan_meier":
             outputs[estimator] = {"median": js.core.kaplan_meier(time, event).quantile(0.5)}
         elif estimator == "logrank":
-            assert x is not None
             outputs[estimator] = {names[0]: js.core.logrank(time, event, x[:, 0]).p_value}
         else:
             model = js.core.cox if estimator == "cox" else partial(js.core.fit, family=estimator)
@@ -86,7 +85,7 @@ def _true_values(estimator: str, cell: StudyCell, design: Any) -> Any:
         return (
             effects * factors.get(family, 0.0) if family in factors or not effects.any() else None
         )
-    if estimator == family and (type(truth) is not TRUTHS["boxcox"] or truth.outside == "keep"):
+    if estimator == family and getattr(truth, "outside", "keep") == "keep":
         lead = BUILT_IN[family].leading
         return [*own[:lead], eta, *effects, *own[lead:]]
     if estimator in BUILT_IN and not effects.any():

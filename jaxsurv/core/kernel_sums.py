@@ -13,11 +13,10 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import Polynomial
 
-from jaxsurv.core.scans import running_sum
+from jaxsurv.core.scans import running_sum, sum_over_rows
 from jaxsurv.core.special import LOG_SQRT_2PI, normal_cdf
 
 _PAIRS = 1 << 19
-_GROUP = 5
 _GAUSSIAN_TERMS = 30
 _GAUSSIAN_REACH = 4  # boxes on each side
 
@@ -41,12 +40,13 @@ KERNELS = {
 
 def _gaussian_derivatives(u: Array, lowest: int, count: int) -> list[Array]:
     """phi^(r)(u) for r from ``lowest``, by Hermite's recurrence. r = -1 is Phi."""
-    values = [jnp.zeros_like(u), jnp.exp(-0.5 * u * u - LOG_SQRT_2PI)]
+    hermite = [jnp.zeros_like(u), jnp.ones_like(u)]
     for r in range(lowest + count - 1):
-        values.append(-u * values[-1] - r * values[-2])
-    if lowest < 0:
-        values[0] = normal_cdf(u)
-    return values[lowest + 1 : lowest + 1 + count]
+        hermite.append(-u * hermite[-1] - r * hermite[-2])
+    density = jnp.exp(-0.5 * u * u - LOG_SQRT_2PI)
+    return [
+        normal_cdf(u) if r < 0 else hermite[r + 1] * density for r in range(lowest, lowest + count)
+    ]
 
 
 def _piece(coefficients: tuple[float, ...], order: int) -> Polynomial:
@@ -61,26 +61,13 @@ def _evaluate(polynomial: Polynomial, u: Array) -> Array:
     return value
 
 
-def _all_pairs(
-    at: Array, points: Array, mass: Array, h: Array, kernel: Kernel, order: int
-) -> Array:
-    inverse = 1 / h
+def _value(u: Array, kernel: Kernel, order: int) -> Array:
     if kernel.polynomial is None:
-        u = (at[None, :] - points[:, None]) * inverse
-        return jnp.sum(mass[:, None] * _gaussian_derivatives(u, order, 1)[0], axis=0)
+        return _gaussian_derivatives(u, order, 1)[0]
     piece = _piece(kernel.polynomial, order)
-
-    def value(u: Array) -> Array:
-        if order < 0:
-            return _evaluate(piece, jnp.clip(u, -1.0, 1.0))
-        return jnp.where(jnp.abs(u) <= 1, _evaluate(piece, u), 0.0)
-
-    # A polynomial costs less than storing it, so a few points at a time go straight into the total.
-    def add(total: Array, group: tuple[Array, Array]) -> tuple[Array, None]:
-        return total + sum(w * value((at - y) * inverse) for y, w in zip(*group, strict=True)), None
-
-    groups = (jnp.pad(a, (0, -len(a) % _GROUP)).reshape(-1, _GROUP) for a in (points, mass))
-    return lax.scan(add, jnp.zeros_like(at), (next(groups), next(groups)))[0]
+    if order < 0:
+        return _evaluate(piece, jnp.clip(u, -1.0, 1.0))
+    return jnp.where(jnp.abs(u) <= 1, _evaluate(piece, u), 0.0)
 
 
 def _by_boxes(at: Array, points: Array, mass: Array, h: Array, kernel: Kernel, order: int) -> Array:
@@ -127,9 +114,29 @@ def kernel_sum(at: Array, points: Array, mass: Array, h: Array, kernel: str, ord
     finite = jnp.isfinite(points)
     points = jnp.where(finite, points, jnp.max(jnp.where(finite, points, -jnp.inf)))
     if at.shape[0] * points.shape[0] <= _PAIRS:
-        return _all_pairs(at, points, mass, h, KERNELS[kernel], order)
+        inverse = 1 / h
+        return sum_over_rows(
+            lambda y, w: w * _value((at - y) * inverse, KERNELS[kernel], order), points, mass
+        )
     in_order = jnp.all(points[1:] >= points[:-1])
     points, mass = lax.cond(
         in_order, lambda *a: a, lambda *a: lax.sort(a, num_keys=1), points, mass
     )
     return _by_boxes(at, points, mass, h, KERNELS[kernel], order)
+
+
+def pair_sum(points: Array, mass: Array, h: Array, order: int) -> Array:
+    """The sum over all i and j of mass_i mass_j phi^(order)((y_i - y_j)/h), for an even order."""
+    n = points.shape[0]
+    if n * n > _PAIRS:
+        return jnp.sum(mass * kernel_sum(points, points, mass, h, "gaussian", order))
+    # Each pair once: i with i + k around a circle, for k up to n/2.
+    scaled, shifts = points / h, np.arange(n // 2 + 1)
+    circle = jnp.tile(scaled, 2), jnp.tile(mass, 2)
+
+    def term(shift: Array, copies: Array) -> Array:
+        other, theirs = (lax.dynamic_slice_in_dim(a, shift, n) for a in circle)
+        return copies * theirs * _gaussian_derivatives(scaled - other, order, 1)[0]
+
+    copies = jnp.asarray(np.where(2 * shifts % n == 0, 1, 2), mass.dtype)
+    return jnp.sum(mass * sum_over_rows(term, jnp.asarray(shifts), copies, group=2))

@@ -177,11 +177,18 @@ def solve(
     solution = maximise(expand_free, given, start, jnp.sum(sets.death_weight()), status)
     beta = solution.theta if free is None else jnp.where(free, solution.theta, start)
     at = expand_free(beta, given)._replace(meat=_meat(beta, sets, data.time.shape[0], cluster))
-    beta, model, robust, status = conclude(at, beta, solution.status, free)
+    # Separation can overflow exp(eta), or round the information to 0, before the solver sees it.
+    stuck = (solution.status == Status.ITERATION_LIMIT) | (solution.status == Status.STALLED)
+    largest = jnp.max(jnp.abs(beta), initial=0.0)
+    runaway = stuck & (largest > 60) | (solution.status == Status.SINGULAR) & (largest > 25)
+    status = jnp.where(runaway, jnp.int32(Status.UNBOUNDED), solution.status)
+    beta, model, robust, status = conclude(at, beta, status, free)
 
     params, scales = beta / units.spread, 1 / (units.spread[:, None] * units.spread[None, :])
     params = params if fixed is None else jnp.where(jnp.isnan(fixed), params, fixed)
-    working = Working(beta, model, robust, units, params, at.value, solution.step)
+    working = Working(
+        beta, model, robust, units, params, at.value, jnp.where(runaway, beta, solution.step)
+    )
     return report(params, model * scales, robust * scales, status, solution.iterations, working)
 
 

@@ -104,7 +104,9 @@ def _regressed(design: Any, y: Array, event: Array, mass: Array) -> tuple[Array,
     died, is_slope = jnp.where(event, mass, 0.0), jnp.arange(design.shape[0]) > 0
     # The ridge keeps the slopes small when there are too few deaths to determine them.
     cross = gram(design, died) + jnp.diag(is_slope * 0.05 * jnp.mean(mass))
-    beta = is_slope * jnp.sum(definite_inverse(cross)[0] * matmul(design, died * y)[None, :], axis=1)
+    beta = is_slope * jnp.sum(
+        definite_inverse(cross)[0] * matmul(design, died * y)[None, :], axis=1
+    )
     beta *= 1.6 - 0.6 * jnp.sum(died) / jnp.sum(mass)
     return y - combine(beta, design), beta[1:]
 

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxsurv.core.mle import per_row
 from jaxsurv.core.product_limit import checked_weights, curve_at_slots, reversed_roles
 from jaxsurv.core.risk_sets import find_slots, ratio, tie_width
-from jaxsurv.core.scans import running_sum, shifted, take
+from jaxsurv.core.scans import running_sum, shifted, sum_over_rows, take
 from jaxsurv.core.special import as_float
 from jaxsurv.errors import one_of
 
@@ -36,10 +36,16 @@ def _among_smaller_keys(key: Array, value: Array, weight: Array) -> tuple[Array,
     """
     n = key.shape[0]
     if n <= _ALL_PAIRS:
-        smaller, theirs, own = key[:, None] < key[None, :], value[:, None], value[None, :]
-        masks = smaller & (theirs < own), smaller & (theirs == own), smaller
-        lower, equal, total = (jnp.sum(jnp.where(m, weight[:, None], 0.0), axis=0) for m in masks)
-        return lower, equal, total
+
+        def compare(their_key: Array, theirs: Array, w: Array) -> tuple[Array, ...]:
+            counted = jnp.where(their_key < key, w, 0.0)
+            return (
+                jnp.where(theirs < value, counted, 0.0),
+                jnp.where(theirs == value, counted, 0.0),
+                counted,
+            )
+
+        return sum_over_rows(compare, key, value, weight, group=10)
 
     def prefix(values: Array) -> Array:
         return jnp.pad(running_sum(values), (1, 0))

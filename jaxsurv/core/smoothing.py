@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxsurv.core.kernel_sums import KERNELS, kernel_sum
+from jaxsurv.core.kernel_sums import KERNELS, kernel_sum, pair_sum
 from jaxsurv.core.product_limit import ProductLimit
 from jaxsurv.core.risk_sets import ratio
 from jaxsurv.core.special import as_float, log
@@ -134,7 +134,7 @@ def plug_in_bandwidth(
     for r in (lowest + 2, lowest):
         peak = (-1) ** (r // 2) * math.prod(range(1, r, 2)) * KERNELS["gaussian"].peak
         pilot = (-2 * peak / (psi * n)) ** (1 / (r + 3))
-        psi = jnp.sum(share * kernel_sum(y, y, share, pilot, "gaussian", r)) / pilot ** (r + 1)
+        psi = pair_sum(y, share, pilot, r) / pilot ** (r + 1)
     k = KERNELS[kernel]
     constant = k.roughness if target == "density" else -k.asymmetry
     return spread * (constant / (k.variance**2 * psi * n)) ** (1 / (lowest + 1))

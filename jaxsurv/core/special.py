@@ -161,7 +161,7 @@ def boxcox(x: ArrayLike, lam: ArrayLike) -> Array:
     0.240227
     """
     y = log(as_float(x))
-    return y * exprel(lam * y)
+    return y * exprel(y * lam)
 
 
 @jax.custom_jvp

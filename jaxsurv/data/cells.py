@@ -16,7 +16,7 @@ from jaxsurv.errors import InputError
 
 _MISSING = {"", "na", "n/a", "n.a.", "nan", "null", "#n/a", "#na", "<na>", "nat", ".", "#null!"}
 # These can be real labels, so they are missing only among numbers or dates.
-_MISSING_VALUE = _MISSING | {
+MISSING_VALUE = _MISSING | {
     "none",
     "missing",
     "unknown",
@@ -35,11 +35,13 @@ def _number(point: str, comma: str) -> re.Pattern[str]:
 
 
 _NUMBER = {".": _number(".", ","), ",": _number(",", ".")}
+_ACCOUNTING = re.compile(r"\((\d[\d.,]*)\)|(\d[\d.,]*)-")  # negative numbers
 _TWO_READINGS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _CLOCK = r"([ t]+\d{1,2}:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)? ?(z|utc|[-+]\d\d(:?\d\d)?)?)?"
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _PLAIN_DATE = re.compile(
-    rf"(\d{{4}}[-/.]\d\d?[-/.]\d\d?|\d\d?[- /]?{_MONTH}[- /]?\d{{4}}|{_MONTH} \d\d?,? \d{{4}}){_CLOCK}"
+    rf"(\d{{4}}[-/.]\d\d?[-/.]\d\d?|\d\d?[- /]?{_MONTH}[- /]?\d{{4}}"
+    rf"|{_MONTH} \d\d?,? \d{{4}}){_CLOCK}"
 )
 _ORDERED_DATE = re.compile(rf"(\d\d?)([-/.])(\d\d?)\2(\d{{4}}|\d\d)({_CLOCK})")
 
@@ -55,6 +57,8 @@ class Style(NamedTuple):
 def _plain(cell: str) -> str:
     if not cell.isascii():
         cell = unicodedata.normalize("NFKC", cell).replace("\u2212", "-")
+    if cell[-1:] in (")", "-") and (match := _ACCOUNTING.fullmatch(cell)):
+        return f"-{match[1] or match[2]}"
     return cell.lower()
 
 
@@ -84,7 +88,7 @@ def infer_style(table: pd.DataFrame, given: Style, usual_decimal: str | None, ty
     """Let the unambiguous columns settle the others, if they agree."""
     marks, orders = set(), set()
     for _, column in table.iloc[:2000].items():
-        values = [v for v in map(_plain, set(column)) if v not in _MISSING_VALUE]
+        values = [v for v in map(_plain, set(column)) if v not in MISSING_VALUE]
         if len(found := _decimal_marks(values)) == 1 and not typed:
             marks.add(found[0])
         if len(found := _date_orders(values)) == 1:
@@ -166,7 +170,7 @@ def convert(column: pd.Series, given: Style, seen: Style) -> Any:
                 f"{place} has text in an unknown code page. Name it with encoding= (--encoding), "
                 "such as cp1250, cp1251, cp949 or gbk, or save the file as UTF-8."
             )
-    present = np.array([v not in _MISSING_VALUE and v not in given.missing for v in plain])
+    present = np.array([v not in MISSING_VALUE and v not in given.missing for v in plain])
     values = [value for value, there in zip(plain, present, strict=True) if there]
     for reading in (_numbers, _booleans, _dates) if values else ():
         if (typed := reading(column, values, given, seen)) is not None:
@@ -177,5 +181,5 @@ def convert(column: pd.Series, given: Style, seen: Style) -> Any:
     return (
         np.full(len(codes), np.nan)
         if absent.all()
-        else np.where(absent, None, cells)[codes].tolist()
+        else np.where(absent, np.array(None), cells)[codes].tolist()
     )

@@ -26,5 +26,5 @@ def stanford_heart() -> pd.DataFrame:
 
 
 def lee_tables() -> pd.DataFrame:
-    """The 108 figures printed in Tables 1 to 7 of Lee's thesis (Pusan National University, 2023)."""
+    """The 108 figures printed in Tables 1 to 7 of Lee's thesis (2023)."""
     return _read("lee-tables.csv")

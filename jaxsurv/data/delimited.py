@@ -7,6 +7,7 @@ import re
 import warnings
 from collections import Counter
 from itertools import islice
+from typing import Any
 
 from jaxsurv.errors import InputError
 
@@ -55,7 +56,7 @@ def decode(content: bytes, encoding: str | None) -> str:
     return text
 
 
-def _reader(text: str, separator: str) -> "csv._reader":
+def _reader(text: str, separator: str) -> Any:
     source = io.StringIO(text, newline="")
     return csv.reader(source, delimiter=separator, skipinitialspace=True)
 

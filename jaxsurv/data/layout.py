@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import pandas as pd
 
+from jaxsurv.data.cells import MISSING_VALUE
 from jaxsurv.data.delimited import Grid
 from jaxsurv.data.names import matching
 from jaxsurv.errors import InputError
@@ -21,7 +22,7 @@ _TOTAL = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|totale|mean|average
 def clean(cell: str) -> str:
     """Without stray spaces, and with each accented letter in one form."""
     if cell.isascii():
-        return cell.strip()
+        return cell.strip(" \t\r\n\x00\x1a")
     return unicodedata.normalize("NFC", cell.replace("\xa0", " ")).strip(
         " \t\r\n\ufeff\u200b\u3000"
     )
@@ -51,6 +52,14 @@ def header_position(grid: Grid, wanted: Sequence[str]) -> int:
     return position
 
 
+def _is_units(row: list[str], below: list[list[str]]) -> bool:
+    """Whether a row has no value at all, and a word above a column of values."""
+    return not any(map(_VALUE.match, row)) and any(
+        cell.lower() not in MISSING_VALUE and all(map(_VALUE.match, column))
+        for cell, *column in zip(row, *below, strict=False)
+    )
+
+
 def body(grid: Grid, wanted: Sequence[str], header: int | None) -> pd.DataFrame:
     """The cells under the header as text, indexed by line number."""
     if not any(cell.strip() for _, row in grid for cell in row):
@@ -68,8 +77,12 @@ def body(grid: Grid, wanted: Sequence[str], header: int | None) -> pd.DataFrame:
             rows[line] = cells
     if not rows:
         raise InputError(f"There are no rows under the column names on line {lines[position]}.")
+    top, *others = list(rows)[:6]
+    if len(others) > 2 and len(names) > 1 and _is_units(rows[top], [rows[i] for i in others]):
+        warnings.warn(f"Line {top} holds only words, so it was taken for units.", stacklevel=3)
+        del rows[top]
     last = next(reversed(rows))
-    first = [cell for cell in rows[last] if cell][0]
+    first = next(filter(None, rows[last]))
     if _TOTAL.fullmatch(first) and sum(first in cells for cells in rows.values()) == 1 < len(rows):
         warnings.warn(f"Line {last} is labelled {first!r}, so it was left out.", stacklevel=3)
         del rows[last]

@@ -122,7 +122,7 @@ def theorem(replicates: int, seed: int) -> Report:
     shown = parts[0].drop(columns=["parameter", "replicates", *parts[0].filter(like="_mcse")])
     title = f"Johnson: Theorem 1 against {replicates:,} replicates a cell, for lambda"
     note = (
-        "n_variance should approach VWV. coverage uses the sandwich, and coverage_model the inverse\n"
+        "n_variance should approach VWV. coverage uses the sandwich, coverage_model the inverse\n"
         "Hessian. johnson_theorem1.csv adds mu, sigma and the Monte Carlo errors.\n"
     )
     tables = {"johnson_theorem1": pd.concat(parts, ignore_index=True)}

@@ -77,7 +77,7 @@ def trial(key: jax.Array, n: int, censoring: Any, as_written: bool = True) -> di
             "median": km.quantile(0.5),
             "mean": km.restricted_mean(time[-1])[0],
         }
-    f, median, c = jax.lax.map(partial(assess, lives=lives), jnp.stack(list(completed.values())))
+    f, median, c = jax.vmap(assess, (0, None))(jnp.stack(list(completed.values())), lives)
     for i, (name, times) in enumerate(completed.items()):
         measures = {"mise": curve(f[i]), "median": median[i], "c_index": c[i]}
         outputs[name] = {**measures, "mean": times.mean()}

@@ -32,7 +32,7 @@ def _side_by_side(rows: pd.DataFrame) -> pd.DataFrame:
 
 def text(table: pd.DataFrame) -> str:
     """Tables 1 to 7, and the bias for the mean."""
-    parts = []
+    parts: list[str] = []
     for measure, title in [
         ("mise", "MISE (IV + ISB) of F"),
         ("median_mse", "MSE (V + SB) of the median"),
@@ -50,7 +50,7 @@ def text(table: pd.DataFrame) -> str:
     parts.append(section(f"Lee: bias for the mean, which is 1, at n = {table['n'].max()}", bias))
     return "\n".join(parts) + (
         "`published` is the procedure that gives the printed figure, and `as_written` follows the\n"
-        "equations. The thesis's Kaplan-Meier row is `ignore`. [k] counts replicates with no value.\n"
+        "equations. The thesis's Kaplan-Meier row is `ignore`. [k] counts failed replicates.\n"
     )
 
 

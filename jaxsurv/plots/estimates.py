@@ -1,6 +1,7 @@
 """Estimates with their errors: a fit's coefficients, and a study's performance."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -70,7 +71,11 @@ def performance(
         label = ", ".join(
             v if isinstance(v, str) else f"{k}={v}" for k, v in zip(names, key, strict=True)
         )
-        marker = {"marker": MARKERS[i % len(MARKERS)], "markersize": 4, "capsize": 2}
+        marker: dict[str, Any] = {
+            "marker": MARKERS[i % len(MARKERS)],
+            "markersize": 4,
+            "capsize": 2,
+        }
         half = 1.96 * rows[f"{measure}_mcse"]
         lines[label] = ax.errorbar(place, rows[measure], half, linewidth=1, **marker, **look(i))
     reference = {"bias": 0.0, "coverage": 0.95}.get(measure) if reference is None else reference

@@ -63,7 +63,7 @@ def make_plan(elements: int, chunk_size: int | None = None, most_chunks: int = 6
 
 
 def chunked(function: Callable[..., Any], plan: Plan) -> Callable[..., Any]:
-    """``(used, shared, mapped) -> (stacked, common)``, for ``function(shared, row) -> (own, common)``.
+    """Turn ``function(shared, row) -> (own, common)`` into one of ``(used, shared, mapped)``.
 
     ``mapped`` has leading axes (devices * chunks, lanes), and ``used`` says how many chunks each
     device must run. ``common`` is the same for every replicate, so one copy comes back per device.
@@ -120,7 +120,7 @@ class Batched:
             with self._lock:
                 if self._compiled is None:
                     lowered = jax.jit(chunked(function, plan)).lower(*args)
-                    self._compiled = lowered.compile(compiler_options() or None)
+                    self._compiled = lowered.compile(compiler_options("batch") or None)
             own, common = jax.tree.map(np.asarray, self._compiled(*args))
         own = jax.tree.map(lambda a: a.reshape(plan.capacity, *a.shape[2:])[:count], own)
         return own, jax.tree.map(lambda a: a[0], common)

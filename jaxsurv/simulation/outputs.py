@@ -46,7 +46,7 @@ def _flatten(name: str, value: Any, own: dict[str, Array], common: dict[str, Arr
             raise InputError(f"The trial's output {name!r} is not a number or an array.") from error
         if array.size > _MOST_ENTRIES:
             raise InputError(
-                f"The trial's output {name!r} has {array.size} entries, and each would be a column. "
+                f"The trial's output {name!r} has {array.size} entries, each a column. "
                 f"Return at most {_MOST_ENTRIES}, or wrap it in js.Curve."
             )
         if name == "converged" and array.ndim:
@@ -71,7 +71,7 @@ def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:
 
 def reduce_unit(own: dict[str, np.ndarray], start: int) -> dict[str, np.ndarray]:
     """Keep every scalar; keep only sums of the curves, over the replicates that did not fail."""
-    unit = {}
+    unit: dict[str, np.ndarray] = {}
     for name, values in own.items():
         if name.startswith("column/"):
             entries = values.reshape(len(values), -1).T.copy()

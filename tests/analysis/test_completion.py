@@ -6,7 +6,7 @@ import pytest
 import jaxsurv as js
 from tests.support import close, dataset, regression_data
 
-# Kaplan-Meier puts 1/5, 4/15 and 8/15 on 1, 3 and 6; the censoring curve puts 1/4 and 3/8 on 2 and 4.
+# Kaplan-Meier puts 1/5, 4/15 and 8/15 on 1, 3 and 6. Censoring has 1/4 and 3/8 on 2 and 4.
 TIME, EVENT = [4, 1, 6, 3, 2], [0, 1, 1, 1, 0]
 # With a uniform kernel of width 2.5: F(2) = 0.22, F(4) = 0.44, f(2) = 7/75, f(4) = 0.16, g = 1/8.
 ON_PAPER = {

@@ -101,6 +101,13 @@ def test_cox_with_ties_shifts_and_shuffles(ties, expected):
 def test_cox_separation_and_a_covariate_that_the_strata_absorb():
     with pytest.warns(js.ConvergenceWarning, match="no finite maximum.*'x'"):
         assert not js.cox("Surv(t) ~ x", {"t": [1, 2, 3, 4], "x": [1, 1, 0, 0]}).converged
+    with pytest.warns(js.ConvergenceWarning, match="no finite maximum.*'I\\(time\\)'"):
+        js.cox("Surv(time, status) ~ x + I(time)", regression_data(1))
+    d = regression_data(1).sort_values("time").assign(alone=np.arange(120) == 0)
+    for status, reason in [(1, "no finite maximum"), (0, "no risk set")]:
+        d.iloc[0, 1] = status
+        with pytest.warns(js.ConvergenceWarning, match=f"{reason}.*'alone'"):
+            js.cox("Surv(time, status) ~ x + alone", d)
     with pytest.raises(js.InputError, match="'sex' is constant within strata"):
         js.cox("Surv(time, status) ~ age + sex + strata(sex)", dataset("lung"))
 

@@ -21,7 +21,8 @@ def test_a_saved_fit_predicts_identically_in_a_new_process(tmp_path):
     new = {"celltype": ["large"], "karno": [55], "prior": [10]}
     for name, fit in fits.items():
         fit.save(tmp_path / name)
-    code = f"import jaxsurv as js\nfor n in 'ab': print(js.load(n).survival([30, 90], {new}).to_numpy().tolist())"
+    code = "import jaxsurv as js\nfor n in 'ab':"
+    code += f" print(js.load(n).survival([30, 90], {new}).to_numpy().tolist())"
     printed = python("-c", code, cwd=tmp_path, check=True).stdout.splitlines()
     assert printed == [
         str(fit.survival([30, 90], new).to_numpy().tolist()) for fit in fits.values()

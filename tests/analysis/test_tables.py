@@ -91,7 +91,7 @@ def test_weights_stay_with_their_rows():
         close(params("Surv(time, status) ~ x + C(z)", data, weights=weights), expected, 1e-10)
     with pytest.raises(js.InputError, match="index"):
         params(data=d, weights=repeated["w"])
-    with pytest.raises(js.InputError, match="'w' is -1.0 in row 0"):
+    with pytest.raises(js.InputError, match=r"'w' is -1\.0 in row 0"):
         params(data=d.assign(w=d["w"] - 2), weights="w")
 
 

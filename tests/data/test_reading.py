@@ -82,6 +82,8 @@ def test_missing_values_labels_and_totals(read):
     assert table["a"].isna().tolist() == [False, True, True]
     assert table["b"].tolist()[:2] == ["None", "-"]
     assert table["c"].tolist()[:2] == [1, 0]
+    with pytest.warns(UserWarning, match="Line 2.*units"):
+        assert read("a,b\ndays,kg\n1,(2.5)\n1,3-\n1,4\n")["b"].tolist() == [-2.5, -3, 4]
     with pytest.warns(UserWarning, match="Line 4 is labelled 'Total'"):
         assert len(read("id,t\na,1\nb,2\nTotal,3\n")) == 2
 

@@ -128,7 +128,8 @@ def test_an_interrupted_run_keeps_what_is_finished(tmp_path, how, computed):
     code = (
         "import signal, jaxsurv as js; from tests.trials import *\n"
         "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
-        f"js.simulate(rate_trial, GRID, 10**9, 1, checkpoint={str(tmp_path)!r}, chunk_size=2, summary_only=True)"
+        f"js.simulate(rate_trial, GRID, 10**9, 1, checkpoint={str(tmp_path)!r}, "
+        "chunk_size=2, summary_only=True)"
     )
     with subprocess.Popen(
         [sys.executable, "-c", code], cwd=ROOT, stderr=subprocess.DEVNULL

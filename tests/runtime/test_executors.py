@@ -81,7 +81,7 @@ def test_dask_with_a_trial_that_no_module_holds(client, expected):
 
 
 def test_the_command_uses_a_scheduler(client, tmp_path):
-    study = 'n = 20\nestimators = "kaplan_meier"\nreplicates = 50\n[truth]\ndistribution = "exponential"'
+    study = 'n = 20\nestimators = "kaplan_meier"\n[truth]\ndistribution = "exponential"'
     (tmp_path / "study.toml").write_text(study)
     arguments = ["simulate", str(tmp_path / "study.toml")]
     remote = CliRunner().invoke(main, [*arguments, "--scheduler", client.scheduler.address])
