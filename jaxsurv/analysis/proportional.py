@@ -125,7 +125,7 @@ class CoxFit(LikelihoodFit):
         """
         table = super().summary(cov, level)
         with np.errstate(over="ignore"):
-            table.insert(1, "hazard_ratio", np.exp(table["estimate"]))
+            table.insert(6, "hazard_ratio", np.exp(table["estimate"]))
         return table
 
     def survival(

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsurv.core.cox_risk_sets import with_ties
 from jaxsurv.core.linalg import matmul
 from jaxsurv.core.newton import Expansion
 from jaxsurv.core.partial_likelihood import (
@@ -16,6 +15,7 @@ from jaxsurv.core.partial_likelihood import (
     in_given_order,
     information,
     prepare,
+    risk_set_means,
     schoenfeld,
     score_parts,
     terms,
@@ -46,8 +46,8 @@ def details(beta: Array, data: CoxData, efron: bool) -> Details:
         own - risk[None, :] * exposure,
         own,
         at.hazard,
-        at.curvature,
-        with_ties(at.running, sets.ties) * at.curvature[None, :],
+        at.hazard * at.inverse,
+        risk_set_means(sets, at) * at.hazard[None, :],
     )
     return jax.tree.map(lambda values: in_given_order(sets, values, n), parts)
 

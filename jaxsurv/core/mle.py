@@ -13,7 +13,7 @@ from jaxsurv.core.family import Family, as_family
 from jaxsurv.core.first_order import climb
 from jaxsurv.core.likelihood import Rows, expand, loglik, row_scores
 from jaxsurv.core.linalg import definite_inverse, matmul, sandwich
-from jaxsurv.core.newton import Expansion, Status, maximise
+from jaxsurv.core.newton import Expansion, Solution, Status, first_failure, maximise
 from jaxsurv.core.problem import Problem, set_up
 from jaxsurv.core.special import as_float
 from jaxsurv.core.units import Units, reported_order, to_natural
@@ -110,19 +110,22 @@ def _expand_free(family: Family, theta: Array, problem: Problem, meat: bool = Fa
 
 
 def conclude(
-    at: Expansion, theta: Array, status: Array, free: Array | None = None
+    at: Expansion, solution: Solution, free: Array | None
 ) -> tuple[Array, Array, Array, Array]:
     """From the expansion at the solver's end: one more step, both covariances, and the status."""
     assert at.meat is not None
     cov, definite = definite_inverse(at.information)
     if free is not None:
         cov = jnp.where(free[:, None] & free[None, :], cov, 0.0)
+    step = jnp.sum(cov * at.score[None, :], axis=1)
+    # At a maximum the steps shrink quadratically. Under separation they may be short, but stay so.
+    last, before = (jnp.max(jnp.abs(s), initial=0.0) for s in (step, solution.step))
+    creeping = (last > 0.3 * before) & (last > jnp.finfo(step.dtype).eps ** 0.32)
+    doubt = first_failure((~definite, Status.SINGULAR), (creeping, Status.UNBOUNDED))
+    status = jnp.where(solution.status == Status.CONVERGED, doubt, solution.status)
     converged = status == Status.CONVERGED
-    status = jnp.where(converged & ~definite, jnp.int32(Status.SINGULAR), status)
-    converged &= definite
-    theta = theta + jnp.where(converged, jnp.sum(cov * at.score[None, :], axis=1), 0.0)
     cov = jnp.where(converged, cov, jnp.nan)
-    return theta, cov, sandwich(cov, at.meat), status
+    return solution.theta + jnp.where(converged, step, 0.0), cov, sandwich(cov, at.meat), status
 
 
 def _first_order(family: Family, problem: Problem, size: Array, solver: Any) -> Array:
@@ -157,7 +160,7 @@ def _fit(
     if cluster is not None:
         scores = row_scores(family, theta, rows) * rows.mass()[None, :]
         at = at._replace(meat=cluster_meat(scores, cluster))
-    theta, model, robust, status = conclude(at, theta, solution.status, free)
+    theta, model, robust, status = conclude(at, solution._replace(theta=theta), free)
 
     params = to_natural(family, theta, units)
     jacobian = jax.jacfwd(lambda theta: to_natural(family, theta, units))(theta)

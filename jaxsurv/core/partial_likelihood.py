@@ -1,7 +1,8 @@
 """Cox's partial likelihood: sum over deaths of w eta - w ln(D), with D linear in w exp(eta).
 
-The derivatives of the term in D, and the transpose of the linear map, are automatic. The chain
-rule assembles them, so each evaluation is linear in n.
+The term's slope w/D and the transpose of the linear map are automatic, and the chain rule assembles
+them, so each evaluation is linear in n. The curvature w/D^2 is applied as w (./D)^2, because D^2
+can overflow where D does not.
 """
 
 from collections.abc import Callable, Mapping
@@ -20,7 +21,7 @@ from jaxsurv.core.cox_risk_sets import (
     mean_over_tied_deaths,
     with_ties,
 )
-from jaxsurv.core.derivatives import sum_over_blocks, taylor
+from jaxsurv.core.derivatives import sum_over_blocks
 from jaxsurv.core.linalg import combine, gram, matmul
 from jaxsurv.core.mle import (
     Estimate,
@@ -48,9 +49,9 @@ class Terms(NamedTuple):
     value: Array
     risk: Array  # exp(eta)
     weighted_risk: Array
-    denominator: Array
+    inverse: Array  # 1/D
     hazard: Array  # a death's addition to the baseline cumulative hazard, w/D
-    curvature: Array  # w/D^2
+    share: Array  # w
     running: Array  # sums of w exp(eta) x over each row and all later ones
     accumulate: Callable[[Array], Array]  # totals over the deaths for which each row was at risk
 
@@ -63,27 +64,30 @@ def terms(beta: Array, sets: RiskSets, late_entry: bool = False) -> Terms:
     denominator, transpose = jax.vjp(partial(denominators, sets), weighted)
     denominator = jnp.where(sets.event, denominator, 1.0)
     share = jnp.where(sets.event, 1.0 if sets.share is None else sets.share, 0.0).astype(eta.dtype)
-    penalty, (hazard,), ((bend,),) = taylor(lambda d: share * log(d), [denominator])
+    penalty, hazard = jax.jvp(lambda d: share * log(d), (denominator,), (jnp.ones_like(eta),))
     value = jnp.sum(sets.death_weight() * eta - penalty)
     if late_entry:  # risk that has come and gone must not drown what remains
         passed = running_sum(jnp.abs(weighted), reverse=True, segments=sets.strata)
         drowned = sets.event & (denominator < jnp.finfo(eta.dtype).eps ** 0.625 * passed)
         value = jnp.where(jnp.any(drowned), jnp.nan, value)
     sums = running_sum(weighted[None, :] * sets.x, reverse=True, segments=sets.strata)
-    return Terms(value, risk, weighted, denominator, hazard, -bend, sums, lambda v: transpose(v)[0])
+    return Terms(
+        value, risk, weighted, 1 / denominator, hazard, share, sums, lambda v: transpose(v)[0]
+    )
 
 
 def information(sets: RiskSets, at: Terms, factor: Array | float = 1.0) -> Array:
     """The sum over deaths of ``factor`` times the covariance of x in the risk set."""
 
     def block(rows: tuple[Any, ...]) -> tuple[Array, Array]:
-        x, exposure, curvature, where = rows
+        x, exposure, inverse, share, where = rows
         sums = where if sets.ties is None else with_ties(at.running, where)
-        return gram(x, exposure), gram(sums, curvature)
+        return gram(x, exposure), gram(sums * inverse[None, :], share)
 
     exposure = at.weighted_risk * at.accumulate(factor * at.hazard)
     where = at.running if sets.ties is None else sets.ties
-    second_moment, means = sum_over_blocks(block, (sets.x, exposure, factor * at.curvature, where))
+    rows = sets.x, exposure, at.inverse, factor * at.share, where
+    second_moment, means = sum_over_blocks(block, rows)
     matrix = second_moment - means
     # A covariate that never varies within a risk set leaves only rounding error.
     noise = 512 * jnp.finfo(matrix.dtype).eps * jnp.abs(jnp.diagonal(second_moment))
@@ -91,16 +95,21 @@ def information(sets: RiskSets, at: Terms, factor: Array | float = 1.0) -> Array
     return jnp.where(varies[:, None] & varies[None, :], matrix, 0.0)
 
 
+def risk_set_means(sets: RiskSets, at: Terms) -> Array:
+    """For each death, the mean of x under its denominator, as (p, n)."""
+    return with_ties(at.running, sets.ties) * at.inverse[None, :]
+
+
 def schoenfeld(sets: RiskSets, at: Terms) -> Array:
     """For each death, x less its mean over the risk set, as (p, n)."""
-    mean = mean_over_tied_deaths(sets, with_ties(at.running, sets.ties) / at.denominator[None, :])
+    mean = mean_over_tied_deaths(sets, risk_set_means(sets, at))
     return jnp.where(sets.event[None, :], sets.x - mean, 0.0)
 
 
 def score_parts(sets: RiskSets, at: Terms) -> tuple[Array, Array]:
     """The score residual is the first part less exp(eta) times the second, each (p, n)."""
     exposure = sets.x * at.accumulate(at.hazard)[None, :]
-    exposure -= jax.vmap(at.accumulate)(with_ties(at.running, sets.ties) * at.curvature[None, :])
+    exposure -= jax.vmap(at.accumulate)(risk_set_means(sets, at) * at.hazard[None, :])
     return schoenfeld(sets, at), exposure
 
 
@@ -182,7 +191,7 @@ def solve(
     largest = jnp.max(jnp.abs(beta), initial=0.0)
     runaway = stuck & (largest > 60) | (solution.status == Status.SINGULAR) & (largest > 25)
     status = jnp.where(runaway, jnp.int32(Status.UNBOUNDED), solution.status)
-    beta, model, robust, status = conclude(at, beta, status, free)
+    beta, model, robust, status = conclude(at, solution._replace(theta=beta, status=status), free)
 
     params, scales = beta / units.spread, 1 / (units.spread[:, None] * units.spread[None, :])
     params = params if fixed is None else jnp.where(jnp.isnan(fixed), params, fixed)

@@ -1,5 +1,6 @@
 """Estimates with their errors: a fit's coefficients, and a study's performance."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -63,9 +64,10 @@ def performance(
     names = [by] if isinstance(by, str) else list(by)
     for name in (x, *names):
         one_of("column", name, summary.columns)
+    title = measure.replace("_", " ").capitalize()
     levels, lines = list(dict.fromkeys(summary[x])), {}
     groups = list(summary.groupby(names, sort=False)) if names else [((), summary)]
-    ax = styled(ax, x, measure.replace("_", " ").capitalize())
+    ax = styled(ax, x, re.sub(r"(?i)\b(mise|mse|se|iv|isb)\b", lambda m: m[0].upper(), title))
     for i, (key, rows) in enumerate(groups):
         place = np.array([levels.index(v) for v in rows[x]]) + 0.3 * (i + 0.5) / len(groups) - 0.15
         label = ", ".join(

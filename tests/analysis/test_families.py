@@ -190,6 +190,14 @@ def test_failures_are_reported_by_name(family):
         fit(XZ, d.assign(z=0.1))
 
 
+@pytest.mark.parametrize("family", ["lognormal", "weibull", "loglogistic"])
+def test_separation_is_seen_when_sigma_is_tiny(family):
+    d = regression_data(5)
+    d = d.assign(time=d["time"] ** 0.001, status=d["status"] * d["z"])
+    with pytest.warns(js.ConvergenceWarning, match="no finite maximum.*'z'"):
+        js.fit(XZ, d, family)
+
+
 def test_equal_times_have_no_maximum():
     with pytest.warns(js.ConvergenceWarning):
         assert not js.fit("Surv(t) ~ 1", {"t": [3.0] * 9}, "weibull").converged

@@ -112,6 +112,13 @@ def test_cox_separation_and_a_covariate_that_the_strata_absorb():
         js.cox("Surv(time, status) ~ age + sex + strata(sex)", dataset("lung"))
 
 
+def test_cox_with_an_outlier_whose_risk_score_cannot_be_squared():
+    d = regression_data(1)
+    plain = js.cox("Surv(time, status) ~ x", d)
+    d.loc[120] = [1e-3, 1, 600 / plain.params["x"], 0]  # dies first, as is certain: no information
+    close(js.cox("Surv(time, status) ~ x", d).summary(), plain.summary())
+
+
 @pytest.mark.parametrize("ties", [False, True])
 def test_the_blocked_code_for_large_data_agrees_with_a_direct_sum(ties):
     d = regression_data(7, 20_000, ties).sort_values("time", ascending=False)
