@@ -54,7 +54,5 @@ def big_cox(d: Data) -> np.ndarray:
 
 
 def big_km(d: Data) -> np.ndarray:
-    table = js.kaplan_meier(
-        "Surv(time, event) ~ 1", {k: d[k][0] for k in ("time", "event")}
-    ).table()
-    return table["estimate"].to_numpy()[np.searchsorted(table["time"], KM_TIMES) - 1][None]
+    curve = js.kaplan_meier("Surv(time, event) ~ 1", {"time": d["time"][0], "event": d["event"][0]})
+    return curve.survival(KM_TIMES)["estimate"].to_numpy()[None]

@@ -42,10 +42,8 @@ def deaths_first_order(
 ) -> tuple[np.ndarray, bool]:
     """Cox's order, and whether any death shares its time with an earlier row in that order."""
     order = time_order(time, strata=strata)
-    if strata is None:
-        time = np.sort(time, axis=-1)
-    else:
-        time, strata = np.take_along_axis(time, order, -1), np.take_along_axis(strata, order, -1)
+    time = np.take_along_axis(time, order, -1)
+    strata = None if strata is None else np.take_along_axis(strata, order, -1)
     with np.errstate(invalid="ignore"):
         new = distinct_from_previous(time, strata)
     if new.all():

@@ -175,12 +175,12 @@ def _tail(z: Array) -> tuple[Array, Array, Array]:
     log_density = -0.5 * z * z - LOG_SQRT_2PI
     density, left = jnp.exp(log_density), z < 0
     far_hazard = a + excess  # h(|z|), so that 1 - Phi(|z|) = density / far_hazard
-    far_tail = density / far_hazard
-    hazard = jnp.where(left, density, far_hazard) / jnp.where(left, 1 - far_tail, 1.0)
+    odds = density / (far_hazard - density)  # of that far tail
+    hazard = jnp.where(left, odds * (capped + excess), far_hazard)
     logarithm = _log_normal_number(
-        jnp.where(left, 1 - far_tail, far_hazard), jnp.where(left, -far_tail, far_hazard - 1)
+        jnp.where(left, 1 + odds, far_hazard), jnp.where(left, odds, far_hazard - 1)
     )
-    log_tail = jnp.where(left, logarithm, log_density - logarithm)
+    log_tail = jnp.where(left, 0.0, log_density) - logarithm
     return log_tail, hazard, jnp.where(left, hazard - z, excess)
 
 

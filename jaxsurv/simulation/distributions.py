@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any, ClassVar, TypeVar, dataclass_transform
 
 import jax
@@ -55,7 +55,7 @@ def number(name: str, value: Any, *, positive: bool = False, infinite: bool = Fa
 
 def standard_exponential(key: Array, n: int) -> Array:
     """n draws, none of them 0 or infinite."""
-    if not isinstance(n, int) or n < 1:
+    if not isinstance(n, Integral) or int(n) < 1:
         raise InputError(f"The sample size n must be a positive int, not {n!r}.")
     uniform = jax.random.uniform(key, (n,))
     return -log(uniform + jnp.finfo(uniform.dtype).eps / 2)

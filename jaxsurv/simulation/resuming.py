@@ -19,12 +19,18 @@ def _refusal(checkpoint: Checkpoint, reason: str) -> InputError:
     )
 
 
+def _tracer(cell: Cell) -> str:
+    """What a trace depends on besides the trial: the build, and whether 1 came as 1 or as 1.0."""
+    floats = sorted(name for name, value in cell.labels.items() if isinstance(value, float))
+    return f"{build()}, floats {floats}"
+
+
 def _same_trial(
     checkpoint: Checkpoint, stored: dict[str, Any], cell: Cell, program: Program, info: Any
 ) -> bool:
     """Compare traces. Across versions they differ anyway, so a stored unit is recomputed."""
-    if build() in stored["digests"]:
-        return bool(stored["digests"][build()] == program.digest)
+    if _tracer(cell) in stored["digests"]:
+        return bool(stored["digests"][_tracer(cell)] == program.digest)
     if set(stored["columns"]) != set(program.columns):
         return False
     for start, stop, old in checkpoint.units(cell.name):
@@ -81,4 +87,4 @@ def enrol(
         for cell, program in pairs:
             plain = all(cell.labels[name] is value for name, value in cell.values.items())
             new = {"labels": cell.labels, "plain": plain, "columns": program.columns, "digests": {}}
-            stored.setdefault(cell.name, new)["digests"][build()] = program.digest
+            stored.setdefault(cell.name, new)["digests"][_tracer(cell)] = program.digest

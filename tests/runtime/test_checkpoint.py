@@ -51,6 +51,12 @@ def test_a_rerun_resumes_and_extends(tmp_path, computed):
     assert js.load(tmp_path).cells["replicates"].tolist() == [700] * 3
 
 
+def test_a_grid_of_ints_can_be_extended_by_a_float(tmp_path, computed):
+    run(tmp_path, grid={"n": [20], "rate": [1, 2]})
+    run(tmp_path, grid={"n": [20], "rate": [1, 2, 0.5]})
+    assert sum(computed) == 1800
+
+
 def changed(key, n, rate):
     return {**(outputs := rate_trial(key, n, rate)), "se": outputs["se"] * 1.001}
 
