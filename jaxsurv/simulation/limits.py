@@ -118,7 +118,9 @@ def asymptotics(
 
     problem = None
     if not estimate.converged:
-        problem = f"there is no regular interior maximum: {core.Status(estimate.status).message}"
+        problem = (
+            f"there is no regular interior maximum: {core.Status(int(estimate.status)).message}"
+        )
     else:
         se = np.sqrt(np.diag(estimate.cov_sandwich))
         close = np.abs(rough.cov_sandwich - estimate.cov_sandwich) <= 1e-5 * np.outer(se, se)

@@ -76,6 +76,7 @@ def test_every_censoring_with_delayed_entry_against_scipy(family):
     theta, steps = fit.params.to_numpy(), 1e-4 * np.eye(len(fit.params))
     close(fit.loglik, -loss(theta), 1e-11)
     close([(loss(theta + h / 10) - loss(theta - h / 10)) / 2e-5 for h in steps], 0 * theta, 0, 1e-5)
+    steps = 2e-4 * np.linalg.cholesky(fit.cov("model")).T  # along these the Hessian is the identity
     hessian = [
         [
             loss(theta + g + h) - loss(theta + g - h) - loss(theta - g + h) + loss(theta - g - h)
@@ -83,7 +84,7 @@ def test_every_censoring_with_delayed_entry_against_scipy(family):
         ]
         for h in steps
     ]
-    close(np.diag(fit.cov("model")), np.diag(np.linalg.inv(np.array(hessian) / 4e-8)), 1e-4)
+    close(np.array(hessian) / 16e-8, np.eye(len(theta)), 0, 1e-4)
     if family not in ("boxcox", "normal"):  # the score for the intercept is a sum of residuals
         ph = family in ("exponential", "gompertz", "weibull")
         assert (abs(fit.residuals("martingale").sum()) < 1e-8) == ph
