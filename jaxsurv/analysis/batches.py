@@ -207,7 +207,14 @@ def _cox(_: None, row: Rows, efron: bool) -> Any:
     return _kept(solve(data, None, None, efron, tied="untied" not in row))
 
 
+def _without_negative_times(part: Rows) -> Rows:
+    """The core would take them, so their replicates get an event code that it flags."""
+    negative = part.get("entry", part["time"]) < 0
+    return {**part, "event": part["event"] | -negative.view(np.int8)} if negative.any() else part
+
+
 def _cox_order(part: Rows) -> Rows:
+    part = _without_negative_times(part)
     if "entry" in part:
         return part
     died = part["event"] != 0
@@ -250,6 +257,7 @@ def _codes(labels: Any, name: str = "strata") -> np.ndarray | None:
 
 
 def _in_order(part: Rows) -> Rows:
+    part = _without_negative_times(part)
     return {**part, "order": time_order(part["time"], part.get("entry"), part.get("strata"))}
 
 

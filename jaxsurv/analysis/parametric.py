@@ -95,7 +95,7 @@ class ParametricFit(LikelihoodFit):
         self, times: Any, newdata: Any = None, *, level: float = 0.95, cov: str | None = None
     ) -> pd.DataFrame:
         """The hazard for each row and time, with a pointwise band formed on the log scale."""
-        times = checks.requested(times, "times")
+        times = checks.numbers(checks.requested(times, "times"), "times")
         return parametric_predictions.table(self, "hazard", times, newdata, level, cov)
 
     def quantile(

@@ -69,7 +69,13 @@ def _on_log_scale(family: Family, kind: str, at: Array, units: Units, *args: Arr
     if kind == "survival":
         value = jnp.log(jnp.maximum(-log_s, 0.0))
     else:
-        value = family.log_density(clock, *given) - log_s - units.log_time
+        # Far in the tail ln f - ln S cancels, and the slope of -ln S does not.
+        slope = jax.jvp(
+            lambda c: -family.log_survival(c, *given), (clock,), (jnp.ones_like(clock),)
+        )
+        far = jnp.log(slope[1]) - clock * family.log_time
+        near = family.log_density(clock, *given) - log_s
+        value = jnp.where(log_s < -1e3, far, near) - units.log_time
     return jnp.where(at < time, -jnp.inf, value)
 
 
@@ -93,7 +99,8 @@ def predict(
     args = scalars(family, theta, design, offset)
     value, gradient = function(*args), stack_scores(design, first_derivatives(function, args))
     se = jnp.sqrt(jnp.maximum(jnp.sum(gradient * matmul(cov, gradient), axis=0), 0.0))
-    return value, jnp.where(jnp.isinf(value), 0.0, se)
+    certain = jnp.isinf(value) | (kind == "survival") & (value < -37)  # S is 1 to the last bit
+    return value, jnp.where(certain, 0.0, se)
 
 
 def draw(family: Family, exponential: Array, eta: Any, *parameters: Any) -> Array:

@@ -23,6 +23,15 @@ def test_weibull_in_any_unit(c):
     close(fit.mean()["estimate"], 7.135390 * c * special.gamma(1 + 1 / 1.835518), 3e-7)
 
 
+def test_predictions_at_the_extremes():
+    d, times = regression_data(2), np.array([1e-9, 1.0, 1e4, 1e15])
+    fit = js.fit("Surv(time, status) ~ 1", d, "weibull")
+    shape, scale = fit.derived().loc[["shape", "scale"], "estimate"]
+    close(fit.hazard(times)["estimate"], shape / scale * (times / scale) ** (shape - 1), 1e-10)
+    ends = js.fit("Surv(time, status) ~ 1", d, fixed={"lambda": 0.01}).survival([-1, 0, np.inf])
+    close(ends[["estimate", "lower", "upper"]], [[1] * 3, [1] * 3, [0] * 3])
+
+
 def test_gompertz_with_a_share_that_never_dies():
     fit = js.fit("Surv(t, e) ~ 1", {"t": [1, 2, 3, 20, 20], "e": [1, 1, 1, 0, 0]}, "gompertz")
     close([fit.params["alpha"], fit.derived().loc["A", "estimate"]], [-0.359053, 0.310250], 2e-6)

@@ -145,6 +145,18 @@ def test_batched_cox_without_ties_and_with_every_option():
     close(many.cov_sandwich[0], one.cov("sandwich"), 1e-8)
 
 
+def test_a_negative_time_fails_its_replicate_alone():
+    d = regression_data(3)
+    time = np.array([d["time"], d["time"] - 1])
+    for many, more in [
+        (js.cox_many, d[["x"]]),
+        (js.logrank_many, d["z"]),
+        (js.kaplan_meier_many, None),
+    ]:
+        with pytest.warns(js.ConvergenceWarning, match="out-of-range"):
+            assert many(time, d["status"], more).converged.tolist() == [True, False]
+
+
 def test_fleming_harrington_weights_and_the_permutation_p_value():
     time, event = np.array([1, 2, 3, 4, 5, 6, 7, 8.0]), np.array([1, 1, 0, 1, 1, 1, 0, 1])
 
