@@ -65,16 +65,17 @@ def long_studies() -> Lines:
     """Memory and time as a study grows, and the price of a checkpoint."""
     small, large = (in_new_process(_summaries_only, r, cores=2) for r in (10**5, 10**6))
     _study(1000)
-    ratios = []
-    for _ in range(9):
+    pairs = []
+    for _ in range(15):
         with tempfile.TemporaryDirectory() as folder:
-            ratios.append(_study(50_000, checkpoint=folder) / _study(50_000))
+            pairs.append((_study(50_000, checkpoint=folder), _study(50_000)))
+    saving, plain = np.min(pairs, axis=0)
     return {
         "Summaries only, 10^6 against 10^5 replicates": (
             f"peak memory x{large[1] / small[1]:.2f} ({large[1] / 1e9:.2f} GB), "
             f"time x{large[0] / small[0]:.1f} ({large[0]:.0f} s)"
         ),
-        "Cost of a checkpoint (median of 9 pairs)": f"{np.median(ratios) - 1:+.1%}",
+        "Cost of a checkpoint (best of 15 turns each)": f"{saving / plain - 1:+.1%}",
     }
 
 
