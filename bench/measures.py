@@ -9,6 +9,7 @@ from concurrent.futures import ProcessPoolExecutor, wait
 from functools import partial
 from multiprocessing import get_context
 from typing import Any
+from unittest import mock
 
 import jax
 import numpy as np
@@ -17,6 +18,8 @@ import jaxsurv as js
 from bench import numpy_loops
 from bench.jobs import make_data
 from bench.processes import CORES, in_new_process, peak_memory
+from jaxsurv.runtime.checkpoint import Checkpoint
+from jaxsurv.simulation import study
 
 Lines = dict[str, str]
 
@@ -62,21 +65,34 @@ def _summaries_only(replicates: int) -> tuple[float, int]:
 
 
 def long_studies() -> Lines:
-    """Memory and time as a study grows, and the price of a checkpoint."""
+    """Memory and time as a study grows."""
     small, large = (in_new_process(_summaries_only, r, cores=2) for r in (10**5, 10**6))
+    memory = f"peak memory x{large[1] / small[1]:.2f} ({large[1] / 1e9:.2f} GB)"
+    seconds = f"time x{large[0] / small[0]:.1f} ({large[0]:.0f} s)"
+    return {"Summaries only, 10^6 against 10^5 replicates": f"{memory}, {seconds}"}
+
+
+def checkpoints() -> Lines:
+    """The time inside the checkpoint's code, and the noisier difference between whole runs."""
+    spent: list[float] = []
+
+    def timed(function: Callable[..., None]) -> Callable[..., None]:
+        return lambda *args: spent.append(_seconds(partial(function, *args)))
+
     _study(1000)
     pairs = []
-    for _ in range(15):
-        with tempfile.TemporaryDirectory() as folder:
-            pairs.append((_study(50_000, checkpoint=folder), _study(50_000)))
-    saving, plain = np.min(pairs, axis=0)
-    return {
-        "Summaries only, 10^6 against 10^5 replicates": (
-            f"peak memory x{large[1] / small[1]:.2f} ({large[1] / 1e9:.2f} GB), "
-            f"time x{large[0] / small[0]:.1f} ({large[0]:.0f} s)"
-        ),
-        "Cost of a checkpoint (best of 15 turns each)": f"{saving / plain - 1:+.1%}",
-    }
+    with (
+        mock.patch.object(study, "enrol", timed(study.enrol)),
+        mock.patch.object(Checkpoint, "write", timed(Checkpoint.write)),
+    ):
+        for _ in range(20):
+            with tempfile.TemporaryDirectory() as folder:
+                pairs.append((_study(50_000, checkpoint=folder), _study(50_000)))
+    saving, plain = np.transpose(pairs)
+    extra = saving / plain - 1
+    whole = f"{extra.mean():+.1%} with standard error {extra.std(ddof=1) / len(extra) ** 0.5:.1%}"
+    found = f"{sum(spent) / plain.sum():.1%} spent writing; whole runs differ by {whole}"
+    return {"Cost of a checkpoint, over 20 pairs of runs": found}
 
 
 def _spin() -> None:
@@ -197,5 +213,15 @@ def device() -> Lines:
 
 MEASURES = {
     f.__name__: f
-    for f in (waiting, long_studies, two_cores, dask, many_rows, reliability, float32, device)
+    for f in (
+        waiting,
+        long_studies,
+        checkpoints,
+        two_cores,
+        dask,
+        many_rows,
+        reliability,
+        float32,
+        device,
+    )
 }
