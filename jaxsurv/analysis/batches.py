@@ -209,7 +209,7 @@ def _cox(_: None, row: Rows, efron: bool) -> Any:
 
 def _without_negative_times(part: Rows) -> Rows:
     """The core would take them, so their replicates get an event code that it flags."""
-    negative = part.get("entry", part["time"]) < 0
+    negative = part["entry" if "entry" in part else "time"] < 0
     return {**part, "event": part["event"] | -negative.view(np.int8)} if negative.any() else part
 
 
