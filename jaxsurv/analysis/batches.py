@@ -11,8 +11,6 @@ from jaxsurv import core
 from jaxsurv.analysis import checks
 from jaxsurv.analysis.group_tests import exponents
 from jaxsurv.analysis.inference import checked_values
-from jaxsurv.analysis.ordering import deaths_first_order, time_order
-from jaxsurv.analysis.parametric import RESCUABLE
 from jaxsurv.analysis.proportional import cox_data
 from jaxsurv.analysis.resampling import failure_counts, warn_of_failures
 from jaxsurv.core.family import Family, as_family
@@ -137,7 +135,8 @@ def _run(
         if odd.any() and not np.isnan(event[odd]).all():
             replicate = np.flatnonzero(np.any(odd & ~np.isnan(event), axis=1))[0]
             checks.events(np.nan_to_num(event[replicate]), f"event[{start + replicate}]")
-        whole = {name: part.pop(name).astype(np.int32) for name in {"strata"} & set(part)}
+        labels = {"strata", "group"} & set(part)
+        whole = {name: part.pop(name).astype(np.int32, copy=False) for name in labels}
         part = {name: values.astype(precision, copy=False) for name, values in part.items()}
         return prepare({**part, **whole, "event": died.view(np.int8) - odd.view(np.int8)})
 
@@ -150,8 +149,8 @@ def _kept(estimate: Estimate) -> tuple[Any, ...]:
     return estimate.status, *estimate[:4]
 
 
-def _fit(fixed: Any, row: Rows, family: Family, solver: str | None) -> Any:
-    return _kept(core.fit(**row, family=family, fixed=fixed, solver=solver))
+def _fit(fixed: Any, row: Rows, family: Family) -> Any:
+    return _kept(core.fit(**row, family=family, fixed=fixed))
 
 
 def fit_many(
@@ -186,14 +185,7 @@ def fit_many(
     names = family.names(default_names(rows["x"].shape[2] if "x" in rows else 0))
     fixed = checked_values(fixed, names, family.positive, "fixed")
     held = np.array([fixed.get(name, np.nan) for name in names]) if fixed else None
-    results = _run(_fit, {"family": family, "solver": None}, held, rows, running)
-    stuck = np.flatnonzero(np.isin(results[0], RESCUABLE))
-    if stuck.size:
-        again = {name: values[stuck] for name, values in rows.items()}
-        rescued = _run(_fit, {"family": family, "solver": "lbfgs"}, held, again, running)
-        good = rescued[0] == Status.CONVERGED
-        for every, some in zip(results, rescued, strict=True):
-            every[stuck[good]] = some[good]
+    results = _run(_fit, {"family": family}, held, rows, running)
     return _reported(Fits(*results, tuple(names)))  # type: ignore[call-arg]
 
 
@@ -203,24 +195,13 @@ def _reported(batch: Any) -> Any:
 
 
 def _cox(_: None, row: Rows, efron: bool) -> Any:
-    data = cox_data({**row, "x": row["x"].T})
-    return _kept(solve(data, None, None, efron, tied="untied" not in row))
+    return _kept(solve(cox_data({**row, "x": row["x"].T}), None, None, efron))
 
 
 def _without_negative_times(part: Rows) -> Rows:
     """The core would take them, so their replicates get an event code that it flags."""
     negative = part["entry" if "entry" in part else "time"] < 0
     return {**part, "event": part["event"] | -negative.view(np.int8)} if negative.any() else part
-
-
-def _cox_order(part: Rows) -> Rows:
-    part = _without_negative_times(part)
-    if "entry" in part:
-        return part
-    died = part["event"] != 0
-    died = died & (part["weights"] > 0) if "weights" in part else died
-    order, tied = deaths_first_order(part["time"], died, part.get("strata"))
-    return {**part, "order": order, **({} if tied else {"untied": None})}
 
 
 def cox_many(
@@ -239,7 +220,7 @@ def cox_many(
     one_of("rule for ties", ties, ["efron", "breslow"])
     optional = {"weights": weights, "offset": offset, "entry": entry, "strata": _codes(strata)}
     rows = _arrays(time, event=event, x=np.asarray(x), **optional)
-    results = _run(_cox, {"efron": ties == "efron"}, None, rows, running, _cox_order)
+    results = _run(_cox, {"efron": ties == "efron"}, None, rows, running, _without_negative_times)
     names = tuple(default_names(rows["x"].shape[2], intercept=False))
     return _reported(Fits(*results, names))  # type: ignore[call-arg]
 
@@ -254,11 +235,6 @@ def _codes(labels: Any, name: str = "strata") -> np.ndarray | None:
     if labels.dtype.kind == "f" and np.isnan(labels).any():
         raise InputError(f"{name} holds a missing value.")
     return np.searchsorted(np.unique(labels), labels)
-
-
-def _in_order(part: Rows) -> Rows:
-    part = _without_negative_times(part)
-    return {**part, "order": time_order(part["time"], part.get("entry"), part.get("strata"))}
 
 
 def _curve(times: Any, row: Rows) -> Any:
@@ -287,7 +263,7 @@ def kaplan_meier_many(
     """
     rows = _arrays(time, event=event, weights=weights, entry=entry)
     at = None if times is None else checks.requested(times, "times")
-    return _reported(Curves(*_run(_curve, {}, at, rows, running, _in_order)))
+    return _reported(Curves(*_run(_curve, {}, at, rows, running, _without_negative_times)))
 
 
 def _test(weighting: Rows, row: Rows, groups: int) -> Any:
@@ -313,5 +289,7 @@ def logrank_many(
     groups = int(np.max(codes)) + 1  # type: ignore[arg-type]
     if not 2 <= groups <= 100:
         raise InputError(f"group must hold from 2 to 100 different labels, not {groups:,}.")
-    results = _run(_test, {"groups": groups}, exponents(rho, gamma), rows, running, _in_order)
+    results = _run(
+        _test, {"groups": groups}, exponents(rho, gamma), rows, running, _without_negative_times
+    )
     return _reported(Tests(*results))

@@ -23,7 +23,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MANY_PARAMETERS = 300  # beyond this, L-BFGS steps are much cheaper than Newton's
-RESCUABLE = (Status.ITERATION_LIMIT, Status.STALLED)
 
 
 def solve_rows(rows: Any, fixed: Any, start: Any = None, **static: Any) -> dict[str, Any]:
@@ -225,9 +224,6 @@ def fit(
     model = replace(model, _options=options, _numbers=model._run(fixed, start, solver))
     if not model.converged:
         model._refuse_collinear()
-    if model.status in RESCUABLE and solver is None:
-        rescued = replace(model, _numbers=model._run(fixed, start, "lbfgs"))
-        model = rescued if rescued.converged else model
     if model.status == Status.NO_EVENTS:
         model._numbers.update(params=model._fixed(), loglik=np.array(np.nan))
     model._warn_if_failed()

@@ -9,7 +9,6 @@ import click
 
 import jaxsurv as js
 from jaxsurv.cli.output import check_outputs, picture_format, show, write_plot
-from jaxsurv.cli.session import keep_compiled_programs
 from jaxsurv.errors import InputError
 
 FILE = click.Path(dir_okay=False, path_type=Path, allow_dash=True)
@@ -59,7 +58,6 @@ def _reads_a_file(function: Callable[..., None]) -> Callable[..., None]:
         reading = {name: options.pop(name) for name in _READING}
         data = js.read_table(file, columns=[*parse(formula).variables, *extras], **reading)
         data.index += 1  # messages count the rows under the header from 1
-        keep_compiled_programs()
         function(formula=formula, data=data, **options)
 
     for option in reversed(_COMMON):

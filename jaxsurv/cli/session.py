@@ -1,18 +1,14 @@
-"""What surrounds every command: plain messages, and the cache of compiled programs."""
+"""What surrounds every command: plain messages."""
 
-import os
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from pathlib import Path
+from contextlib import contextmanager
 from typing import Any
 
 import click
 
 from jaxsurv.errors import InputError
-
-CACHE_BYTES = 256 << 20
 
 
 class BadInput(click.ClickException):
@@ -48,20 +44,3 @@ def plain_errors() -> Iterator[None]:
         except OSError as error:
             place = f": {error.filename}" if error.filename else ""
             raise BadInput(printable(f"{error.strerror or error}{place}")) from error
-
-
-def keep_compiled_programs() -> None:
-    """Use the user's own cache folder, or JAXSURV_CACHE; "off" keeps nothing."""
-    import jax
-    import platformdirs
-
-    setting = os.environ.get("JAXSURV_CACHE")
-    if setting == "off":
-        return
-    folder = Path(setting or platformdirs.user_cache_dir("jaxsurv")) / "compiled"
-    with suppress(OSError):  # a read-only home only costs time
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        if os.access(folder, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-            jax.config.update("jax_compilation_cache_max_size", CACHE_BYTES)
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)

@@ -10,7 +10,6 @@ import click
 
 from jaxsurv.cli.analyses import FILE
 from jaxsurv.cli.output import check_outputs, show, write_csv, write_figure
-from jaxsurv.cli.session import keep_compiled_programs
 from jaxsurv.errors import InputError
 
 _FOLDER = click.Path(file_okay=False, path_type=Path)
@@ -63,7 +62,6 @@ def simulate(
       jaxsurv simulate examples/study.toml --checkpoint work --csv measures.csv
     """
     check_outputs(study, csv, save)
-    keep_compiled_programs()
     from jaxsurv.cli.study_file import read_study
     from jaxsurv.cli.study_trial import run_study
 
@@ -98,7 +96,6 @@ def reproduce(paper: str, replicates: int | None, seed: int, out: Path) -> None:
       jaxsurv reproduce lee --replicates 10000 --out results
     """
     out.mkdir(parents=True, exist_ok=True)
-    keep_compiled_programs()
     for name in _PAPERS if paper == "all" else [paper]:
         click.echo(f"Compiling and running: {name}", err=True)
         report = importlib.import_module(f"jaxsurv.papers.{name}").reproduce(replicates, seed)

@@ -1,6 +1,5 @@
 """What residuals, predicted curves and the test of proportional hazards need from a Cox fit."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -15,7 +14,6 @@ from jaxsurv.core.partial_likelihood import (
     in_given_order,
     information,
     prepare,
-    risk_set_means,
     schoenfeld,
     score_parts,
     terms,
@@ -34,7 +32,6 @@ class Details(NamedTuple):
     hazard_slope: Array  # minus the derivative of ``hazard`` with respect to beta
 
 
-@partial(jax.jit, static_argnames=("efron",))
 def details(beta: Array, data: CoxData, efron: bool) -> Details:
     """Residuals, unweighted, and the pieces of the baseline hazard at ``beta``."""
     sets, _ = prepare(data, efron, tied=True)
@@ -47,18 +44,16 @@ def details(beta: Array, data: CoxData, efron: bool) -> Details:
         own,
         at.hazard,
         at.hazard * at.inverse,
-        risk_set_means(sets, at) * at.hazard[None, :],
+        at.means * at.hazard[None, :],
     )
     return jax.tree.map(lambda values: in_given_order(sets, values, n), parts)
 
 
-@partial(jax.jit, static_argnames=("efron",))
 def expansion(beta: Array, data: CoxData, efron: bool) -> Expansion:
     """The partial likelihood to second order at any ``beta``, for score tests."""
     return expand(beta, prepare(data, efron, tied=True)[0])
 
 
-@partial(jax.jit, static_argnames=("efron",))
 def time_varying(beta: Array, data: CoxData, g: Array, efron: bool) -> tuple[Array, Array]:
     """The score for adding x g(t) to the model, and the information of both sets of coefficients.
 

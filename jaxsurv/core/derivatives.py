@@ -44,9 +44,12 @@ def taylor(
 
 
 def sum_over_blocks(function: Callable[[Any], Any], rows: Any) -> Any:
-    """Add ``function(block)`` over blocks of a pytree whose last axis runs over rows."""
+    """Add ``function(block)`` over blocks of a pytree whose last axis runs over rows.
+
+    XLA needs the blocks to stay in cache. Lanes, for which n is symbolic, do not.
+    """
     n = jax.tree.leaves(rows)[0].shape[-1]
-    if n <= 4 * BLOCK:
+    if jax.export.is_symbolic_dim(n) or n <= 4 * BLOCK:
         return function(rows)
 
     def block(start: Array | int, size: int) -> Any:

@@ -26,12 +26,16 @@ def _normal_log_density(z: Array) -> Array:
 
 
 def _deaths(y: Array, event: Array, weight: Array) -> tuple[Array, Array, Array]:
-    """Each death's share of them all, and the deaths' mean and standard deviation."""
+    """Each death's share of them all, and the deaths' mean and standard deviation.
+
+    A few deaths may be close by chance, so no row is left more than six deviations above the mean.
+    """
     share = jnp.where(event, weight, 0.0)
     share = share * (1 / jnp.sum(share))
     mean = jnp.sum(share * y)
     variance = jnp.sum(share * (y - mean) ** 2)
-    return share, mean, jnp.sqrt(jnp.where(variance > 1e-20, variance, 1.0))
+    spread = jnp.sqrt(jnp.where(variance > 1e-20, variance, 1.0))
+    return share, mean, jnp.maximum(spread, (jnp.max(jnp.where(weight > 0, y, -jnp.inf)) - mean) / 6)
 
 
 def _location_and_spread(y: Array, event: Array, weight: Array) -> tuple[Array, Array]:

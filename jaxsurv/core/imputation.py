@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 from jaxsurv.core.mle import per_row
 from jaxsurv.core.product_limit import ProductLimit, checked_weights, curve_at_slots, reversed_roles
 from jaxsurv.core.risk_sets import Slots, find_slots, ratio
+from jaxsurv.core.routines import routine
 from jaxsurv.core.scans import running_sum, shifted, take
 from jaxsurv.core.smoothing import curve_bandwidth, negligible, smooth
 from jaxsurv.core.special import as_float
@@ -82,7 +83,7 @@ def complete(
     return jnp.where(keep, time, take(ratio(top, bottom), slots.exit))
 
 
-@partial(jax.jit, static_argnames=("method", "kernel", "rule"))
+@routine("method", "kernel", "rule")
 def impute_rows(
     time: Array,
     event: Array,

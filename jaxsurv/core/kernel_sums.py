@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import Polynomial
 
-from jaxsurv.core.scans import running_sum, sum_over_rows
+from jaxsurv.core.scans import running_sum, take
 from jaxsurv.core.special import LOG_SQRT_2PI, normal_cdf
 
 _PAIRS = 1 << 19
@@ -114,10 +114,8 @@ def kernel_sum(at: Array, points: Array, mass: Array, h: Array, kernel: str, ord
     finite = jnp.isfinite(points)
     points = jnp.where(finite, points, jnp.max(jnp.where(finite, points, -jnp.inf)))
     if at.shape[0] * points.shape[0] <= _PAIRS:
-        inverse = 1 / h
-        return sum_over_rows(
-            lambda y, w: w * _value((at - y) * inverse, KERNELS[kernel], order), points, mass
-        )
+        distances = (at[:, None] - points[None, :]) * (1 / h)
+        return jnp.sum(mass[None, :] * _value(distances, KERNELS[kernel], order), axis=1)
     in_order = jnp.all(points[1:] >= points[:-1])
     points, mass = lax.cond(
         in_order, lambda *a: a, lambda *a: lax.sort(a, num_keys=1), points, mass
@@ -132,11 +130,7 @@ def pair_sum(points: Array, mass: Array, h: Array, order: int) -> Array:
         return jnp.sum(mass * kernel_sum(points, points, mass, h, "gaussian", order))
     # Each pair once: i with i + k around a circle, for k up to n/2.
     scaled, shifts = points / h, np.arange(n // 2 + 1)
-    circle = jnp.tile(scaled, 2), jnp.tile(mass, 2)
-
-    def term(shift: Array, copies: Array) -> Array:
-        other, theirs = (lax.dynamic_slice_in_dim(a, shift, n) for a in circle)
-        return copies * theirs * _gaussian_derivatives(scaled - other, order, 1)[0]
-
-    copies = jnp.asarray(np.where(2 * shifts % n == 0, 1, 2), mass.dtype)
-    return jnp.sum(mass * sum_over_rows(term, jnp.asarray(shifts), copies, group=2))
+    partners = jnp.arange(n)[None, :] + shifts[:, None]
+    other, theirs = (take(jnp.tile(a, 2), partners) for a in (scaled, mass))
+    terms = mass[None, :] * theirs * _gaussian_derivatives(scaled[None, :] - other, order, 1)[0]
+    return jnp.sum(np.where(2 * shifts % n == 0, 1, 2).astype(mass.dtype) * jnp.sum(terms, axis=1))

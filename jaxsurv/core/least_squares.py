@@ -1,9 +1,7 @@
 """Linear regression of a censored response with no assumed error distribution."""
 
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -13,6 +11,7 @@ from jaxsurv.core.linalg import combine, definite_inverse, gram, matmul
 from jaxsurv.core.mle import covariate_rows, per_row
 from jaxsurv.core.newton import Status, first_failure
 from jaxsurv.core.risk_sets import find_slots, usable
+from jaxsurv.core.routines import routine
 from jaxsurv.core.special import as_float
 from jaxsurv.core.units import center_and_spread, working_covariates
 from jaxsurv.errors import one_of
@@ -34,7 +33,7 @@ class Line(NamedTuple):
         return self.status == Status.CONVERGED
 
 
-@partial(jax.jit, static_argnames=("method",))
+@routine("method")
 def linear_regression(
     response: ArrayLike,
     event: ArrayLike,

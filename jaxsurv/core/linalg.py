@@ -1,6 +1,7 @@
 """Small dense linear algebra that stays vectorised across a batch."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsurv.core.derivatives import sum_over_blocks
@@ -22,15 +23,13 @@ def combine(coefficients: Array, x: Array) -> Array:
 
 def gram(x: Array, weight: Array) -> Array:
     """The sum over columns of weight x x'."""
-    return sum_over_blocks(lambda rows: matmul(rows[0] * rows[1][None, :], rows[0].T), (x, weight))
+    full = sum_over_blocks(lambda rows: matmul(rows[0] * rows[1][None, :], rows[0].T), (x, weight))
+    return jnp.where(np.tri(len(x), dtype=bool), full, full.T)  # so half need not be computed
 
 
 def sandwich(bread: Array, meat: Array) -> Array:
     """bread meat bread'."""
-    if meat.shape[0] > _SMALL:
-        return matmul(matmul(bread, meat), bread.T)
-    half = jnp.sum(bread[:, :, None] * meat[None, :, :], axis=1)  # cheaper than a library call
-    return jnp.sum(half[:, None, :] * bread[None, :, :], axis=2)
+    return matmul(matmul(bread, meat), bread.T)
 
 
 def definite_inverse(matrix: Array) -> tuple[Array, Array]:

@@ -15,9 +15,13 @@ from jaxsurv.core.likelihood import Rows, expand, loglik, row_scores
 from jaxsurv.core.linalg import definite_inverse, matmul, sandwich
 from jaxsurv.core.newton import Expansion, Solution, Status, first_failure, maximise
 from jaxsurv.core.problem import Problem, set_up
+from jaxsurv.core.routines import routine
 from jaxsurv.core.special import as_float
 from jaxsurv.core.units import Units, reported_order, to_natural
 from jaxsurv.errors import InputError, one_of
+
+# The mean ln f of the deaths, for times of size 1, at which a model has become a spike on each.
+_SPIKE = 15.0
 
 
 class Working(NamedTuple):
@@ -139,7 +143,7 @@ def _first_order(family: Family, problem: Problem, size: Array, solver: Any) -> 
     return climb(mean_loglik, problem.start, solver, problem.status != Status.CONVERGED)
 
 
-@partial(jax.jit, static_argnames=("family", "intercept", "solver"))
+@routine("family", "intercept", "solver")
 def _fit(
     raw: Rows,
     cluster: Array | None,
@@ -153,7 +157,9 @@ def _fit(
     rows, units, free = problem.rows, problem.units, problem.free
     size = jnp.sum(rows.mass())
     first = problem.start if solver is None else _first_order(family, problem, size, solver)
-    solution = maximise(partial(_expand_free, family), problem, first, size, problem.status)
+    deaths = jnp.sum(jnp.where(rows.event, rows.mass(), 0.0))
+    ceiling = jnp.where((deaths > 0) & (family.rescale is not None), _SPIKE * deaths, jnp.inf)
+    solution = maximise(partial(_expand_free, family), problem, first, size, ceiling, problem.status)
     theta = solution.theta if free is None else jnp.where(free, solution.theta, problem.start)
 
     at = _expand_free(family, theta, problem, meat=cluster is None)
@@ -167,7 +173,7 @@ def _fit(
     if fixed is not None:
         params = jnp.where(jnp.isnan(fixed), params, fixed)
         jacobian = jnp.where(jnp.isnan(fixed)[:, None], jacobian, 0.0)
-    value = at.value - units.log_time * jnp.sum(jnp.where(rows.event, rows.mass(), 0.0))
+    value = at.value - units.log_time * deaths
     cov_model, cov_sandwich = sandwich(jacobian, model), sandwich(jacobian, robust)
 
     vanished = jnp.diagonal(cov_model) == 0  # the underflow of a variance that is not held at 0

@@ -12,6 +12,8 @@ from jax import Array, lax
 from jaxsurv.core.linalg import definite_inverse
 
 MAX_ITERATIONS = 100
+_PATIENCE = 20  # iterations, before a likelihood above its ceiling is given up
+_STEEP = 1e3  # the gain that a step promises for each row, far from any maximum
 _RUNNING = -1
 
 
@@ -68,10 +70,11 @@ class _State(NamedTuple):
     value: Array
     slope: Array  # of the log-likelihood along the step
     flat: Array  # consecutive iterations that moved without gaining
+    stretch: Array  # the step as a multiple of Newton's
 
 
 def _maximise(
-    expand: Callable[[Array], Expansion], start: Array, size: Array, status: Array
+    expand: Callable[[Array], Expansion], start: Array, size: Array, ceiling: Array, status: Array
 ) -> Any:
     eps = float(jnp.finfo(start.dtype).eps)
     # The square of a step's length, in units of one row's information. The error left after that
@@ -96,25 +99,30 @@ def _maximise(
         # A rejected step shrinks to the top of the parabola through what is known along it.
         parabola = 0.5 * state.slope / (state.value + state.slope - value)
         shrink = jnp.where(finite, jnp.clip(parabola, 0.1, 0.5), 0.1)
-        cap = jnp.minimum(1.0, 2 / length)
+        # On an exponential wall each step falls short in the same way, so the steps double.
+        steep = accept & (state.slope > 0) & (decrement > _STEEP * size)
+        stretch = jnp.where(steep, 2 * state.stretch, 1.0)
+        cap = jnp.minimum(stretch, 2 / length)
         step = jnp.where(accept, cap * step, shrink * old.step)
         slope = jnp.where(accept, cap * decrement, shrink * state.slope)
         stalled = ~accept & ~(jnp.max(jnp.abs(step), initial=0.0) > eps**0.75)
 
         status = jnp.where(old.iterations + 1 >= MAX_ITERATIONS, Status.ITERATION_LIMIT, _RUNNING)
         status = jnp.where(stalled, Status.STALLED, status)
+        soaring = accept & (value > ceiling) & (old.iterations >= _PATIENCE)
+        status = jnp.where(soaring, Status.UNBOUNDED, status)
         status = jnp.where(
             flat >= 3, jnp.where(definite, Status.UNBOUNDED, Status.SINGULAR), status
         )
         status = jnp.where(settled, jnp.where(definite, Status.CONVERGED, Status.SINGULAR), status)
         theta = jnp.where(accept, theta, old.theta)
         solution = Solution(theta, status.astype(jnp.int32), old.iterations + 1, step)
-        return _State(solution, jnp.where(accept, value, state.value), slope, flat)
+        return _State(solution, jnp.where(accept, value, state.value), slope, flat, stretch)
 
     zero, count = jnp.zeros((), start.dtype), jnp.zeros((), jnp.int32)
     status = jnp.where(status == Status.CONVERGED, _RUNNING, status).astype(jnp.int32)
     first = _State(
-        Solution(start, status, count, jnp.zeros_like(start)), zero - jnp.inf, zero, count
+        Solution(start, status, count, jnp.zeros_like(start)), zero - jnp.inf, zero, count, zero + 1
     )
     end = lax.while_loop(lambda state: state.solution.status == _RUNNING, iterate, first).solution
     return end._replace(theta=end.theta + jnp.where(end.status == Status.CONVERGED, end.step, 0.0))
@@ -122,16 +130,17 @@ def _maximise(
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def maximise(
-    expand: Callable[[Array, Any], Expansion], data: Any, start: Array, size: Array, status: Array
+    expand: Callable[[Array, Any], Expansion], data: Any, start: Array, size: Array, ceiling: Array, status: Array
 ) -> Solution:
     """Maximise ``expand(theta, data).value`` from ``start``.
 
     Each iteration is one evaluation, whether it tries a new step or a shortened one, so replicates
     in a batch never wait for each other's line searches. ``size`` is the total weight, which scales
-    the tolerances. A ``status`` other than CONVERGED is returned at once, with no iterations.
+    the tolerances. A value that goes on rising past ``ceiling`` is taken to have no maximum.
+    A ``status`` other than CONVERGED is returned at once, with no iterations.
     Derivatives with respect to ``data`` come from the implicit function theorem.
     """
-    return _maximise(lambda theta: expand(theta, data), start, size, status)
+    return _maximise(lambda theta: expand(theta, data), start, size, ceiling, status)
 
 
 @maximise.defjvp
@@ -143,7 +152,7 @@ def _maximise_jvp(expand: Callable[..., Expansion], primals: Any, tangents: Any)
     return solution, still._replace(theta=moved)
 
 
-def first_failure(*checks: tuple[Array, Status]) -> Array:
+def first_failure(*checks: tuple[Array | bool, Status]) -> Array:
     """The status of the first check that failed, or CONVERGED if none did."""
     status = jnp.asarray(Status.CONVERGED, jnp.int32)
     for failed, reason in reversed(checks):

@@ -19,9 +19,7 @@ from jaxsurv.core.cox_risk_sets import (
     arrange,
     denominators,
     mean_over_tied_deaths,
-    with_ties,
 )
-from jaxsurv.core.derivatives import sum_over_blocks
 from jaxsurv.core.linalg import combine, gram, matmul
 from jaxsurv.core.mle import (
     Estimate,
@@ -37,6 +35,7 @@ from jaxsurv.core.mle import (
 )
 from jaxsurv.core.newton import Expansion, Status, first_failure, maximise
 from jaxsurv.core.risk_sets import usable
+from jaxsurv.core.routines import routine
 from jaxsurv.core.scans import running_sum, take
 from jaxsurv.core.special import as_float, log
 from jaxsurv.core.units import Units, center_and_spread, working_covariates
@@ -52,7 +51,7 @@ class Terms(NamedTuple):
     inverse: Array  # 1/D
     hazard: Array  # a death's addition to the baseline cumulative hazard, w/D
     share: Array  # w
-    running: Array  # sums of w exp(eta) x over each row and all later ones
+    means: Array  # of x under each death's denominator, as (p, n)
     accumulate: Callable[[Array], Array]  # totals over the deaths for which each row was at risk
 
 
@@ -70,46 +69,31 @@ def terms(beta: Array, sets: RiskSets, late_entry: bool = False) -> Terms:
         passed = running_sum(jnp.abs(weighted), reverse=True, segments=sets.strata)
         drowned = sets.event & (denominator < jnp.finfo(eta.dtype).eps ** 0.625 * passed)
         value = jnp.where(jnp.any(drowned), jnp.nan, value)
-    sums = running_sum(weighted[None, :] * sets.x, reverse=True, segments=sets.strata)
-    return Terms(
-        value, risk, weighted, 1 / denominator, hazard, share, sums, lambda v: transpose(v)[0]
-    )
+    inverse = 1 / denominator
+    means = denominators(sets, weighted[None, :] * sets.x) * inverse[None, :]
+    return Terms(value, risk, weighted, inverse, hazard, share, means, lambda v: transpose(v)[0])
 
 
 def information(sets: RiskSets, at: Terms, factor: Array | float = 1.0) -> Array:
     """The sum over deaths of ``factor`` times the covariance of x in the risk set."""
-
-    def block(rows: tuple[Any, ...]) -> tuple[Array, Array]:
-        x, exposure, inverse, share, where = rows
-        sums = where if sets.ties is None else with_ties(at.running, where)
-        return gram(x, exposure), gram(sums * inverse[None, :], share)
-
-    exposure = at.weighted_risk * at.accumulate(factor * at.hazard)
-    where = at.running if sets.ties is None else sets.ties
-    rows = sets.x, exposure, at.inverse, factor * at.share, where
-    second_moment, means = sum_over_blocks(block, rows)
-    matrix = second_moment - means
+    second_moment = gram(sets.x, at.weighted_risk * at.accumulate(factor * at.hazard))
+    matrix = second_moment - gram(at.means, factor * at.share)
     # A covariate that never varies within a risk set leaves only rounding error.
     noise = 512 * jnp.finfo(matrix.dtype).eps * jnp.abs(jnp.diagonal(second_moment))
     varies = ~(jnp.abs(jnp.diagonal(matrix)) <= noise)
     return jnp.where(varies[:, None] & varies[None, :], matrix, 0.0)
 
 
-def risk_set_means(sets: RiskSets, at: Terms) -> Array:
-    """For each death, the mean of x under its denominator, as (p, n)."""
-    return with_ties(at.running, sets.ties) * at.inverse[None, :]
-
-
 def schoenfeld(sets: RiskSets, at: Terms) -> Array:
     """For each death, x less its mean over the risk set, as (p, n)."""
-    mean = mean_over_tied_deaths(sets, risk_set_means(sets, at))
+    mean = mean_over_tied_deaths(sets, at.means)
     return jnp.where(sets.event[None, :], sets.x - mean, 0.0)
 
 
 def score_parts(sets: RiskSets, at: Terms) -> tuple[Array, Array]:
     """The score residual is the first part less exp(eta) times the second, each (p, n)."""
     exposure = sets.x * at.accumulate(at.hazard)[None, :]
-    exposure -= jax.vmap(at.accumulate)(risk_set_means(sets, at) * at.hazard[None, :])
+    exposure -= jax.vmap(at.accumulate)(at.means * at.hazard[None, :])
     return schoenfeld(sets, at), exposure
 
 
@@ -163,7 +147,7 @@ def prepare(data: CoxData, efron: bool, tied: bool) -> tuple[RiskSets, Units]:
     return sets._replace(x=working_covariates(sets.x, center, spread)), Units(shift, center, spread)
 
 
-@partial(jax.jit, static_argnames=("efron", "tied"))
+@routine("efron", "tied")
 def solve(
     data: CoxData, cluster: Array | None, fixed: Array | None, efron: bool, tied: bool = True
 ) -> Estimate:
@@ -183,7 +167,8 @@ def solve(
         return hold(partial(expand, sets=given[0], late_entry=late), beta, given[1], given[2])
 
     late, given = data.entry is not None, (sets, start, free)
-    solution = maximise(expand_free, given, start, jnp.sum(sets.death_weight()), status)
+    size = jnp.sum(sets.death_weight())
+    solution = maximise(expand_free, given, start, size, jnp.full_like(size, jnp.inf), status)
     beta = solution.theta if free is None else jnp.where(free, solution.theta, start)
     at = expand_free(beta, given)._replace(meat=_meat(beta, sets, data.time.shape[0], cluster))
     # Separation can overflow exp(eta), or round the information to 0, before the solver sees it.

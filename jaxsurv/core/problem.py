@@ -6,10 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsurv.core.families import BOXCOX
 from jaxsurv.core.family import Family, origin, to_clock
 from jaxsurv.core.likelihood import Rows, row_loglik, unconstrain
 from jaxsurv.core.linalg import combine, definite_inverse, gram, matmul
 from jaxsurv.core.newton import Status, first_failure
+from jaxsurv.core.risk_sets import ratio
 from jaxsurv.core.units import (
     Units,
     center_and_spread,
@@ -74,6 +76,18 @@ def _valid(family: Family, raw: Rows, rows: Rows) -> Array:
     return jnp.all(good)
 
 
+def _has_no_maximum(rows: Rows, fixed: Array | None) -> Array:
+    """Whether Box-Cox's deaths are all at one time, given an intercept and no offset.
+
+    As lambda falls the model then puts a spike there, and leaves the later rows immortal.
+    """
+    counted = rows.mass() > 0
+    died = rows.event & counted
+    first, last = jnp.min(jnp.where(died, rows.time, jnp.inf)), jnp.max(jnp.where(died, rows.time, -jnp.inf))
+    intervals = rows.upper is not None and jnp.any(counted & ~rows.event & (rows.upper < jnp.inf))
+    return (first == last) & ~jnp.asarray(intervals) & (fixed is None or jnp.all(jnp.isnan(fixed)))
+
+
 def _as_right_censored(family: Family, rows: Rows) -> tuple[Array, Array, Array]:
     """Typical times, events and weights for starting values: an interval becomes its middle."""
     if rows.upper is None:
@@ -103,7 +117,7 @@ def _regressed(design: Any, y: Array, event: Array, mass: Array) -> tuple[Array,
     """Residuals and slopes from least squares on the deaths, which censoring shrinks a little."""
     died, is_slope = jnp.where(event, mass, 0.0), jnp.arange(design.shape[0]) > 0
     # The ridge keeps the slopes small when there are too few deaths to determine them.
-    cross = gram(design, died) + jnp.diag(is_slope * 0.05 * jnp.mean(mass))
+    cross = gram(design, died) + jnp.diag(is_slope * 0.05 * jnp.sum(mass) / jnp.sum(mass > 0))
     beta = is_slope * jnp.sum(
         definite_inverse(cross)[0] * matmul(design, died * y)[None, :], axis=1
     )
@@ -139,16 +153,20 @@ def set_up(
 
     log_unit = none
     if family.rescale is not None and family.log_time:
-        log_unit = jnp.sum(mass * time) / total
+        # About the deaths' own mean, Box-Cox's parameters barely change scale with lambda.
+        died = jnp.where(event, mass, 0.0)
+        log_unit = ratio(jnp.sum(died * time), jnp.sum(died))
     elif family.rescale is not None:
         typical = jnp.sum(mass * jnp.abs(time)) / total
         log_unit = jnp.log(jnp.where(typical > 0, typical, 1.0))
 
     centered = intercept and (fixed is None or jnp.isnan(fixed[family.leading]))
     units = Units(log_unit, *center_and_spread(x, mass, centered))
+    spikes = family is BOXCOX and intercept and rows.offset is None
     status = first_failure(
         (~(_valid(family, raw, rows) & jnp.all(jnp.isfinite(units.center))), Status.INVALID_DATA),
         (~jnp.any(event & (mass > 0)), Status.NO_EVENTS),
+        (spikes and _has_no_maximum(rows, fixed), Status.UNBOUNDED),
     )
     time, slopes = working_clock(family, time, log_unit), jnp.zeros_like(units.center)
     if family.log_time and family.rescale is not None and intercept and x.shape[0]:

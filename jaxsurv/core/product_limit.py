@@ -1,15 +1,14 @@
 """The Kaplan-Meier and Nelson-Aalen estimators, with quantiles and the restricted mean."""
 
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsurv.core.mle import per_row
 from jaxsurv.core.risk_sets import Slots, find_slots, ratio, tally, tie_width, usable
+from jaxsurv.core.routines import routine
 from jaxsurv.core.scans import running_sum, shifted
 from jaxsurv.core.special import as_float
 
@@ -99,7 +98,7 @@ def curve_at_slots(slots: Slots, event: Array, weights: Array) -> ProductLimit:
     return from_counts(slots.time, at_risk[0], events[0], censored[0])
 
 
-@partial(jax.jit, static_argnames=("censoring",))
+@routine("censoring")
 def kaplan_meier(
     time: ArrayLike,
     event: ArrayLike,

@@ -1,6 +1,5 @@
 """The log-rank test, with strata and Fleming-Harrington weights."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxsurv.core.mle import per_row
 from jaxsurv.core.product_limit import checked_weights
 from jaxsurv.core.risk_sets import find_slots, ratio, tally
+from jaxsurv.core.routines import routine
 from jaxsurv.core.scans import running_sum
 from jaxsurv.core.special import as_float
 
@@ -39,7 +39,7 @@ def _quadratic_form(difference: Array, variance: Array) -> tuple[Array, Array, A
     return statistic, df, jax.scipy.special.gammaincc(df.astype(values.dtype) / 2, statistic / 2)
 
 
-@partial(jax.jit, static_argnames=("groups",))
+@routine("groups")
 def logrank(
     time: ArrayLike,
     event: ArrayLike,

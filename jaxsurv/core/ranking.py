@@ -1,9 +1,7 @@
 """Harrell's and Uno's concordance, with the infinitesimal-jackknife standard error."""
 
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -11,7 +9,8 @@ from jax.typing import ArrayLike
 from jaxsurv.core.mle import per_row
 from jaxsurv.core.product_limit import checked_weights, curve_at_slots, reversed_roles
 from jaxsurv.core.risk_sets import find_slots, ratio, tie_width
-from jaxsurv.core.scans import running_sum, shifted, sum_over_rows, take
+from jaxsurv.core.routines import routine
+from jaxsurv.core.scans import running_sum, shifted, take
 from jaxsurv.core.special import as_float
 from jaxsurv.errors import one_of
 
@@ -36,16 +35,9 @@ def _among_smaller_keys(key: Array, value: Array, weight: Array) -> tuple[Array,
     """
     n = key.shape[0]
     if n <= _ALL_PAIRS:
-
-        def compare(their_key: Array, theirs: Array, w: Array) -> tuple[Array, ...]:
-            counted = jnp.where(their_key < key, w, 0.0)
-            return (
-                jnp.where(theirs < value, counted, 0.0),
-                jnp.where(theirs == value, counted, 0.0),
-                counted,
-            )
-
-        return sum_over_rows(compare, key, value, weight, group=10)
+        counted = jnp.where(key[None, :] < key[:, None], weight[None, :], 0.0)
+        lower, equal = value[None, :] < value[:, None], value[None, :] == value[:, None]
+        return tuple(jnp.sum(jnp.where(a, counted, 0.0), axis=1) for a in (lower, equal, True))  # type: ignore
 
     def prefix(values: Array) -> Array:
         return jnp.pad(running_sum(values), (1, 0))
@@ -74,7 +66,7 @@ def _among_smaller_keys(key: Array, value: Array, weight: Array) -> tuple[Array,
     return lower, prefix(weights)[high] - prefix(weights)[low], prefix(weight[order])[end]
 
 
-@partial(jax.jit, static_argnames=("method",))
+@routine("method")
 def concordance(
     time: ArrayLike,
     event: ArrayLike,

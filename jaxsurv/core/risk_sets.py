@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsurv.core.scans import argsort_times, running_sum, take
+from jaxsurv.core.scans import argsort_times, running_sum, shifted, take
 
 
 def tie_width(time: Any) -> Any:
@@ -31,15 +31,14 @@ def sort_order(time: Array, strata: Array | None) -> Array:
 
 def opens_group(time: Array, strata: Array | None) -> Array:
     """For sorted rows, whether each is the first at its time."""
-    return jnp.concatenate([jnp.ones(1, bool), distinct_from_previous(time, strata)])
+    before = shifted(time, jnp.nan)
+    opens = ~(time - before <= tie_width(before))
+    return opens if strata is None else opens | (strata != shifted(strata, 0))
 
 
 def group_index(time: Array, strata: Array | None) -> Array:
     """For sorted rows, the index of each one's distinct time."""
-    opens = opens_group(time, strata)
-    if time.dtype == jnp.float64:
-        return running_sum(opens.astype(time.dtype)).astype(jnp.int32) - 1
-    return jnp.cumsum(opens, dtype=jnp.int32) - 1
+    return jnp.cumsum(opens_group(time, strata), dtype=jnp.int32) - 1
 
 
 def usable(time: Array, event: Array, weights: Array | None, entry: Array | None) -> Array:

@@ -1,85 +1,71 @@
-"""Running sums and sorting along the last axis, in the forms that XLA runs fastest."""
+"""Running sums and sorting along the last axis."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
-from jaxsurv.core.derivatives import BLOCK
-from jaxsurv.core.linalg import matmul
-
-_WIDTH = 8
 PACKED_ROWS = 1 << 16
 
-
-def _running(x: Array, reverse: bool, inclusive: bool) -> Array:
-    n = x.shape[-1]
-    ones = np.triu(np.ones((n, n) if n <= 4 * _WIDTH else (_WIDTH, _WIDTH)), 0 if inclusive else 1)
-    triangle = jnp.asarray(ones.T if reverse else ones, x.dtype)
-    if n <= 4 * _WIDTH:
-        return matmul(x, triangle)
-    padded = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, -n % _WIDTH)])
-    blocks = padded.reshape(*x.shape[:-1], padded.shape[-1] // _WIDTH, _WIDTH)
-    within = matmul(blocks, triangle)
-    totals = within[..., 0 if reverse else -1] if inclusive else jnp.sum(blocks, axis=-1)
-    carried = _running(totals, reverse, inclusive=False)
-    return (within + carried[..., None]).reshape(padded.shape)[..., :n]
+# A running sum that restarts. It is a primitive so that each back end can take its own way, and so
+# that tracing it does not depend on the number of rows.
+_segmented = Primitive("segmented_cumsum")
 
 
-def _by_blocks(x: Array, reverse: bool) -> Array:
-    """In place, a block at a time, so that no temporary leaves the cache."""
-    count = x.shape[-1] // BLOCK
+def _join(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+    return b[0] + jnp.where(a[1] == b[1], a[0], 0), b[1]
 
-    def step(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        start = (count - 1 - i if reverse else i) * BLOCK
-        block = lax.dynamic_slice_in_dim(state[0], start, BLOCK, -1)
-        sums = _running(block, reverse, inclusive=True) + state[1]
-        edge = sums[..., :1] if reverse else sums[..., -1:]
-        return lax.dynamic_update_slice_in_dim(state[0], sums, start, -1), edge
 
-    return lax.fori_loop(0, count, step, (x, jnp.zeros_like(x[..., :1])))[0]
+def _in_parallel(x: Array, labels: Array, reverse: bool) -> Array:
+    return lax.associative_scan(_join, (x, labels), reverse=reverse, axis=x.ndim - 1)[0]
+
+
+def _row_by_row(x: Array, labels: Array, reverse: bool) -> Array:
+    def step(before: Any, row: Any) -> Any:
+        return (after := _join(before, row)), after[0]
+
+    rows = jnp.moveaxis(x, -1, 0), jnp.moveaxis(labels, -1, 0)
+    first = jnp.zeros_like(x[..., 0]), labels[..., 0]
+    return jnp.moveaxis(lax.scan(step, first, rows, reverse=reverse)[1], 0, -1)
+
+
+def _batched(args: Any, axes: Any, reverse: bool) -> tuple[Array, int]:
+    size = next(a.shape[k] for a, k in zip(args, axes, strict=True) if k is not None)
+    args = (batching.bdim_at_front(a, k, size) for a, k in zip(args, axes, strict=True))
+    return _segmented.bind(*jnp.broadcast_arrays(*args), reverse=reverse), 0
+
+
+def _transposed(change: Any, x: Any, labels: Array, reverse: bool) -> tuple[Array, None]:
+    return _segmented.bind(ad.instantiate_zeros(change), labels, reverse=not reverse), None
+
+
+_segmented.def_impl(jax.jit(_row_by_row, static_argnames="reverse"))
+_segmented.def_abstract_eval(lambda x, labels, reverse: x)
+mlir.register_lowering(_segmented, mlir.lower_fun(_in_parallel, multiple_results=False))
+mlir.register_lowering(_segmented, mlir.lower_fun(_row_by_row, multiple_results=False), "cpu")
+ad.defjvp(
+    _segmented, lambda dx, x, labels, reverse: _segmented.bind(dx, labels, reverse=reverse), None
+)
+ad.primitive_transposes[_segmented] = _transposed
+batching.primitive_batchers[_segmented] = _batched
 
 
 def running_sum(x: Array, *, reverse: bool = False, segments: Array | None = None) -> Array:
-    """Inclusive running sums of finite values, restarting wherever ``segments`` changes.
+    """Inclusive running sums, restarting wherever the sorted labels ``segments`` change.
 
-    Without segments this is a product with small triangular matrices, which on a CPU is two to
-    four times as fast as ``cumsum``. Segments never borrow from each other by subtraction.
+    Segments never borrow from each other by subtraction.
     """
     if segments is None:
-        whole_blocks = x.shape[-1] > 4 * BLOCK and x.shape[-1] % BLOCK == 0
-        return _by_blocks(x, reverse) if whole_blocks and x.ndim > 1 else _running(x, reverse, True)
-
-    def join(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
-        return b[0] + jnp.where(a[1] == b[1], a[0], 0), b[1]
-
-    labels = segments.reshape((1,) * (x.ndim - 1) + segments.shape)
-    return lax.associative_scan(join, (x, labels), reverse=reverse, axis=x.ndim - 1)[0]
-
-
-def sum_over_rows(term: Callable[..., Any], *columns: Array, group: int = 5) -> Any:
-    """The sum of ``term(*row)``, a pytree of arrays, over rows whose last column is a weight.
-
-    A few rows at a time go straight into the total. For sums over all pairs that is up to five
-    times as fast as storing the pairs and reducing them.
-    """
-
-    def add(total: Any, rows: list[Array]) -> tuple[Any, None]:
-        terms = [term(*row) for row in zip(*rows, strict=True)]
-        return jax.tree.map(lambda *parts: sum(parts[1:], parts[0]), total, *terms), None
-
-    groups = [jnp.pad(a, (0, -len(a) % group)).reshape(-1, group) for a in columns]
-    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, *(a[0] for a in columns)))
-    return lax.scan(add, zeros, groups)[0]
+        return lax.cumsum(x, x.ndim - 1, reverse)
+    return _segmented.bind(x, jnp.broadcast_to(segments, x.shape), reverse=reverse)
 
 
 def shifted(x: Array, fill: float, *, left: bool = False) -> Array:
     """Each element's predecessor, or with ``left`` its successor."""
-    edge = jnp.full((1,), fill, x.dtype)
-    return jnp.concatenate([x[1:], edge] if left else [edge, x[:-1]])
+    return lax.pad(x, jnp.asarray(fill, x.dtype), [(-1, 1, 0) if left else (1, -1, 0)])
 
 
 def take(x: Array, index: Array) -> Array:
@@ -90,8 +76,8 @@ def take(x: Array, index: Array) -> Array:
 def argsort_times(time: Array) -> Array:
     """An ascending order, exact but for times that count as tied.
 
-    Sorting one integer array is five times as fast as ``argsort``, so each index rides in the low
-    bits of its time. Those bits lie below the tolerance for ties.
+    Sorting one integer array is several times as fast as ``argsort``, so each index rides in the
+    low bits of its time. Those bits lie below the tolerance for ties.
     """
     n = time.shape[0]
     if time.dtype != jnp.float64 or n > PACKED_ROWS:

@@ -1,10 +1,8 @@
 """Kernel estimates weighted by Kaplan-Meier jumps (Lee's equations 3 and 4), and bandwidths."""
 
 import math
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -13,11 +11,11 @@ from jax.typing import ArrayLike
 from jaxsurv.core.kernel_sums import KERNELS, kernel_sum, pair_sum
 from jaxsurv.core.product_limit import ProductLimit
 from jaxsurv.core.risk_sets import ratio
+from jaxsurv.core.routines import routine
 from jaxsurv.core.special import as_float, log
 from jaxsurv.errors import one_of
 
 _CANDIDATES = np.geomspace(0.005, 1.1, 40)  # as shares of the range of the times
-_AT_ONCE = 256  # up to this many rows, all candidates are tried together
 
 
 class Smoothed(NamedTuple):
@@ -33,7 +31,7 @@ def negligible(like: Array) -> float:
     return float(jnp.finfo(like.dtype).eps) ** 0.7
 
 
-@partial(jax.jit, static_argnames=("kernel", "reflect"))
+@routine("kernel", "reflect")
 def smooth(
     at: ArrayLike,
     points: ArrayLike,
@@ -70,7 +68,7 @@ def smooth(
     return Smoothed(density, distribution, hazard)
 
 
-@partial(jax.jit, static_argnames=("kernel",))
+@routine("kernel")
 def cross_validated_bandwidth(
     curve: ProductLimit, *, kernel: str = "epanechnikov", candidates: ArrayLike | None = None
 ) -> Array:
@@ -92,13 +90,12 @@ def cross_validated_bandwidth(
         terms = log(jnp.where(others > negligible(time), others, 0.0)) - jnp.log(h)
         return jnp.sum(rows * jnp.where(rows > 0, terms, 0.0))
 
-    together = time.shape[0] <= _AT_ONCE
-    scores = jax.vmap(score)(widths) if together else lax.map(score, widths)
+    scores = lax.map(score, widths)
     best = jnp.where(jnp.max(scores) > -jnp.inf, widths[jnp.argmax(scores)], jnp.max(widths))
     return jnp.where(jnp.isnan(mass[0]), jnp.nan, best)
 
 
-@partial(jax.jit, static_argnames=("kernel", "target"))
+@routine("kernel", "target")
 def plug_in_bandwidth(
     points: ArrayLike,
     mass: ArrayLike | None = None,

@@ -1,4 +1,4 @@
-"""Compile a function of one replicate into a program that runs many.
+"""Compile a function of one replicate into an XLA program that runs many.
 
 Replicates are vmapped in chunks small enough to stay in a CPU's cache. One call loops over many
 chunks, so threads rarely meet in Python, and each device takes an equal share of the call.
@@ -15,7 +15,8 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxsurv.errors import InputError
-from jaxsurv.runtime.compiling import compiler_options, computing_in
+from jaxsurv.runtime.compiling import computing_in
+from jaxsurv.runtime.xla import compiled
 
 # Array elements in the largest intermediate value: in a chunk, and in a call.
 _CPU_CHUNK, _CPU_CALL = 1 << 13, 1 << 23
@@ -119,8 +120,8 @@ class Batched:
         with computing_in(self.precision):
             with self._lock:
                 if self._compiled is None:
-                    lowered = jax.jit(chunked(function, plan)).lower(*args)
-                    self._compiled = lowered.compile(compiler_options("batch") or None)
+                    devices = jax.local_devices() if plan.devices > 1 else None
+                    self._compiled = compiled(chunked(function, plan), args, "batch", devices)
             own, common = jax.tree.map(np.asarray, self._compiled(*args))
         own = jax.tree.map(lambda a: a.reshape(plan.capacity, *a.shape[2:])[:count], own)
         return own, jax.tree.map(lambda a: a[0], common)

@@ -1,22 +1,19 @@
-"""The precision and compiler settings of the friendly functions. None of them is global."""
+"""Run a function once, compiled, at the precision of the friendly functions."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager, suppress
-from functools import cache
+from contextlib import AbstractContextManager
+from functools import lru_cache
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxsurv.errors import one_of
+from jaxsurv.runtime.backends import against_lanes, report
+from jaxsurv.runtime.templates import Call, call_of
+from jaxsurv.runtime.xla import compiled
 
-# The default of 256 bits leaves half of an AVX-512 unit idle. Other processors ignore this.
-_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-# A batch has a thread for each core already, so splitting each operation again only adds waiting.
-_BATCH: dict[str, Any] = {**_OPTIONS, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-# The older emitters, which XLA 0.10 still has, compile twice as fast and run half as fast.
-_QUICK: dict[str, Any] = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
-# Up to this many rows, optimising takes a second and saves a millisecond or two a call.
+# Up to this many rows, XLA's optimising takes a second and saves a millisecond or two a call.
 _FEW_ROWS = 1024
 
 
@@ -26,29 +23,21 @@ def computing_in(precision: str = "float64") -> AbstractContextManager[Any]:
     return jax.enable_x64(precision == "float64")
 
 
-@cache
-def compiler_options(purpose: str) -> dict[str, Any]:
-    """The options for a "quick", "single" or "batch" program, of those that this XLA knows."""
-    if jax.default_backend() != "cpu":
-        return {}
-    known = {}
-    for name, value in {"quick": _QUICK, "single": _OPTIONS, "batch": _BATCH}[purpose].items():
-        with suppress(jax.errors.JaxRuntimeError):
-            jax.jit(lambda: None).lower().compile({name: value})
-            known[name] = value
-    return known
-
-
-@cache
-def _jitted(function: Callable[..., Any], static: tuple[str, ...], purpose: str) -> Any:
-    return jax.jit(function, static_argnames=static, compiler_options=compiler_options(purpose))
+@lru_cache(maxsize=256)
+def _with_xla(call: Call, avals: tuple[Any, ...]) -> Any:
+    quick = all(max(aval.shape, default=0) <= _FEW_ROWS for aval in avals)
+    shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals]
+    return compiled(call.template.inline, shapes, "quick" if quick else "single")
 
 
 def run(function: Callable[..., Any], *args: Any, **static: Any) -> Any:
     """Call ``function`` compiled, in float64, and return NumPy arrays. Keywords are static."""
-    quick = all(max(np.shape(a), default=0) <= _FEW_ROWS for a in jax.tree.leaves(args))
+    leaves, tree = jax.tree.flatten((args, {}))
     with computing_in():
-        return jax.tree.map(
-            np.asarray,
-            _jitted(function, tuple(static), "quick" if quick else "single")(*args, **static),
-        )
+        avals = tuple(map(jax.typeof, leaves))
+        call = call_of(function, static, tree, avals)
+        choice = against_lanes() or call.template.choose((False,) * len(leaves), call.symbols, 1)
+        report(call.template.name, choice)
+        if isinstance(choice, str):
+            return jax.tree.map(np.asarray, _with_xla(call, avals)(*leaves))
+    return call.unflatten([values[0, ...] for values in choice(1, leaves, call.symbols)])

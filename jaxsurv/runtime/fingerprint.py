@@ -73,7 +73,8 @@ def describe(program: Any) -> Traced:
         yield from map(name, jaxpr.outvars)
 
     digest = hashlib.sha256(" ".join(words()).encode()).hexdigest()
-    sizes = [math.prod(getattr(variable.aval, "shape", ())) for variable in number]
+    shapes = (getattr(variable.aval, "shape", ()) for variable in number)
+    sizes = [size for size in map(math.prod, shapes) if not jax.export.is_symbolic_dim(size)]
     calls_python = any("callback" in equation.primitive.name for equation in jaxpr.eqns)
     _seen[program] = Traced(
         digest,

@@ -8,8 +8,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsurv import lanes
+from jaxsurv.runtime.backends import against_lanes, report
 from jaxsurv.runtime.batching import Batched, Plan, make_plan
+from jaxsurv.runtime.compiling import computing_in
 from jaxsurv.runtime.executing import progress_bar, require_memory, run_units
+from jaxsurv.runtime.templates import call_of
 
 
 @lru_cache(maxsize=64)
@@ -37,31 +41,32 @@ def map_replicates(
     """Stack ``function(shared, row, **static)`` over all replicates.
 
     ``rows(start, stop)`` gives those replicates' arrays. It runs in the worker threads, so host
-    work such as sorting is parallel too. ``elements`` is the size of a replicate's largest array.
+    work is parallel too. ``elements`` is the size of a replicate's largest array.
     """
-    plan = make_plan(elements, chunk_size, most_chunks=16)
-    one = partial(_no_common, partial(function, **static))
+    plan, fixed = make_plan(elements, chunk_size, most_chunks=16), jax.tree.leaves(shared)
+    with computing_in(precision):
+        leaves, tree = jax.tree.flatten(((shared, jax.tree.map(lambda a: a[0], rows(0, 1))), {}))
+        avals, mapped = map(jax.typeof, leaves), (i >= len(fixed) for i in range(len(leaves)))
+        call = call_of(function, static, tree, tuple(avals))
+    choice = against_lanes() or call.template.choose(tuple(mapped), call.symbols, replicates)
+    report(call.template.name, choice)
 
-    def unit(start: int, stop: int) -> Any:
-        mapped = rows(start, stop)
-        leaves, tree = jax.tree.flatten((shared, jax.tree.map(lambda a: a[0], mapped)))
-        shapes = tuple((np.shape(a), np.result_type(a)) for a in leaves)
-        program = _program(plan, precision, function, tuple(static.items()), tree, shapes)
-        return program(one, shared, mapped)[0]
+    results = call.results()
+    size = replicates * sum(a.size * a.dtype.itemsize for a in results)
+    require_memory(size, "The results", "Pass fewer replicates at a time.")
+    stacked = [np.empty((replicates, *a.shape), a.dtype) for a in results]
 
-    stacked: list[Any] = []
-
-    def finish(span: tuple[int, ...], result: Any) -> None:
-        if not stacked:
-            size = replicates * sum(a[0].nbytes for a in jax.tree.leaves(result))
-            require_memory(size, "The results", "Pass fewer replicates at a time.")
-            empty = jax.tree.map(lambda a: np.empty((replicates, *a.shape[1:]), a.dtype), result)
-            stacked.append(empty)
-        for every, part in zip(jax.tree.leaves(stacked[0]), jax.tree.leaves(result), strict=True):
-            every[span[0] : span[1]] = part
-        bar.update(span[1] - span[0])
+    def unit(start: int, stop: int) -> None:
+        own, out = rows(start, stop), [every[start:stop] for every in stacked]
+        if isinstance(choice, lanes.Kernel):
+            choice(stop - start, [*fixed, *jax.tree.leaves(own)], call.symbols, out)
+            return
+        one = partial(_no_common, partial(function, **static))
+        found = _program(plan, precision, call)(one, shared, own)[0]
+        for part, values in zip(out, jax.tree.leaves(found), strict=True):
+            part[:] = values
 
     spans = ((i, min(i + plan.capacity, replicates)) for i in range(0, replicates, plan.capacity))
     with progress_bar(replicates, progress) as bar:
-        run_units(unit, spans, finish, executor)
-    return stacked[0]
+        run_units(unit, spans, lambda span, _: bar.update(span[1] - span[0]), executor)
+    return call.unflatten(stacked)

@@ -13,9 +13,12 @@ import jax
 import numpy as np
 
 from jaxsurv.errors import InputError
-from jaxsurv.runtime.batching import Batched, Plan, make_plan
+from jaxsurv.runtime.backends import against_lanes, report
+from jaxsurv.runtime.batching import Batched, make_plan
 from jaxsurv.runtime.compiling import computing_in
 from jaxsurv.runtime.fingerprint import build, describe
+from jaxsurv.runtime.outlines import outlining
+from jaxsurv.runtime.stages import Staged
 from jaxsurv.simulation.cells import Cell, label
 from jaxsurv.simulation.outputs import entry_names, reduce_unit, split_outputs
 
@@ -32,8 +35,9 @@ def _is_traced(leaf: Any) -> bool:
 
 
 @lru_cache(maxsize=64)
-def _compiled(identity: str, plan: Plan, precision: str) -> Batched:
-    return Batched(plan, precision)
+def _compiled(*identity: Any) -> list[Any]:
+    """The place for a program's code."""
+    return []
 
 
 class Program:
@@ -55,13 +59,23 @@ class Program:
         self._trial, self.trace_floats, self._precision = trial, trace_floats, precision
         self._leaves, self._tree = jax.tree.flatten(values)
         self.columns: list[str] = []
-        with computing_in(precision):
-            example = self._shared(0, np.zeros(2, np.uint32), self.floats(values))
-            jaxpr = jax.make_jaxpr(lambda *args: self.replicate(*args))(example, np.uint32(0))
-        traced = describe(jaxpr)
-        self.digest, self.elements = f"{traced.digest}:{','.join(self.columns)}", traced.elements
+        with computing_in(precision), outlining():
+            self._jaxpr, self._outputs = self._trace()
+        traced = describe(self._jaxpr)
+        self.digest = f"{traced.digest}:{','.join(self.columns)}"
         self._identity = self.digest + (uuid.uuid4().hex if traced.calls_python else "")
-        self.plan = make_plan(traced.elements, chunk_size)
+        self._refusal = against_lanes()
+        if traced.calls_python or self._jaxpr.effects:
+            self._refusal = "the trial has a side effect, such as a callback"
+        if self._refusal:  # XLA holds the estimators' own arrays too
+            with computing_in(precision):
+                traced = describe(self._trace()[0])
+        self.elements, self.plan = traced.elements, make_plan(traced.elements, chunk_size)
+
+    def _trace(self) -> Any:
+        example = self._shared(0, np.zeros(2, np.uint32), self.floats(self._arguments[1]))
+        trace = jax.make_jaxpr(lambda *args: self.replicate(*args), return_shape=True)
+        return trace(example, np.uint32(0))
 
     def floats(self, values: dict[str, Any]) -> list[np.ndarray]:
         """The traced part of a cell's values."""
@@ -89,15 +103,34 @@ class Program:
         ]
         return own, common
 
+    def _compiled(self) -> Any:
+        with _lock:
+            held = _compiled(self._identity, self.plan, self._precision, self._refusal)
+            if not held and self._refusal:
+                held += Batched(self.plan, self._precision), report("trial", self._refusal)
+            elif not held:
+                held += Staged(self._jaxpr, self._precision), None
+        return held
+
+    def _call(self, shared: Any, indices: np.ndarray) -> tuple[Any, Any]:
+        if self._refusal:
+            return self._compiled()[0](self.replicate, shared, indices)  # type: ignore[no-any-return]
+        leaves = self._compiled()[0](jax.tree.leaves(shared), indices)
+        own, common = jax.tree.unflatten(jax.tree.structure(self._outputs), leaves)
+        return own, {name: values[0].copy() for name, values in common.items()}
+
+    def backends(self) -> list[str]:
+        """What has run the trial, in words."""
+        code, words = self._compiled()
+        return [words] if words else code.backends()  # type: ignore[no-any-return]
+
     def run(
         self, seed: int, words: np.ndarray, floats: list[np.ndarray], start: int, stop: int
     ) -> dict[str, np.ndarray]:
         """The unit that holds replicates ``start`` to ``stop`` - 1 of a cell."""
-        with _lock:
-            batched = _compiled(self._identity, self.plan, self._precision)
         shared, step = self._shared(seed, words, floats), self.plan.capacity
         calls = [
-            batched(self.replicate, shared, np.arange(i, min(i + step, stop), dtype=np.uint32))
+            self._call(shared, np.arange(i, min(i + step, stop), dtype=np.uint32))
             for i in range(start, stop, step)
         ]
         own, common = calls[0]
@@ -119,10 +152,9 @@ class _Shipped:
     def __init__(self, *identity: Any) -> None:
         self._identity = identity
 
-    def run(self, *unit: Any) -> dict[str, np.ndarray]:
+    def arrived(self) -> Program:
         with _lock:
-            program = _receive(*self._identity)
-        return program.run(*unit)
+            return _receive(*self._identity)
 
 
 @lru_cache(maxsize=64)
@@ -135,9 +167,10 @@ def _receive(payload: bytes, digest: str, sender: str) -> Program:
     return program
 
 
-def run_unit(program: Program, *unit: Any) -> dict[str, np.ndarray]:
-    """The one function that executors are given."""
-    return program.run(*unit[:-1])
+def run_unit(program: Program | _Shipped, *unit: Any) -> tuple[dict[str, np.ndarray], list[str]]:
+    """The one function that executors are given. It returns the unit, and what ran it."""
+    program = program.arrived() if isinstance(program, _Shipped) else program
+    return program.run(*unit[:-1]), program.backends()
 
 
 def trace_cells(

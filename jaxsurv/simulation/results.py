@@ -30,7 +30,7 @@ class Results:
 
     @property
     def info(self) -> dict[str, Any]:
-        """The seed, precision, device and versions."""
+        """The seed, precision, device, back ends and versions."""
         return copy.deepcopy(self._info)
 
     @property

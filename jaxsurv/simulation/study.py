@@ -153,8 +153,11 @@ def simulate(
         head = programs[i], seed, cells[i].key_words(), programs[i].floats(cells[i].values)
         return ((*head, start, stop, i) for start, stop in islice(queues[i], most))
 
-    def finish(unit: tuple[Any, ...], arrays: dict[str, np.ndarray]) -> None:
-        start, stop, i = unit[-3:]
+    backends: set[str] = set()
+
+    def finish(unit: tuple[Any, ...], result: tuple[dict[str, np.ndarray], list[str]]) -> None:
+        (start, stop, i), arrays = unit[-3:], result[0]
+        backends.update(result[1])
         if folder:
             folder.write(cells[i].name, start, stop, arrays)
         collectors[i].add(start, stop, arrays)
@@ -164,4 +167,4 @@ def simulate(
     firsts = [units(programs.index(program), 1) for program in dict.fromkeys(programs)]
     with progress_bar(sum(replicates - c.count for c in collectors), progress) as bar:
         run_units(run_unit, chain(*firsts, *map(units, range(len(cells)))), finish, executor)
-    return Results(tables(collectors), info)
+    return Results(tables(collectors), {**info, "backends": sorted(backends)})

@@ -1,0 +1,147 @@
+"""Arrays of nodes. A short axis is unrolled, and a long one is the index of a loop."""
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsurv.lanes.graph import CHEAP, INDEX, Buffer, Graph, Node, flat_offset
+
+Shape = Sequence[Any]
+Place = tuple[Any, ...]  # for each axis, an int or a node
+
+
+class Array(NamedTuple):
+    """``cells`` holds a node for each place on the short axes, in terms of the long ``axes``."""
+
+    graph: Graph
+    shape: tuple[Any, ...]
+    axes: tuple[Node | None, ...]
+    cells: np.ndarray  # of length 1 along each long axis
+    empty_dtype: str = ""  # its type, if it has no cells to show it
+
+    @property
+    def dtype(self) -> str:
+        """The type of its elements."""
+        return self.cells.flat[0].dtype if self.cells.size else self.empty_dtype
+
+    @property
+    def loops(self) -> list[Node]:
+        """The indices of the long axes."""
+        return [axis for axis in self.axes if axis is not None]
+
+    def items(self) -> Iterator[tuple[Place, Node]]:
+        """Each cell with its place."""
+        return zip(places(self.shape, self.axes), self.cells.flat, strict=True)
+
+    def at(self, place: Sequence[Any]) -> Node:
+        """The element at a place. One that is outside the array gives some element of it."""
+        cell, moved = [], {}
+        for k, (i, axis, length) in enumerate(zip(place, self.axes, self.shape, strict=True)):
+            if axis is not None:
+                if i is not axis:
+                    moved[axis] = self.graph.position(i)
+                i = 0
+            elif isinstance(i, Node) and i.op != "const":
+                return _choose(
+                    i, [self.at((*place[:k], j, *place[k + 1 :])) for j in range(length)]
+                )
+            else:
+                i = min(max(i.info if isinstance(i, Node) else i, 0), length - 1)
+            cell.append(i)
+        return _moved(self.cells[tuple(cell)], moved)
+
+    def map(self, function: Callable[[Node], Node]) -> "Array":
+        """Apply a function to each element."""
+        return self._replace(cells=_objects(map(function, self.cells.flat), self.cells.shape))
+
+
+def _objects(nodes: Any, shape: Shape) -> np.ndarray:
+    return np.fromiter(nodes, object).reshape(shape)
+
+
+def _moved(x: Node, to: dict[Node, Node]) -> Node:
+    """``x`` with some indices replaced."""
+    if x.rows.isdisjoint(to):
+        return x
+    if x.op == "index":
+        return to[x]
+    if x.cost > CHEAP:
+        return x.graph.reloaded(x, to)
+    args = [_moved(a, to) for a in x.args]
+    return x.graph.load(*args) if x.op == "load" else x.graph.operation(x.op, x.dtype, *args)
+
+
+def _choose(i: Node, options: list[Node]) -> Node:
+    g, chosen = i.graph, options[0]
+    if len(set(options)) > 4 and not any(x.rows for x in options):
+        return g.load(table(options), i)
+    for j, option in enumerate(options[1:], 1):
+        chosen = i.eq(j).select(option, chosen)
+    return chosen
+
+
+def table(numbers: Sequence[Node]) -> Node:
+    """A buffer that holds these numbers."""
+    g, info = numbers[0].graph, Buffer((len(numbers),), tuple(numbers))
+    buffer = g.node("buffer", numbers[0].dtype, info=info, wide=any(x.wide for x in numbers))
+    return g.after(
+        buffer, [g.write(buffer, g.const(j, INDEX), x, []) for j, x in enumerate(numbers)]
+    )
+
+
+def axes_of(graph: Graph, shape: Shape) -> tuple[Node | None, ...]:
+    """Arrays of one shape get the same indices, so that their loops can be merged."""
+    names = [str(length) for length in shape]
+    return tuple(
+        graph.index(length, names[:k].count(names[k])) if graph.is_long(length) else None
+        for k, length in enumerate(shape)
+    )
+
+
+def places(shape: Shape, axes: Sequence[Node | None]) -> Iterator[Place]:
+    """Every place on the short axes, with the index of each long one."""
+    pairs = zip(shape, axes, strict=True)
+    return itertools.product(*(range(length) if i is None else [i] for length, i in pairs))
+
+
+def from_cells(graph: Graph, shape: Shape, axes: Sequence[Node | None], cells: Any) -> Array:
+    """An array from its cells in order."""
+    unrolled = [length if i is None else 1 for length, i in zip(shape, axes, strict=True)]
+    return Array(graph, tuple(shape), tuple(axes), _objects(cells, unrolled))
+
+
+def tabulate(graph: Graph, shape: Shape, element: Callable[[Place], Node]) -> Array:
+    """The array whose element at each place is ``element(place)``."""
+    axes = axes_of(graph, shape)
+    return from_cells(graph, shape, axes, map(element, places(shape, axes)))
+
+
+def elementwise(function: Callable[..., Node], shape: Shape, *arrays: Array) -> Array:
+    """Apply a function to arrays of one shape, or of none, or of length 1 where they differ."""
+    graph = arrays[0].graph
+    if not shape:
+        return from_cells(graph, (), (), [function(*(a.cells[()] for a in arrays))])
+    return tabulate(graph, shape, lambda at: function(*(a.at(at[: len(a.shape)]) for a in arrays)))
+
+
+def read(pointer: Node, shape: Shape, start: Any = 0) -> Array:
+    """The array that a buffer holds, from element ``start``."""
+    g = pointer.graph
+    return tabulate(g, shape, lambda at: g.load(pointer, flat_offset(g, shape, at) + start))
+
+
+def writes(pointer: Node, array: Array, start: Any = 0) -> list[Node]:
+    """The effects that put an array in a buffer, from element ``start``."""
+    g = array.graph
+    return [
+        g.write(pointer, flat_offset(g, array.shape, at) + start, x, array.loops)
+        for at, x in array.items()
+    ]
+
+
+def copied(array: Array) -> Node:
+    """A new buffer that holds the array."""
+    buffer = array.graph.buffer(array.dtype, array.shape)
+    return array.graph.after(buffer, writes(buffer, array))

@@ -1,0 +1,332 @@
+"""The graph of single-number operations that a traced function becomes.
+
+Equal operations are one node, and constants are folded as the graph is built. A node that depends
+on an ``index`` stands for one number in each turn of a loop.
+"""
+
+import math
+import operator
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+MOST_NODES = 60_000  # beyond this, XLA compiles as fast
+CHEAP = 3  # up to this cost, a node is recomputed wherever it is needed
+_SLOW = 10
+INDEX = "int64"
+COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
+LIGHT = {*COMPARISONS, "add", "sub", "mul", "neg", "abs", "min", "max", "select", "convert"}
+LIGHT |= {"and", "or", "xor", "bitcast", "shl", "lshr", "ashr"}
+
+_FOLDS: dict[str, Callable[..., Any]] = {
+    **{name: getattr(operator, name) for name in (*COMPARISONS, "add", "sub", "mul", "neg", "xor")},
+    **{"and": operator.and_, "or": operator.or_, "min": np.minimum, "max": np.maximum},
+}
+_NEUTRAL = {"add": 0, "sub": 0, "mul": 1, "div": 1, "or": 0, "xor": 0}
+_COMMUTES = {"add", "mul", "and", "or", "xor", "min", "max"}
+
+
+class Unsupported(Exception):
+    """Lanes cannot run this function, or would be slow at it. The message says why."""
+
+
+class Buffer(NamedTuple):
+    """An array in memory. The caller's arrays have a ``position``; the rest are scratch."""
+
+    shape: tuple[Any, ...]
+    identity: Any
+    position: int | None = None
+    mapped: bool = False  # has a leading axis over the replicates, which ``shape`` leaves out
+
+
+def _operator(op: str, swapped: bool = False) -> Callable[["Node", Any], "Node"]:
+    if swapped:
+        return lambda self, other: self.graph.binary(op, other, self)
+    return lambda self, other: self.graph.binary(op, self, other)
+
+
+class Node:
+    """One operation. ``==`` compares identity, so numbers are compared with ``eq`` and ``ne``."""
+
+    __slots__ = ("args", "cost", "depth", "dtype", "graph", "info", "op", "rows", "serial", "wide")
+    __array_ufunc__ = None  # a NumPy number on the left defers to these operators
+
+    graph: "Graph"
+    op: str
+    dtype: str
+    args: tuple["Node", ...]
+    info: Any
+    rows: frozenset["Node"]  # the indices that it depends on
+    depth: int  # of the innermost while loop that it depends on
+    wide: bool  # whether it differs between lanes
+    cost: int  # of recomputing it in a loop
+    serial: int
+
+    __add__, __radd__ = _operator("add"), _operator("add", True)
+    __sub__, __rsub__ = _operator("sub"), _operator("sub", True)
+    __mul__, __rmul__ = _operator("mul"), _operator("mul", True)
+    __truediv__, __rtruediv__ = _operator("div"), _operator("div", True)
+    __floordiv__, __rfloordiv__ = __truediv__, __rtruediv__  # of whole numbers from 0
+    __mod__, __rmod__ = _operator("rem"), _operator("rem", True)
+    __and__, __or__, __xor__ = _operator("and"), _operator("or"), _operator("xor")
+    __lshift__, __rshift__ = _operator("shl"), _operator("lshr")
+    __lt__, __le__ = _operator("lt"), _operator("le")
+    __gt__, __ge__ = _operator("gt"), _operator("ge")
+    eq, ne = _operator("eq"), _operator("ne")
+    min, max = _operator("min"), _operator("max")
+
+    def __neg__(self) -> "Node":
+        return self.apply("neg") if self.dtype[0] == "f" else 0 - self
+
+    def __invert__(self) -> "Node":
+        return self ^ -1
+
+    def __abs__(self) -> "Node":
+        return self.apply("abs") if self.dtype[0] == "f" else self.max(-self)
+
+    def apply(self, op: str) -> "Node":
+        """An operation on this number alone."""
+        return self.graph.operation(op, self.dtype, self)
+
+    def bits_as(self, dtype: str) -> "Node":
+        """The same bits, read as another type of the same size."""
+        return self if dtype == self.dtype else self.graph.node("bitcast", dtype, self)
+
+    def cast(self, dtype: str) -> "Node":
+        """The same number in another type. A float must lie within a whole type's range."""
+        if dtype == self.dtype:
+            return self
+        if dtype == "bool":
+            return self.ne(0)
+        if self.op == "const":
+            return self.graph.const(self.info, dtype)
+        return self.graph.node("convert", dtype, self)
+
+    def select(self, yes: Any, no: Any) -> "Node":
+        """``yes`` where this is true, else ``no``. One of them may be a plain number."""
+        yes, no = self.graph.pair(yes, no)
+        if self.op == "const" or yes is no:
+            return yes if self.info else no
+        return self.graph.node("select", yes.dtype, self, yes, no)
+
+
+def identity(op: str, dtype: str) -> float:
+    """The total of no numbers."""
+    if op not in ("min", "max"):
+        return {"mul": 1, "and": 1 if dtype == "bool" else -1}.get(op, 0)
+    if dtype[0] in "iu":
+        return np.iinfo(dtype).max if op == "min" else np.iinfo(dtype).min
+    return op == "min" if dtype == "bool" else math.inf if op == "min" else -math.inf
+
+
+def base(pointer: Node) -> Node:
+    """The buffer behind a node that stands for its contents at some moment."""
+    while pointer.op != "buffer":
+        pointer = pointer.args[0]
+    return pointer
+
+
+def walk(roots: Iterable[Node], stop: Callable[[Node], bool]) -> list[Node]:
+    """The roots and all that they need, each after its arguments, without looking past ``stop``."""
+    seen, order = set(), []
+    stack = [(x, False) for x in roots][::-1]
+    while stack:
+        x, finished = stack.pop()
+        if finished:
+            order.append(x)
+        elif x not in seen:
+            seen.add(x)
+            stack.append((x, True))
+            if not stop(x):
+                stack += [(a, False) for a in x.args[::-1] if a not in seen]
+    return order
+
+
+def flat_offset(graph: "Graph", shape: Sequence[Any], index: Sequence[Any]) -> Node:
+    """The place of an element, with the last axis varying fastest."""
+    offset = graph.const(0, INDEX)
+    for length, i in zip(shape, index, strict=True):
+        offset = offset * graph.size(length) + i
+    return offset
+
+
+class Graph:
+    """Makes nodes. With one lane nothing is wide, and the code is scalar."""
+
+    SHORT = 16  # an axis up to this length is unrolled
+
+    def __init__(self, lanes: int) -> None:
+        self.lanes = lanes
+        self.depth = 0
+        self.sizes: list[str] = []  # lengths that the code reads when it runs
+        self.constants: list[np.ndarray] = []  # arrays that it is given when it runs
+        self.products: list[tuple[Any, ...]] = []  # the shapes of large matrix products
+        self._nodes: dict[Any, Node] = {}
+        self.active = self.const(True, "bool")  # the lanes that the enclosing loops still run
+
+    def node(
+        self, op: str, dtype: str, *args: Node, info: Any = None, depth: int = 0, wide: bool = False
+    ) -> Node:
+        """The one node with this operation, type, arguments and ``info``."""
+        key = op, dtype, args, info
+        if key in self._nodes:
+            return self._nodes[key]
+        rows: frozenset[Node] = frozenset()
+        for a in args:
+            rows = rows | a.rows if rows else a.rows
+        if len(rows) > 1:  # do not repeat a row's work for every pair of rows
+            args = tuple(self.reloaded(a) if a.cost > CHEAP and a.rows != rows else a for a in args)
+        if len(self._nodes) > MOST_NODES:
+            raise Unsupported("the function is too large to unroll")
+        x = self._nodes[key] = Node()
+        x.graph, x.op, x.dtype, x.args, x.info = self, op, dtype, args, info
+        x.serial, x.depth, x.wide, x.cost = len(self._nodes), depth, wide and self.lanes > 1, 0
+        for a in args:
+            x.depth, x.wide, x.cost = max(x.depth, a.depth), x.wide or a.wide, x.cost + a.cost
+        x.rows = frozenset([x]) if op == "index" else rows - {args[0]} if op == "each" else rows
+        x.cost = min(x.cost + self._cost(x), _SLOW) if x.rows else 0
+        return x
+
+    def _cost(self, x: Node) -> int:
+        if x.op == "load":
+            scattered = x.args[1].wide or (x.wide and base(x).info.mapped)
+            return _SLOW if scattered else 1
+        counting = x.dtype in (INDEX, "bool") and not x.wide and not x.cost
+        return (
+            0 if counting and x.op != "scan" and x.op != "each" else 1 if x.op in LIGHT else _SLOW
+        )
+
+    def unique(self) -> int:
+        """An ``info`` that no other node has."""
+        return len(self._nodes)
+
+    def const(self, value: Any, dtype: str) -> Node:
+        """A number, rounded or wrapped to the type."""
+        if dtype != "float64":
+            with np.errstate(all="ignore"):
+                value = np.asarray(value).astype(dtype).item()
+        value = float(value) if dtype[0] == "f" else value
+        x = self.node("const", dtype, info=repr(value))  # which tells 0.0 from -0.0
+        x.info = value
+        return x
+
+    def pair(self, a: Any, b: Any) -> tuple[Node, Node]:
+        """Both as nodes. A plain number takes the type of the other."""
+        if not isinstance(a, Node):
+            return self.const(a, b.dtype), b
+        return a, b if isinstance(b, Node) else self.const(b, a.dtype)
+
+    def operation(self, op: str, dtype: str, *args: Node) -> Node:
+        """A node, or a constant if all its arguments are."""
+        if op in _FOLDS and all(a.op == "const" for a in args):
+            with np.errstate(all="ignore"):
+                return self.const(_FOLDS[op](*(np.array(a.info, a.dtype) for a in args)), dtype)
+        return self.node(op, dtype, *args)
+
+    @staticmethod
+    def for_type(op: str, dtype: str) -> str:
+        """Arithmetic on conditions is logic."""
+        logic = {"add": "or", "max": "or", "mul": "and", "min": "and"}
+        return logic.get(op, op) if dtype == "bool" else op
+
+    def binary(self, op: str, a: Any, b: Any) -> Node:
+        """An operation on two numbers of one type."""
+        a, b = self.pair(a, b)
+        if a.dtype != b.dtype:
+            raise Unsupported(f"{op} of {a.dtype} and {b.dtype}")
+        op = self.for_type(op, a.dtype)
+        if op in _COMMUTES and (a.op == "const", a.serial) > (b.op == "const", b.serial):
+            a, b = b, a
+        if b.op == "const":
+            if b.info == _NEUTRAL.get(op):
+                return a
+            if a.dtype == "bool" and op in ("and", "or"):
+                return a if b.info and op == "and" else b
+            if a.dtype[0] != "f" and op == "mul" and b.info == 0:
+                return b
+        return self.operation(op, "bool" if op in COMPARISONS else a.dtype, a, b)
+
+    def is_long(self, length: Any) -> bool:
+        """Whether an axis is looped over. A symbolic length always is."""
+        return not isinstance(length, int | np.integer) or int(length) > self.SHORT
+
+    def size(self, length: Any) -> Node:
+        """A length. A long one is read at run time, so that it does not change the code."""
+        if not self.is_long(length):
+            return self.const(length, INDEX)
+        if str(length) not in self.sizes:
+            self.sizes.append(str(length))
+        return self.node("size", INDEX, info=self.sizes.index(str(length)))
+
+    def position(self, i: Any) -> Node:
+        """A place along an axis, which is an int if the axis is unrolled."""
+        return i if isinstance(i, Node) else self.const(i, INDEX)
+
+    def index(self, length: Any, ordinal: int = 0) -> Node:
+        """The counter of a loop. Axes of one length in one array have different ordinals."""
+        return self.node("index", INDEX, self.size(length), info=(length, ordinal))
+
+    def buffer(self, dtype: str, shape: Sequence[Any]) -> Node:
+        """New scratch memory for each lane, which belongs to the present while loop."""
+        info = Buffer(tuple(shape), self.unique())
+        return self.node("buffer", dtype, info=info, depth=self.depth, wide=True)
+
+    def count(self, shape: Sequence[Any]) -> Node:
+        """The number of elements."""
+        return math.prod(map(self.size, shape), start=self.const(1, INDEX))
+
+    def load(self, pointer: Node, offset: Node) -> Node:
+        """Read an element. The offset is held within the buffer, whatever it is."""
+        count = self.count(base(pointer).info.shape)
+        if offset.op != "index" or offset.args[0] is not count:
+            offset = offset.min(count - 1).max(0)
+        return self.node("load", pointer.dtype, pointer, offset)
+
+    def write(
+        self, pointer: Node, offset: Node, value: Node, over: Sequence[Node], how: str = ""
+    ) -> Node:
+        """The loops ``over`` that put ``value`` at an offset, which must be within the buffer.
+
+        ``how`` is "set" or an operation, if several turns may write to one place.
+        """
+        effect = self.node("write", value.dtype, pointer, offset, value, *over, info=how)
+        for index in reversed(over):
+            effect = self.node("each", value.dtype, index, effect)
+        return effect
+
+    def after(self, pointer: Node, effects: Iterable[Node]) -> Node:
+        """The buffer once those writes are done."""
+        return self.node("after", pointer.dtype, pointer, *effects)
+
+    def home(self, x: Node, over: Sequence[Node]) -> Node:
+        """The buffer that holds ``x`` for each turn of those loops."""
+        info = Buffer(tuple(i.info[0] for i in over), (x, *over))
+        return self.node("buffer", x.dtype, info=info, wide=x.wide)
+
+    def stored(self, x: Node, over: Sequence[Node]) -> Node:
+        """The home of ``x``, filled. ``over`` holds all its indices, the outermost first."""
+        home = self.home(x, over)
+        return self.after(
+            home, [self.write(home, flat_offset(self, home.info.shape, over), x, over)]
+        )
+
+    def reloaded(self, x: Node, at: dict[Node, Node] | None = None) -> Node:
+        """``x`` read back from memory, with the indices in ``at`` replaced."""
+        over, at = nesting(x.rows), at or {}
+        offset = flat_offset(self, [i.info[0] for i in over], [at.get(i, i) for i in over])
+        return self.load(self.stored(x, over), offset)
+
+    def scan(self, op: str, x: Node, index: Node, reverse: bool | None, restart: Node) -> Node:
+        """The running ``op`` of ``x``. ``reverse`` is None if only the total is wanted."""
+        return self.node("scan", x.dtype, index, x, restart, info=(op, reverse))
+
+
+def nesting(indices: Iterable[Node]) -> list[Node]:
+    """Loops from the outermost in. The longest goes inside."""
+
+    def rank(index: Node) -> tuple[float, int]:
+        length = index.info[0]
+        return (length if isinstance(length, int) else math.inf), index.serial
+
+    return sorted(indices, key=rank)

@@ -1,0 +1,233 @@
+"""LLVM instructions as text. Pointers are written with their types, which every LLVM can read."""
+
+import re
+import struct
+from typing import NamedTuple
+
+from jaxsurv.lanes.graph import COMPARISONS
+
+_ARITHMETIC = {"add": "fadd add add", "sub": "fsub sub sub", "mul": "fmul mul mul"}
+_ARITHMETIC |= {"div": "fdiv sdiv udiv", "rem": "frem srem urem"}
+_INTRINSICS = {"abs": "fabs", **{op: op for op in ("sqrt", "floor", "ceil", "rint", "round")}}
+
+
+class Value(NamedTuple):
+    """A register or a constant, which holds one number or one for each lane."""
+
+    text: str
+    dtype: str
+    lanes: int = 1
+
+    @property
+    def type(self) -> str:
+        """Its type in LLVM."""
+        return type_of(self.dtype, self.lanes)
+
+    def __str__(self) -> str:
+        return f"{self.type} {self.text}"
+
+
+def bits(dtype: str) -> int:
+    """The size of a type in a register."""
+    return 1 if dtype == "bool" else int(dtype.lstrip("floatuin"))
+
+
+def type_of(dtype: str, lanes: int = 1) -> str:
+    """LLVM's name for that many numbers."""
+    one = {"float64": "double", "float32": "float"}.get(dtype) or f"i{bits(dtype)}"
+    return one if lanes == 1 else f"<{lanes} x {one}>"
+
+
+def constant(number: float, dtype: str) -> Value:
+    """One number."""
+    if dtype[0] == "f":
+        return Value("0x" + struct.pack(">d", number).hex(), dtype)
+    return Value(str(int(number)), dtype)
+
+
+def _suffix(x: Value) -> str:
+    one = f"{'f' if x.dtype[0] == 'f' else 'i'}{bits(x.dtype)}"
+    return one if x.lanes == 1 else f"v{x.lanes}{one}"
+
+
+class Assembler:
+    """The body of one function. An operand of one lane is spread over the others as needed."""
+
+    def __init__(self) -> None:
+        self.lines: list[str] = []
+        self.declarations: dict[str, None] = {}
+        self.block = "entry"
+        self._count = 0
+
+    def name(self, prefix: str = "%v") -> str:
+        """A new register, or label."""
+        self._count += 1
+        return f"{prefix}{self._count}"
+
+    def let(self, instruction: str) -> str:
+        """Add an instruction, and return its register."""
+        register = self.name()
+        self.lines.append(f"{register} = {instruction}")
+        return register
+
+    def start(self, label: str) -> None:
+        """Begin a block."""
+        self.lines.append(f"{label}:")
+        self.block = label
+
+    def call(self, function: str, returns: str, *args: Value | str) -> str:
+        """Call a function that is defined elsewhere."""
+        types = ", ".join(a.type if isinstance(a, Value) else a.rpartition(" ")[0] for a in args)
+        self.declarations[f"declare {returns} @{function}({types})"] = None
+        text = f"call {returns} @{function}({', '.join(map(str, args))})"
+        return self.let(text) if returns != "void" else self.lines.append(text) or ""
+
+    def spread(self, x: Value, lanes: int) -> Value:
+        """The same number in that many lanes."""
+        if x.lanes == lanes:
+            return x
+        if x.text[0] != "%":
+            return Value(f"<{', '.join([str(x)] * lanes)}>", x.dtype, lanes)
+        vector = type_of(x.dtype, lanes)
+        first = self.let(f"insertelement {vector} undef, {x}, i32 0")
+        text = f"shufflevector {vector} {first}, {vector} undef, <{lanes} x i32> zeroinitializer"
+        return Value(self.let(text), x.dtype, lanes)
+
+    def lane(self, x: Value, k: int) -> Value:
+        """One lane's number."""
+        return x if x.lanes == 1 else Value(self.let(f"extractelement {x}, i32 {k}"), x.dtype)
+
+    def joined(self, parts: list[Value]) -> Value:
+        """A number for each lane."""
+        vector = Value("undef", parts[0].dtype, len(parts))
+        for k, x in enumerate(parts):
+            vector = vector._replace(text=self.let(f"insertelement {vector}, {x}, i32 {k}"))
+        return vector
+
+    def alike(self, *values: Value) -> list[Value]:
+        """Each with as many lanes as the widest."""
+        lanes = max(x.lanes for x in values)
+        return [self.spread(x, lanes) for x in values]
+
+    def select(self, which: Value, yes: Value, no: Value) -> Value:
+        """``yes`` where ``which`` is true."""
+        which, yes, no = self.alike(which, yes, no)
+        return yes._replace(text=self.let(f"select {which}, {yes}, {no}"))
+
+    def any(self, x: Value) -> Value:
+        """Whether it is true in some lane."""
+        if x.lanes == 1:
+            return x
+        packed = self.let(f"bitcast {x} to i{x.lanes}")
+        return Value(self.let(f"icmp ne i{x.lanes} {packed}, 0"), "bool")
+
+    def binary(self, op: str, a: Value, b: Value, fuses: bool = True) -> Value:
+        """``fuses`` lets a product and a sum round once."""
+        real, may_be_nan = a.dtype[0] == "f", b.text[0] == "%" or re.match("0x[7f]ff8", b.text)
+        a, b = self.alike(a, b)
+        if op in ("min", "max"):  # NaN wins, as in XLA
+            takes_b = self.binary("gt" if op == "min" else "lt", a, b)
+            if real and may_be_nan:
+                takes_b = self.binary("or", takes_b, self.binary("ne", b, b))
+            return self.select(takes_b, b, a)
+        if op in COMPARISONS:
+            order = "" if op in ("eq", "ne") else "s" if a.dtype[0] == "i" else "u"
+            how = f"fcmp {'u' if op == 'ne' else 'o'}{op}" if real else f"icmp {order}{op}"
+            return Value(self.let(f"{how} {a}, {b.text}"), "bool", a.lanes)
+        how = _ARITHMETIC[op].split()["fiu".index(a.dtype[0])] if op in _ARITHMETIC else op
+        return a._replace(text=self.let(f"{how}{' contract' * (real and fuses)} {a}, {b.text}"))
+
+    def unary(self, op: str, x: Value) -> Value:
+        """An operation on one float."""
+        if op == "neg":
+            return x._replace(text=self.let(f"fneg {x}"))
+        return x._replace(text=self.call(f"llvm.{_INTRINSICS[op]}.{_suffix(x)}", x.type, x))
+
+    def convert(self, x: Value, dtype: str, how: str = "") -> Value:
+        """The same number in another type."""
+        signs, longer = {"i": "s", "u": "u", "b": "u"}, bits(dtype) > bits(x.dtype)
+        if how:
+            pass
+        elif x.dtype[0] == "f":
+            how = f"fpto{signs[dtype[0]]}i" if dtype[0] != "f" else "fpext" if longer else "fptrunc"
+        elif dtype[0] == "f":
+            how = f"{signs[x.dtype[0]]}itofp"
+        elif bits(dtype) == bits(x.dtype):
+            return x._replace(dtype=dtype)
+        else:
+            how = "trunc" if not longer else "sext" if x.dtype[0] == "i" else "zext"
+        return Value(self.let(f"{how} {x} to {type_of(dtype, x.lanes)}"), dtype, x.lanes)
+
+    def c_function(self, name: str, *args: Value) -> Value:
+        """Call the C library for each lane."""
+        parts = [
+            Value(self.call(name, "double", *(self.lane(x, k) for x in args)), "float64")
+            for k in range(max(x.lanes for x in args))
+        ]
+        return parts[0] if len(parts) == 1 else self.joined(parts)
+
+    def _address(self, memory: str, offset: Value, dtype: str, lanes: int) -> str:
+        one, whole = type_of(dtype), type_of(dtype, lanes)
+        start = self.let(f"bitcast i8* {memory} to {one}*")
+        place = self.let(f"getelementptr {one}, {one}* {start}, {offset}")
+        if offset.lanes > 1:
+            return f"<{lanes} x {one}*> {place}"
+        return f"{whole}* {self.let(f'bitcast {one}* {place} to {whole}*') if lanes > 1 else place}"
+
+    def load(self, memory: str, offset: Value, dtype: str, lanes: int) -> Value:
+        """Numbers in a row from one offset, or one from each lane's own offset."""
+        if dtype == "bool":
+            return self.binary("ne", self.load(memory, offset, "int8", lanes), constant(0, "int8"))
+        x, address = Value("undef", dtype, lanes), self._address(memory, offset, dtype, lanes)
+        if offset.lanes == 1:
+            return x._replace(text=self.let(f"load {x.type}, {address}, align 1"))
+        name = f"llvm.masked.gather.{_suffix(x)}.v{lanes}p0{_suffix(x._replace(lanes=1))}"
+        every = self.spread(constant(1, "bool"), lanes)
+        return x._replace(text=self.call(name, x.type, address, "i32 1", every, x))
+
+    def store(self, memory: str, offset: Value, x: Value) -> None:
+        """The reverse of ``load``."""
+        x = self.alike(self.convert(x, "int8") if x.dtype == "bool" else x, offset)[0]
+        address = self._address(memory, offset, x.dtype, x.lanes)
+        if offset.lanes == 1:
+            self.lines.append(f"store {x}, {address}, align 1")
+        else:
+            name = f"llvm.masked.scatter.{_suffix(x)}.v{x.lanes}p0{_suffix(x._replace(lanes=1))}"
+            self.call(name, "void", x, address, "i32 1", self.spread(constant(1, "bool"), x.lanes))
+
+    def loop(self, first: list[Value]) -> "OpenLoop":
+        """Begin a loop that carries these values."""
+        return OpenLoop(self, first)
+
+
+class OpenLoop:
+    """A loop that tests before each turn. Call ``test``, add the body, and call ``close``."""
+
+    def __init__(self, code: Assembler, first: list[Value]) -> None:
+        self._code, self._label, before = code, code.name("loop"), code.block
+        code.lines.append(f"br label %{self._label}")
+        code.start(self._label)
+        self.values = [x._replace(text=code.name()) for x in first]
+        self._phis = [
+            f"{x.text} = phi {x.type} [{start.text}, %{before}]"
+            for x, start in zip(self.values, first, strict=True)
+        ]
+        self._line = len(code.lines)
+        code.lines.append("")
+
+    def test(self, going: Value) -> None:
+        """Leave unless it is true in some lane."""
+        code, label = self._code, self._label
+        code.lines.append(f"br {code.any(going)}, label %{label}.body, label %{label}.end")
+        code.start(f"{label}.body")
+
+    def close(self, last: list[Value]) -> None:
+        """End the turn with these values."""
+        code = self._code
+        last = [code.spread(x, old.lanes) for x, old in zip(last, self.values, strict=True)]
+        phis = (
+            f"{phi}, [{x.text}, %{code.block}]" for phi, x in zip(self._phis, last, strict=True)
+        )
+        code.lines[self._line] = "\n".join(phis)
+        code.lines.append(f"br label %{self._label}")
+        code.start(f"{self._label}.end")

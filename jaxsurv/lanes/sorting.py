@@ -1,0 +1,50 @@
+"""Batcher's merge exchange (Knuth's Algorithm 5.2.2M): the same comparisons in every lane."""
+
+from jaxsurv.lanes.graph import INDEX
+from jaxsurv.lanes.instructions import Assembler, Value, constant
+
+_ZERO, _ONE = constant(0, INDEX), constant(1, INDEX)
+
+
+def _exchange(code: Assembler, memory: str, starts: list[Value], columns: int, lanes: int) -> None:
+    """Put two entries in order, comparing their columns in turn."""
+    places = [
+        [code.binary("add", start, constant(k * lanes, INDEX)) for k in range(columns)]
+        for start in starts
+    ]
+    first, second = ([code.load(memory, at, INDEX, lanes) for at in own] for own in places)
+    swap = code.binary("gt", first[-1], second[-1])
+    for a, b in list(zip(first, second, strict=True))[-2::-1]:
+        swap = code.select(code.binary("eq", a, b), swap, code.binary("gt", a, b))
+    for k, (a, b) in enumerate(zip(first, second, strict=True)):
+        code.store(memory, places[0][k], code.select(swap, b, a))
+        code.store(memory, places[1][k], code.select(swap, a, b))
+
+
+def sort(code: Assembler, memory: str, count: Value, n: Value, columns: int, lanes: int) -> None:
+    """Sort ``count`` runs of n entries, each of some int64 ``columns``, in place."""
+    do, stride = code.binary, constant(columns * lanes, INDEX)
+    doubling = code.loop([_ONE])
+    (top,) = doubling.values  # the largest power of two below n
+    doubling.test(do("lt", do("add", top, top), n))
+    doubling.close([do("add", top, top)])
+
+    runs = code.loop([_ZERO])
+    (run,) = runs.values
+    runs.test(do("lt", run, count))
+    rounds = code.loop([top, top, _ZERO, top])
+    p, q, r, d = rounds.values
+    rounds.test(do("gt", p, _ZERO))
+
+    pairs = code.loop([r])  # each i with i & p == r, against i + d
+    (i,) = pairs.values
+    pairs.test(do("lt", i, do("sub", n, d)))
+    start = do("mul", do("add", do("mul", run, n), i), stride)
+    _exchange(code, memory, [start, do("add", start, do("mul", d, stride))], columns, lanes)
+    following = do("add", i, _ONE)
+    pairs.close([do("add", following, do("and", do("xor", following, r), p))])
+
+    merged, half = do("eq", q, p), do("lshr", p, _ONE)
+    options = (half, p), (top, do("lshr", q, _ONE)), (_ZERO, p), (half, do("sub", q, p))
+    rounds.close([code.select(merged, *pair) for pair in options])
+    runs.close([do("add", run, _ONE)])

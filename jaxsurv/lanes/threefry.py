@@ -1,0 +1,77 @@
+"""JAX's default random numbers: Threefry-2x32 with 20 rounds (Salmon and others, 2011).
+
+Element i of a draw, or key i of a split, is the key's hash of the 64-bit counter i.
+"""
+
+from typing import Any
+
+import jax
+
+from jaxsurv.lanes.arrays import Array, Place, tabulate
+from jaxsurv.lanes.graph import Node, Unsupported, flat_offset
+from jaxsurv.lanes.rules import Result, rule
+
+_ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
+
+
+def _halves(number: Node) -> tuple[Node, Node]:
+    number = number.cast("uint64")
+    return (number >> 32).cast("uint32"), number.cast("uint32")
+
+
+def _hash(keys: Array, at: Place, counter: Node) -> tuple[Node, Node]:
+    key = [keys.at((*at[: len(keys.shape) - 1], half)) for half in (0, 1)]
+    key.append(key[0] ^ key[1] ^ 0x1BD11BDA)
+    a, b = (word + part for word, part in zip(_halves(counter), key, strict=False))
+    for block in range(1, 6):
+        for bits in _ROTATIONS[1 - block % 2]:
+            a = a + b
+            b = a ^ (b << bits | b >> 32 - bits)
+        a, b = a + key[block % 3], b + (key[(block + 1) % 3] + block)
+    return a, b
+
+
+def _counted(keys: Array, shape: Any, at: Place) -> tuple[Node, Node]:
+    if not jax.config.jax_threefry_partitionable:  # type: ignore[attr-defined]
+        raise Unsupported("jax_threefry_partitionable is off")
+    own = slice(len(keys.shape) - 1, len(shape))
+    return _hash(keys, at, flat_offset(keys.graph, shape[own], at[own]))
+
+
+@rule("random_bits")
+def _bits(result: Result, keys: Array, *, bit_width: int, num_streams: int = 1) -> Array:
+    g, shape, dtype = result
+
+    def element(at: Place) -> Node:
+        high, low = _counted(keys, shape, at)
+        return (
+            high.cast(dtype) << 32 | low.cast(dtype)
+            if bit_width == 64
+            else (high ^ low).cast(dtype)
+        )
+
+    return tabulate(g, shape, element)
+
+
+@rule("random_split")
+def _split(result: Result, keys: Array) -> Array:
+    return tabulate(
+        keys.graph, result.shape, lambda at: _counted(keys, result.shape[:-1], at)[at[-1]]
+    )
+
+
+@rule("random_fold_in")
+def _fold_in(result: Result, keys: Array, data: Array) -> Array:
+    def element(at: Place) -> Node:
+        return _hash(keys, at, data.at(at[: len(data.shape)]).cast("uint32"))[at[-1]]
+
+    return tabulate(keys.graph, result.shape, element)
+
+
+@rule("random_seed")
+def _seed(result: Result, seeds: Array, *, impl: Any) -> Array:
+    def element(at: Place) -> Node:
+        seed = seeds.at(at[:-1])
+        return _halves(seed if seed.dtype.endswith("64") else seed.cast("uint32"))[at[-1]]
+
+    return tabulate(seeds.graph, result.shape, element)
