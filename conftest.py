@@ -11,22 +11,16 @@ import matplotlib
 import pytest
 
 import jaxsurv as js
+from jaxsurv import lanes
 
-# Compiling is most of the run, so it is unoptimised and shared between the test processes.
-# tests/runtime/test_optimised.py runs the optimised code that users get.
+# The tests have a cache of their own, which their processes share. XLA does not optimise, but in
+# tests/runtime/test_optimised.py. Lanes always run the code that users get.
 if "JAXSURV_CACHE" not in os.environ or "PYTEST_XDIST_WORKER" not in os.environ:
     os.environ["JAXSURV_CACHE"] = tempfile.mkdtemp(prefix="jaxsurv-tests-")
     atexit.register(shutil.rmtree, os.environ["JAXSURV_CACHE"], ignore_errors=True)
 os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
 if jax.__version__.startswith("0.10."):
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
-for _name, _value in {
-    "jax_compilation_cache_dir": os.path.join(os.environ["JAXSURV_CACHE"], "compiled"),
-    "jax_compilation_cache_max_size": 1 << 30,
-    "jax_persistent_cache_min_compile_time_secs": 0.4,
-}.items():
-    os.environ[_name.upper()] = str(_value)
-    jax.config.update(_name, _value)
 
 matplotlib.use("Agg")
 _compiled = []
@@ -48,8 +42,10 @@ def x64():
 
 
 @pytest.fixture
-def compilations():
-    """``with compilations() as count`` and afterwards ``count()``."""
+def compilations(monkeypatch):
+    """``with compilations() as count`` and afterwards ``count()``, for both back ends."""
+    build = lanes.build
+    monkeypatch.setattr(lanes, "build", lambda *args: _compiled.append("lanes") or build(*args))
 
     @contextmanager
     def counting():

@@ -16,9 +16,9 @@ from jaxsurv.analysis.frames import model_frame
 from jaxsurv.analysis.inference import LikelihoodFit, as_numbers, checked_values, chi_square
 from jaxsurv.analysis.ordering import deaths_first_order
 from jaxsurv.core import cox_diagnostics
-from jaxsurv.core.derivatives import BLOCK
 from jaxsurv.core.newton import Status
 from jaxsurv.core.partial_likelihood import CoxData, solve
+from jaxsurv.core.scans import PACKED_ROWS
 from jaxsurv.errors import one_of
 from jaxsurv.runtime.compiling import run
 from jaxsurv.runtime.padding import pad, padded_rows
@@ -88,7 +88,7 @@ class CoxFit(LikelihoodFit):
         for name in {"time", "strata"} & set(rows):  # the padding sorts last
             rows[name][n:] = rows[name][order[-1]]
         rows["order"] = np.concatenate([order, np.arange(n, size, dtype=np.int32)])
-        return rows, static, tied or size <= BLOCK  # small data share one compiled program
+        return rows, static, tied or size <= PACKED_ROWS  # small data share one compiled program
 
     def _solve(self, fixed: Mapping[str, float]) -> Numbers:
         rows, static, tied = self._sorted_rows()

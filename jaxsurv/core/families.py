@@ -35,7 +35,11 @@ def _deaths(y: Array, event: Array, weight: Array) -> tuple[Array, Array, Array]
     mean = jnp.sum(share * y)
     variance = jnp.sum(share * (y - mean) ** 2)
     spread = jnp.sqrt(jnp.where(variance > 1e-20, variance, 1.0))
-    return share, mean, jnp.maximum(spread, (jnp.max(jnp.where(weight > 0, y, -jnp.inf)) - mean) / 6)
+    return (
+        share,
+        mean,
+        jnp.maximum(spread, (jnp.max(jnp.where(weight > 0, y, -jnp.inf)) - mean) / 6),
+    )
 
 
 def _location_and_spread(y: Array, event: Array, weight: Array) -> tuple[Array, Array]:

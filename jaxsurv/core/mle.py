@@ -159,7 +159,9 @@ def _fit(
     first = problem.start if solver is None else _first_order(family, problem, size, solver)
     deaths = jnp.sum(jnp.where(rows.event, rows.mass(), 0.0))
     ceiling = jnp.where((deaths > 0) & (family.rescale is not None), _SPIKE * deaths, jnp.inf)
-    solution = maximise(partial(_expand_free, family), problem, first, size, ceiling, problem.status)
+    solution = maximise(
+        partial(_expand_free, family), problem, first, size, ceiling, problem.status
+    )
     theta = solution.theta if free is None else jnp.where(free, solution.theta, problem.start)
 
     at = _expand_free(family, theta, problem, meat=cluster is None)

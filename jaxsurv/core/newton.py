@@ -130,7 +130,12 @@ def _maximise(
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def maximise(
-    expand: Callable[[Array, Any], Expansion], data: Any, start: Array, size: Array, ceiling: Array, status: Array
+    expand: Callable[[Array, Any], Expansion],
+    data: Any,
+    start: Array,
+    size: Array,
+    ceiling: Array,
+    status: Array,
 ) -> Solution:
     """Maximise ``expand(theta, data).value`` from ``start``.
 

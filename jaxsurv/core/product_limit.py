@@ -9,16 +9,15 @@ from jax.typing import ArrayLike
 from jaxsurv.core.mle import per_row
 from jaxsurv.core.risk_sets import Slots, find_slots, ratio, tally, tie_width, usable
 from jaxsurv.core.routines import routine
-from jaxsurv.core.scans import running_sum, shifted
+from jaxsurv.core.scans import count_until, running_sum, shifted
 from jaxsurv.core.special import as_float
 
 
 def step_values(times: Array, values: Array, at: ArrayLike, before: float) -> Array:
     """A right-continuous step function at ``at``. It is ``before`` ahead of the first step."""
     at = jnp.asarray(at, times.dtype)
-    method = "compare_all" if times.shape[0] <= 64 else "scan"
     reach = jnp.where(jnp.isinf(at), at, at + tie_width(at))
-    index = jnp.searchsorted(times, reach, side="right", method=method)
+    index = count_until(times, reach)
     found = jnp.where(index > 0, values[jnp.maximum(index - 1, 0)], before)
     return jnp.where(jnp.isnan(at) | jnp.isnan(values[0]), jnp.nan, found)
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxsurv.core.mle import per_row
@@ -26,17 +26,30 @@ class RankTest(NamedTuple):
     variance: Array
 
 
-def _quadratic_form(difference: Array, variance: Array) -> tuple[Array, Array, Array]:
-    """d' V^- d, the rank of V, and the chi-square tail probability."""
-    if difference.shape[0] == 2:
-        statistic, df = ratio(difference[0] ** 2, variance[0, 0]), variance[0, 0] > 0
-        return statistic, df.astype(jnp.int32), jax.scipy.special.erfc(jnp.sqrt(statistic / 2))
-    values, vectors = jnp.linalg.eigh(variance)
-    kept = values > jnp.finfo(values.dtype).eps ** 0.75 * jnp.max(values)
-    projected = jnp.sum(vectors * difference[:, None], axis=0)
-    statistic = jnp.sum(ratio(projected**2, jnp.where(kept, values, 0.0)))
-    df = jnp.sum(kept, dtype=jnp.int32)
-    return statistic, df, jax.scipy.special.gammaincc(df.astype(values.dtype) / 2, statistic / 2)
+def _quadratic_form(difference: Array, variance: Array) -> tuple[Array, Array]:
+    """d' V^- d and the rank of V, by eliminating one group at a time. The last adds nothing."""
+    floor = jnp.finfo(variance.dtype).eps ** 0.75 * jnp.max(variance)
+
+    def eliminate(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        d, v, statistic, rank = state
+        pivot = jnp.where(v[k, k] > floor, v[k, k], 0.0)
+        factor = ratio(v[k], pivot)
+        reduced = d - factor * d[k], v - factor[:, None] * v[k][None, :]
+        return *reduced, statistic + ratio(d[k] ** 2, pivot), rank + (pivot > 0)
+
+    first, steps = (difference, variance, jnp.zeros_like(floor), jnp.int32(0)), len(variance) - 1
+    return lax.fori_loop(0, steps, eliminate, first, unroll=steps < 3)[2:]  # type: ignore[no-any-return]
+
+
+def _chi_square_tail(statistic: Array, df: Array, most: int) -> Array:
+    """P(chi-square > statistic) for a whole df up to ``most``, by its finite series."""
+    half, odd = statistic / 2, df % 2 == 1
+    tail = jnp.where(odd, jax.scipy.special.erfc(jnp.sqrt(half)), jnp.exp(-half))
+    if most <= 2:
+        return tail
+    power = (jnp.arange(1, (most + 1) // 2) - 0.5 * odd).astype(half.dtype)
+    terms = jnp.exp(power * jnp.log(half) - half - lax.lgamma(power + 1))
+    return tail + jnp.sum(jnp.where(power < df / 2, terms, 0.0))
 
 
 @routine("groups")
@@ -90,6 +103,7 @@ def logrank(
     between = jnp.sum(spread[None, None, :] * share[:, None, :] * share[None, :, :], axis=2)
     between = jnp.where(jnp.eye(groups, dtype=bool), 0.0, between)
     variance = jnp.diag(jnp.sum(between, axis=1)) - between
-    statistic, df, p_value = _quadratic_form(observed - expected, variance)
+    statistic, df = _quadratic_form(observed - expected, variance)
+    p_value = _chi_square_tail(statistic, df, groups - 1)
     statistic, p_value = (jnp.where(df > 0, value, jnp.nan) for value in (statistic, p_value))
     return RankTest(statistic, df, p_value, observed, expected, variance)

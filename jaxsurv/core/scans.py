@@ -86,3 +86,19 @@ def argsort_times(time: Array) -> Array:
     ordered = bits ^ ((bits >> 63) & 0x7FFFFFFFFFFFFFFF)
     packed = (ordered & -PACKED_ROWS) | jnp.arange(n, dtype=jnp.int64)
     return (lax.sort(packed, is_stable=False) & (PACKED_ROWS - 1)).astype(jnp.int32)
+
+
+def count_until(ordered: Array, at: Array) -> Array:
+    """How many of the ``ordered`` values are at most each of ``at``, by bisection.
+
+    Unlike ``searchsorted``, it can be traced without knowing how many values there are.
+    """
+    n = jnp.asarray(ordered.shape[0], jnp.int32)
+
+    def halve(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, size = state
+        middle = low + size // 2
+        return jnp.where(take(ordered, middle) <= at, middle, low), size - size // 2
+
+    low = lax.while_loop(lambda state: state[1] > 1, halve, (jnp.zeros(at.shape, jnp.int32), n))[0]
+    return low + (take(ordered, low) <= at)

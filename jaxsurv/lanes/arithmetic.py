@@ -99,7 +99,6 @@ _FUNCTIONS: dict[str, Callable[..., Node]] = {
     "clamp": lambda low, x, high: x.max(low).min(high),
     "fmuladd": lambda a, b, c: a * b + c,
     "sign": _sign,
-    "select_n": _select,
     "pow": _power,
 }
 
@@ -115,6 +114,14 @@ for _name, _function in _FUNCTIONS.items():
 @rule("copy", "stop_gradient", "random_wrap", "random_unwrap", "random_clone", "name")
 def _same(_: Result, x: Array, **__: Any) -> Array:
     return x
+
+
+@rule("select_n")
+def _select_each(result: Result, which: Array, *cases: Array) -> Array:
+    known = not any(x.loops for x in (which, *cases)) and all(
+        x.op == "const" for x in which.cells.flat
+    )
+    return elementwise(_select, result.shape, which, *cases, unroll=known)  # the rest is then dead
 
 
 @rule("convert_element_type")
@@ -155,8 +162,8 @@ def _iota(result: Result, *, dimension: int) -> Array:
     return tabulate(g, shape, lambda at: g.position(at[dimension]).cast(dtype))
 
 
-@rule("empty")
-def _empty(result: Result) -> Array:
+@rule("empty", "empty2")
+def _empty(result: Result, **_: Any) -> Array:
     return tabulate(result.graph, result.shape, lambda _: result.graph.const(0, result.dtype))
 
 

@@ -1,15 +1,21 @@
-"""Arrays of nodes. A short axis is unrolled, and a long one is the index of a loop."""
+"""Arrays of nodes. A short axis is unrolled, and a long one is the index of a loop.
+
+A block of short axes is looped over too once it has many cells, or p by p algebra would take
+longer to compile than to run.
+"""
 
 import itertools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsurv.lanes.graph import CHEAP, INDEX, Buffer, Graph, Node, flat_offset
+from jaxsurv.lanes.graph import CHEAP, Buffer, Graph, Node, flat_offset
 
 Shape = Sequence[Any]
 Place = tuple[Any, ...]  # for each axis, an int or a node
+_MOST_CELLS = 32
 
 
 class Array(NamedTuple):
@@ -37,6 +43,13 @@ class Array(NamedTuple):
 
     def at(self, place: Sequence[Any]) -> Node:
         """The element at a place. One that is outside the array gives some element of it."""
+        place = [0 if length == 1 else i for i, length in zip(place, self.shape, strict=True)]
+        if (
+            self.cells.size > 4
+            and not self.loops
+            and any(isinstance(i, Node) and i.op != "const" for i in place)
+        ):
+            return self.graph.load(self._table(), flat_offset(self.graph, self.shape, place))
         cell, moved = [], {}
         for k, (i, axis, length) in enumerate(zip(place, self.axes, self.shape, strict=True)):
             if axis is not None:
@@ -51,6 +64,12 @@ class Array(NamedTuple):
                 i = min(max(i.info if isinstance(i, Node) else i, 0), length - 1)
             cell.append(i)
         return _moved(self.cells[tuple(cell)], moved)
+
+    def _table(self) -> Node:
+        g, numbers = self.graph, tuple(self.cells.flat)
+        info, wide = Buffer(self.shape, numbers), any(x.wide for x in numbers)
+        buffer = g.node("buffer", self.dtype, info=info, wide=wide)
+        return g.after(buffer, writes(buffer, self))
 
     def map(self, function: Callable[[Node], Node]) -> "Array":
         """Apply a function to each element."""
@@ -74,28 +93,19 @@ def _moved(x: Node, to: dict[Node, Node]) -> Node:
 
 
 def _choose(i: Node, options: list[Node]) -> Node:
-    g, chosen = i.graph, options[0]
-    if len(set(options)) > 4 and not any(x.rows for x in options):
-        return g.load(table(options), i)
+    chosen = options[0]
     for j, option in enumerate(options[1:], 1):
         chosen = i.eq(j).select(option, chosen)
     return chosen
 
 
-def table(numbers: Sequence[Node]) -> Node:
-    """A buffer that holds these numbers."""
-    g, info = numbers[0].graph, Buffer((len(numbers),), tuple(numbers))
-    buffer = g.node("buffer", numbers[0].dtype, info=info, wide=any(x.wide for x in numbers))
-    return g.after(
-        buffer, [g.write(buffer, g.const(j, INDEX), x, []) for j, x in enumerate(numbers)]
-    )
-
-
-def axes_of(graph: Graph, shape: Shape) -> tuple[Node | None, ...]:
+def axes_of(graph: Graph, shape: Shape, unroll: bool = False) -> tuple[Node | None, ...]:
     """Arrays of one shape get the same indices, so that their loops can be merged."""
-    names = [str(length) for length in shape]
+    looped, names = [graph.is_long(length) for length in shape], [str(length) for length in shape]
+    if not (unroll or any(looped)) and math.prod(shape) > _MOST_CELLS:
+        looped = [length > 1 for length in shape]
     return tuple(
-        graph.index(length, names[:k].count(names[k])) if graph.is_long(length) else None
+        graph.index(length, names[:k].count(names[k])) if looped[k] else None
         for k, length in enumerate(shape)
     )
 
@@ -112,18 +122,24 @@ def from_cells(graph: Graph, shape: Shape, axes: Sequence[Node | None], cells: A
     return Array(graph, tuple(shape), tuple(axes), _objects(cells, unrolled))
 
 
-def tabulate(graph: Graph, shape: Shape, element: Callable[[Place], Node]) -> Array:
-    """The array whose element at each place is ``element(place)``."""
-    axes = axes_of(graph, shape)
+def tabulate(
+    graph: Graph, shape: Shape, element: Callable[[Place], Node], unroll: bool = False
+) -> Array:
+    """The array of each ``element(place)``. With ``unroll``, every short axis gets ints."""
+    axes = axes_of(graph, shape, unroll)
     return from_cells(graph, shape, axes, map(element, places(shape, axes)))
 
 
-def elementwise(function: Callable[..., Node], shape: Shape, *arrays: Array) -> Array:
+def elementwise(
+    function: Callable[..., Node], shape: Shape, *arrays: Array, unroll: bool = False
+) -> Array:
     """Apply a function to arrays of one shape, or of none, or of length 1 where they differ."""
     graph = arrays[0].graph
     if not shape:
         return from_cells(graph, (), (), [function(*(a.cells[()] for a in arrays))])
-    return tabulate(graph, shape, lambda at: function(*(a.at(at[: len(a.shape)]) for a in arrays)))
+    return tabulate(
+        graph, shape, lambda at: function(*(a.at(at[: len(a.shape)]) for a in arrays)), unroll
+    )
 
 
 def read(pointer: Node, shape: Shape, start: Any = 0) -> Array:

@@ -29,7 +29,7 @@ class _Builder:
     """A loop while its body is being added to the graph."""
 
     def __init__(self, graph: Graph, first: Sequence[Array]) -> None:
-        self.graph, self.first = graph, first
+        self.graph, first = graph, [tabulate(graph, a.shape, a.at) for a in first]
         self.starts: dict[Node, Node] = {}
         self.buffers = {k: copied(a) for k, a in enumerate(first) if a.loops and a.cells.size}
         self.outer_lanes = graph.active
@@ -57,7 +57,7 @@ class _Builder:
         g, work, updates = self.graph, list(work), []
         for k, (old, new) in enumerate(zip(self.state, last, strict=True)):
             if k not in self.buffers:
-                own = own | dict(zip(old.cells.flat, new.cells.flat, strict=True))
+                own = own | {x: new.at(place) for place, x in old.items()}
             elif new is not old:
                 work.append(copied(new))
                 kept = elementwise(going.select, old.shape, read(work[-1], old.shape), old)
@@ -171,7 +171,7 @@ def _counts_turns(jaxpr: Any, before: Any, after: Any) -> bool:
     """Whether a carry is the counter of a fori_loop, which then is the same in every lane."""
     return (
         before.aval.shape == ()
-        and before.aval.dtype.kind == "i"
+        and before.aval.dtype.name.startswith("int")
         and any(
             e.primitive.name == "add"
             and e.outvars[0] is after
@@ -183,7 +183,7 @@ def _counts_turns(jaxpr: Any, before: Any, after: Any) -> bool:
 
 
 def _stacked(result: Result, parts: Sequence[Array]) -> Array:
-    return tabulate(result.graph, result.shape, lambda at: parts[at[0]].at(at[1:]))
+    return tabulate(result.graph, result.shape, lambda at: parts[at[0]].at(at[1:]), unroll=True)
 
 
 @rule("scan")

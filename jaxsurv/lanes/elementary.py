@@ -80,7 +80,7 @@ def _exp_parts(x: Node) -> tuple[Node, Node]:
 def exp(x: Node) -> Node:
     """e^x."""
     scale, q = _exp_parts(x)
-    return scale + scale * q
+    return scale * (1 + q)
 
 
 def expm1(x: Node) -> Node:

@@ -33,7 +33,9 @@ def _window_starts(x: Array, starts: Sequence[Array], window: Sequence[Any]) -> 
 
 
 def _refuse_in_loop(x: Array) -> None:
-    if x.loops and any(c.op == "load" and c.args[0].op == "carried" for c in x.cells.flat):
+    if any(map(x.graph.is_long, x.shape)) and any(
+        c.op == "load" and c.args[0].op == "carried" for c in x.cells.flat
+    ):
         raise Unsupported("a loop updates part of a long array, which lanes would copy each turn")
 
 
@@ -157,7 +159,7 @@ def _sort(
     if g.is_long(columns):
         raise Unsupported("the sort has too many keys")
     order = [*(k for k in range(len(shape)) if k != dimension), dimension]
-    entries = transpose(None, tabulate(g, (*shape, columns), entry), permutation=order)
+    entries = transpose(None, tabulate(g, (*shape, columns), entry, unroll=True), permutation=order)
     buffer = g.buffer(INDEX, entries.shape)
     lengths = g.count(entries.shape[:-2]), g.size(shape[dimension])
     ordered = g.node(

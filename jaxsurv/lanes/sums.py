@@ -5,12 +5,10 @@ from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from typing import Any
 
-from jaxsurv.lanes.arrays import Array, Place, axes_of, from_cells, places, read, table, tabulate
+from jaxsurv.lanes.arrays import Array, Place, axes_of, from_cells, places, tabulate
 from jaxsurv.lanes.graph import INDEX, Node, flat_offset, identity, nesting
 from jaxsurv.lanes.rules import Result, rule
 from jaxsurv.lanes.shapes import replaced
-
-_MOST_PRODUCTS = 400  # that a product of small matrices writes out in full
 
 
 def _accumulated(op: str, x: Node) -> Node:
@@ -106,18 +104,6 @@ def _segmented(_: Result, x: Array, labels: Array, *, reverse: bool) -> Array:
     return _running("add", x, len(x.shape) - 1, reverse, restarts)
 
 
-def _small_product(result: Result, left: Array, right: Array, sources: Any, inner: Any) -> Array:
-    """Loops keep the code for p by p matrices from growing as p^3."""
-    g, shape, dtype = result
-    lengths = [*shape, *inner]
-    at = [g.index(length, k) for k, length in enumerate(lengths)]
-    a, b = (
-        g.load(table(list(x.cells.flat)), flat_offset(g, x.shape, [at[k] for k in own])).cast(dtype)
-        for x, own in zip((left, right), sources, strict=True)
-    )
-    return read(g.stored(_over_rows("add", a * b, at[len(shape) :]), at[: len(shape)]), shape)
-
-
 @rule("dot_general")
 def _product(
     result: Result,
@@ -136,8 +122,6 @@ def _product(
         known |= {k: len(shape) + j for j, k in enumerate(own_summed)}
         sources.append([known[k] if k in known else next(free) for k in range(len(x.shape))])
     lengths = (*shape, *inner)
-    if not left.loops and not right.loops and math.prod(lengths) > _MOST_PRODUCTS:
-        return _small_product(result, left, right, sources, inner)
     if sum(map(g.is_long, lengths)) > 2:
         g.products.append(lengths)
 

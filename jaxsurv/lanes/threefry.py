@@ -56,7 +56,10 @@ def _bits(result: Result, keys: Array, *, bit_width: int, num_streams: int = 1) 
 @rule("random_split")
 def _split(result: Result, keys: Array) -> Array:
     return tabulate(
-        keys.graph, result.shape, lambda at: _counted(keys, result.shape[:-1], at)[at[-1]]
+        keys.graph,
+        result.shape,
+        lambda at: _counted(keys, result.shape[:-1], at)[at[-1]],
+        unroll=True,
     )
 
 
@@ -65,7 +68,7 @@ def _fold_in(result: Result, keys: Array, data: Array) -> Array:
     def element(at: Place) -> Node:
         return _hash(keys, at, data.at(at[: len(data.shape)]).cast("uint32"))[at[-1]]
 
-    return tabulate(keys.graph, result.shape, element)
+    return tabulate(keys.graph, result.shape, element, unroll=True)
 
 
 @rule("random_seed")
@@ -74,4 +77,4 @@ def _seed(result: Result, seeds: Array, *, impl: Any) -> Array:
         seed = seeds.at(at[:-1])
         return _halves(seed if seed.dtype.endswith("64") else seed.cast("uint32"))[at[-1]]
 
-    return tabulate(seeds.graph, result.shape, element)
+    return tabulate(seeds.graph, result.shape, element, unroll=True)

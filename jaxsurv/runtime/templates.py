@@ -164,7 +164,7 @@ def call_of(function: Callable[..., Any], static: Mapping[str, Any], tree: Any, 
     vectors = [aval.shape[0] for aval in avals if len(aval.shape) == 1 and aval.shape[0] > 0]
     names: dict[int, str] = {}
     symbols: dict[str, int] = {}
-    for n in sorted({n for n in vectors if n > _SHORT}) or vectors[:1]:
+    for n in sorted({n for n in vectors if n > _SHORT}) or sorted(vectors)[-1:]:
         if names.get(n / 2) in symbols:
             names[n] = f"2*{names[n // 2]}"
         else:

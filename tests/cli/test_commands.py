@@ -103,20 +103,12 @@ def test_help_does_not_import_jax():
 
 
 def test_the_cache_really_hits(tmp_path):
-    code = (
-        "import sys, jax; from jaxsurv.cli import main\n"
-        "jax.monitoring.register_event_listener(lambda name, **_: print(name, file=sys.stderr))\n"
-        "main()"
-    )
-    env = {"JAXSURV_CACHE": str(tmp_path / "cache")}
-    first, second = (python("-c", code, "cox", "heart.csv", AGE, env=env) for _ in range(2))
-    assert first.stdout == second.stdout != ""
-    events = [
-        (done.stderr.count("cache_misses"), done.stderr.count("cache_hits"))
-        for done in (first, second)
-    ]
-    assert events[0][0] == events[1][1] > 0 == events[0][1] == events[1][0]
-    assert any((tmp_path / "cache" / "compiled").iterdir())
+    env, runs = {"JAXSURV_CACHE": str(tmp_path / "cache")}, []
+    for _ in range(2):
+        printed = python("-m", "jaxsurv", "cox", "heart.csv", AGE, env=env).stdout
+        runs.append((printed, {p: p.stat().st_ino for p in (tmp_path / "cache").glob("code/*")}))
+    assert all(runs[0])
+    assert runs[1] == runs[0]  # an entry that was written again would be a new file
 
 
 def test_a_study_file(tmp_path):

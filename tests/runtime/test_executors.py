@@ -14,6 +14,7 @@ from distributed import Client, LocalCluster
 
 import jaxsurv as js
 from jaxsurv.cli import main
+from jaxsurv.runtime.backends import Compilable
 from jaxsurv.runtime.batching import Plan, chunked
 from jaxsurv.simulation.program import Program
 from tests.support import ROOT, close, python
@@ -64,9 +65,9 @@ def test_dask_with_a_trial_that_no_module_holds(client, expected):
     exec("def trial(key, n, rate): return fit_trial(key, n, rate)", notebook)
 
     def listen(dask_worker):
-        dask_worker.compiled = seen = []
-        jax.monitoring.register_event_duration_secs_listener(
-            lambda name, _, fun_name="", **__: "backend_compile" in name and seen.append(fun_name)
+        dask_worker.compiled, choose = [], Compilable.choose
+        Compilable.choose = lambda self, *a: (
+            dask_worker.compiled.append(self.name) or choose(self, *a)
         )
 
     client.run(listen)
@@ -74,9 +75,7 @@ def test_dask_with_a_trial_that_no_module_holds(client, expected):
         js.simulate(notebook["trial"], GRID, 700, 1, executor=client.get_executor(), chunk_size=1),
         expected,
     )
-    counts = client.run(
-        lambda dask_worker: sum("on_device" in name for name in dask_worker.compiled)
-    )
+    counts = client.run(lambda dask_worker: dask_worker.compiled.count("mle._fit"))
     assert max(counts.values()) == 1
 
 

@@ -1,4 +1,4 @@
-"""The other tests compile without optimisation. This one runs the code that users get."""
+"""In the other tests XLA does not optimise. This one runs the XLA code that users get."""
 
 import json
 
@@ -17,7 +17,7 @@ print(json.dumps([[fit.params.tolist(), fit.se_sandwich.tolist()] for fit in fit
 
 
 def test_optimised_batches_give_the_reference_answers():
-    done = python("-c", CODE, env={"XLA_FLAGS": ""})
+    done = python("-c", CODE, env={"XLA_FLAGS": "", "JAXSURV_BACKEND": "xla"})
     assert done.returncode == 0, done.stderr
     (boxcox, cox), heart, lung = (
         json.loads(done.stdout),

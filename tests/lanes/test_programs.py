@@ -1,0 +1,87 @@
+"""Operations on arrays, loops and random draws against XLA."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+from jaxsurv import lanes
+from tests.lanes.programs import PROGRAMS, SHAPES, arguments, composed
+from tests.lanes.support import HOST, TARGETS, assert_like_xla, kernel
+from tests.support import close
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+@pytest.mark.parametrize("shape", SHAPES, ids=str)
+@pytest.mark.parametrize("program", PROGRAMS, ids=lambda program: program.__name__)
+def test_each_operation(program, shape):
+    targets = TARGETS.values() if shape == (2, 17) else [HOST]
+    assert_like_xla(program, *arguments(shape), atol=1e-13, targets=targets)
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_random_programs(seed):
+    assert_like_xla(composed(seed), *arguments((2, 21), seed=seed), atol=1e-11, targets=[HOST])
+
+
+def test_a_product_of_small_matrices_stays_small():
+    x = np.random.default_rng(0).normal(size=(5, 15, 15))
+    assert_like_xla(lambda a: a @ a.T @ a, x, atol=1e-13)
+    assert len(kernel(lambda a: a @ a.T @ a, [x]).code) < 100_000
+
+
+def test_one_kernel_serves_every_length():
+    def function(v):
+        return jnp.mean(v), jnp.diff(v), jnp.sort(jnp.concatenate([v, -v])), v[-1] / len(v.shape)
+
+    shape = jax.ShapeDtypeStruct(jax.export.symbolic_shape("n"), float)
+    code = lanes.build(jax.make_jaxpr(function)(shape), [True], HOST.lanes, HOST)
+    for n in [*range(1, 36), 63, 64, 65, 1000]:
+        v = np.random.default_rng(n).normal(size=(3, n))
+        expected = v.mean(1), np.diff(v), np.sort(np.hstack([v, -v])), v[:, -1]
+        for ours, theirs in zip(code(3, [v], (("n", n),)), expected, strict=True):
+            close(ours, theirs, 1e-12)
+    with pytest.raises(ValueError, match="Expected"):
+        code(3, [v], (("n", 1001),))
+
+
+def test_a_lane_does_not_run_the_loop_of_a_branch_that_it_did_not_take():
+    def function(step):
+        return lax.cond(
+            step > 0, lambda: lax.while_loop(lambda a: a < 9, lambda a: a + step, 0.0), lambda: step
+        )
+
+    steps = np.array([2.0, -1.0, 0.0, 4.0])
+    assert kernel(function, [steps])(4, [steps], ())[0].tolist() == [10, -1, 0, 12]
+
+
+def test_float32_sums_do_not_lose_their_small_terms():
+    v = np.full((1, 300_000), 0.1, "float32")
+    close(kernel(jnp.sum, [v])(1, [v], ())[0], [30_000], 1e-7)
+
+
+def test_the_callers_subnormals_are_left_as_they_were():
+    v = np.array([1e-308, 1e-300])
+    assert kernel(lambda a: a / 4, [v])(2, [v], ())[0].tolist() == [0.0, 2.5e-301]
+    assert v[0] / 4 > 0
+
+
+@pytest.mark.parametrize(
+    ("function", "reason"),
+    [
+        (lambda v: jnp.linalg.eigh(v[:, None] * v)[0], "no operation eigh"),
+        (lambda v: v * 1j, "no type complex128"),
+        (lambda v: lax.fori_loop(0, 20, lambda k, a: a.at[k].set(k), v), "would copy each turn"),
+        (lambda v: jax.debug.print("{}", v) or v, "side effect"),
+        (lambda v: jax.random.uniform(jax.random.key(0, impl="rbg")), "no type key<rbg>"),
+        (
+            lambda v: jnp.exp(v[:16, None, None, None] * v[:16, None, None] + v[:16, None] * v),
+            "too large",
+        ),
+    ],
+)
+def test_what_lanes_cannot_do_is_refused_with_the_reason(function, reason):
+    with pytest.raises(lanes.Unsupported, match=reason):
+        kernel(function, [np.ones((2, 20))])
