@@ -10,8 +10,9 @@ from bench.jobs import JOBS
 from bench.measures import MEASURES
 from bench.processes import CORES, ROOT, in_new_process
 from bench.race import growth, race
+from bench.studies import STUDIES, study
 
-PARTS = [*JOBS, *MEASURES, "growth"]
+PARTS = [*STUDIES, *JOBS, *MEASURES, "growth"]
 
 
 @click.command()
@@ -21,22 +22,26 @@ def main(parts: tuple[str, ...], rounds: int) -> None:
     """Run the named parts, or all of them."""
     out = ROOT / "bench" / "out"
     out.mkdir(exist_ok=True)
-    races, others = {}, {}
+    races, studies, others = {}, [], {}
     for part in parts or PARTS:
         print(f"Running {part}", file=sys.stderr)
         if part in JOBS:
             races[part] = race(part, rounds)
+        elif part in STUDIES:
+            studies.append(study(part, (rounds + 2) // 3))
         elif part == "growth":
             others.update({f"Ten times: {job.title}": growth(name) for name, job in JOBS.items()})
         else:
             others.update(
                 in_new_process(MEASURES[part], cores=len(CORES) if part == "device" else 2)
             )
-        (out / "results.json").write_text(json.dumps({"races": races, "others": others}, indent=1))
-    text = report.markdown(races, others)
+        (out / "results.json").write_text(
+            json.dumps({"races": races, "studies": studies, "others": others}, indent=1)
+        )
+    text = report.markdown(races, studies, others)
     (out / "results.md").write_text(text)
     if races:
-        report.chart(races, out / "speed.png")
+        report.chart(races, studies, out / "speed.png")
     print(text)
 
 

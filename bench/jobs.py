@@ -21,6 +21,7 @@ JOBS = {
     "boxcox": Job("10,000 Box-Cox fits with sandwich, n = 200", 10_000, 1e-4),
     "weibull": Job("10,000 Weibull regressions, n = 200, p = 3", 10_000, 1e-3),
     "cox": Job("10,000 Cox fits, Efron, n = 200, p = 3", 10_000, 1e-4),
+    "cox_ties": Job("10,000 Cox fits with ties, about 40 distinct times", 10_000, 1e-4),
     "km_logrank": Job("10,000 Kaplan-Meier curves and log-rank tests, n = 200", 10_000, 1e-8),
     "lee": Job("Lee's grid, 9,000 replicates of the published procedures", 9_000, 1e-8),
     "big_lognormal": Job("One log-normal regression, n = 10^6, p = 10", 1, 1e-5),
@@ -61,4 +62,9 @@ def make_data(job: str, scale: float = 1.0) -> Data:
         data["x"] = rng.normal(size=(*shape, len(beta)))
         noise = rng.lognormal(size=shape) if big else rng.weibull(1.5, shape)
         life, limit = noise * np.exp(data["x"] @ beta), rng.exponential(3, shape)
-    return {**data, "time": np.minimum(life, limit), "event": life <= limit}
+    time = np.minimum(life, limit)
+    return {
+        **data,
+        "time": np.ceil(10 * time) if job == "cox_ties" else time,
+        "event": life <= limit,
+    }

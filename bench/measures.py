@@ -12,12 +12,15 @@ from typing import Any
 from unittest import mock
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.scipy.stats import norm
 
 import jaxsurv as js
 from bench import numpy_loops
 from bench.jobs import make_data
 from bench.processes import CORES, in_new_process, peak_memory
+from jaxsurv import lanes
 from jaxsurv.runtime.checkpoint import Checkpoint
 from jaxsurv.simulation import study
 
@@ -43,19 +46,96 @@ def waiting() -> Lines:
     """How long a user waits for the compiler."""
     heart, fit = js.datasets.stanford_heart(), partial(js.fit, "Surv(time, status) ~ age")
     first = _seconds(lambda: fit(heart))
-    compiled: list[str] = []
-    jax.monitoring.register_event_duration_secs_listener(
-        lambda name, *_, **__: compiled.append(name)
-    )
     second = np.median([_seconds(partial(fit, heart[:n])) for n in range(150, 170)])
-    again = sum("backend_compile" in name for name in compiled)
-    for n in np.geomspace(30, 10_000, 50).astype(int):
-        fit(heart.sample(n, replace=True, random_state=n))
-    total = 1 + sum("backend_compile" in name for name in compiled)
+    with mock.patch.object(lanes, "build", wraps=lanes.build) as build:
+        for n in np.geomspace(30, 10_000, 50).astype(int):
+            fit(heart.sample(n, replace=True, random_state=n))
+    rows = (
+        heart.sample(2000, replace=True, random_state=1).eval("old = age > 45").eval("z = id % 7")
+    )
+    started = time.perf_counter()
+    cox = js.cox("Surv(time, status) ~ age + z + strata(old) + cluster(id)", rows)
+    steps = [
+        time.perf_counter() - started,
+        _seconds(cox.residuals),
+        _seconds(cox.test_proportional_hazards),
+    ]
     return {
-        "First Stanford fit in a new process, after import": f"{first:.1f} s",
-        "A later fit of a similar size": f"{1e3 * second:.1f} ms, {again} compilations",
-        "50 sizes from 30 to 10,000": f"{total} compilations",
+        "First Stanford fit, after import": f"{first:.1f} s",
+        "A later fit": f"{1e3 * second:.1f} ms",
+        "50 more sizes from 30 to 10,000": f"{build.call_count} compilations",
+        "First stratified, clustered Cox fit of 2,000 rows; its residuals; its test": "; ".join(
+            f"{s:.1f} s" for s in steps
+        ),
+    }
+
+
+def _in_turns(*jobs: Callable[[], Any]) -> Any:
+    with warnings.catch_warnings(action="ignore"):
+        return np.min([[_seconds(job) for job in jobs] for _ in range(12)], axis=0)
+
+
+def _hard(replicates: int, share: float, seed: int = 1) -> tuple[np.ndarray, np.ndarray]:
+    life, limit = np.random.default_rng(seed).exponential(size=(2, replicates, 25))
+    limit *= (1 - share) / share
+    return np.minimum(life, limit), life <= limit
+
+
+def _power(t: Any, eta: Any, shape: Any) -> Any:
+    return (t / jnp.exp(eta)) ** shape
+
+
+_HAND_WRITTEN = {
+    "loglogistic": js.Family(
+        "log-logistic",
+        lambda t, eta, k: jnp.log(k / t * _power(t, eta, k)) - 2 * jnp.log1p(_power(t, eta, k)),
+        lambda t, eta, k: -jnp.log1p(_power(t, eta, k)),
+        {"shape": 1.0},
+        positive=["shape"],
+    ),
+    "lognormal": js.Family(
+        "log-normal",
+        lambda t, eta, sigma: norm.logpdf(jnp.log(t), eta, sigma) - jnp.log(t),
+        lambda t, eta, sigma: norm.logsf(jnp.log(t), eta, sigma),
+        {"sigma": 1.0},
+        positive=["sigma"],
+    ),
+}
+
+
+def cliffs() -> Lines:
+    """Hard data against easy data, and a user's family against its built-in twin."""
+    hard, easy = _in_turns(*(partial(js.fit_many, *_hard(3000, share)) for share in (0.85, 0.2)))
+    lines = {"3,000 Box-Cox fits, n = 25: 85% against 20% censored": f"time x{hard / easy:.1f}"}
+    d = make_data("weibull", 0.3)
+    for name, own in _HAND_WRITTEN.items():
+        times = _in_turns(
+            *(partial(js.fit_many, d["time"], d["event"], d["x"], f) for f in (own, name))
+        )
+        lines[f"A hand-written {own.name} against the built-in one"] = (
+            f"time x{times[0] / times[1]:.1f}"
+        )
+    return lines
+
+
+def hard_million() -> Lines:
+    """Every fit that is not flagged must be a maximum, by a likelihood that shares no code."""
+    time_, event = _hard(10**6, 0.85)
+    started = time.perf_counter()
+    with warnings.catch_warnings(action="ignore"):
+        fits = js.fit_many(time_, event)
+    seconds, good = time.perf_counter() - started, fits.converged
+    gain = np.concatenate(
+        [
+            numpy_loops.boxcox_gain(*(a[good][i : i + 50_000] for a in (time_, event, fits.params)))
+            for i in range(0, good.sum(), 50_000)
+        ]
+    )
+    counts = ", ".join(
+        f"{k:,} {js.core.Status(code).name}" for code, k in enumerate(np.bincount(fits.status)) if k
+    )
+    return {
+        "10^6 Box-Cox fits, n = 25, 85% censored": f"{seconds:.1f} s; {counts}; a step from a converged one gains at most {gain.max():.0e}"
     }
 
 
@@ -207,7 +287,7 @@ def device() -> Lines:
         cold = _study(1000, precision=precision)
         warm = _study(200_000, precision=precision, summary_only=True)
         title = f"Draw and fit, n = 200, {precision}, on {jax.devices()[0].device_kind}"
-        lines[title] = f"{5 * warm:.0f} microseconds a replicate, after {cold:.0f} s of compiling"
+        lines[title] = f"{5 * warm:.0f} microseconds a replicate, after {cold:.1f} s of compiling"
     return lines
 
 
@@ -215,6 +295,8 @@ MEASURES = {
     f.__name__: f
     for f in (
         waiting,
+        cliffs,
+        hard_million,
         long_studies,
         checkpoints,
         two_cores,

@@ -43,6 +43,45 @@ def boxcox(time: np.ndarray, event: np.ndarray) -> np.ndarray:
     return np.array([theta[0], theta[1], sigma, se[0], se[1], sigma * se[2]])
 
 
+def boxcox_gain(time: np.ndarray, event: np.ndarray, params: np.ndarray) -> np.ndarray:
+    """For many fits: the most that a small step in lambda adds to the profile likelihood.
+
+    Times are taken relative to the first death's, and mu and sigma are found again for the given
+    lambda, because in the data's own units they cancel when lambda is large.
+    """
+    y = np.log(time / np.min(np.where(event, time, np.inf), axis=1, keepdims=True))
+
+    def profile(lam: np.ndarray) -> np.ndarray:
+        transformed = y * special.exprel(np.minimum(lam * y, 200))
+        centre = np.mean(transformed, 1, where=event, keepdims=True)
+        spread = np.sqrt(
+            np.mean(
+                (transformed - centre) ** 2, 1, where=event | (transformed > centre), keepdims=True
+            )
+        )
+        u, a, b = np.maximum((transformed - centre) / spread, -1e6), 0 * lam, 1 + 0 * lam
+        deaths = event.sum(1, keepdims=True)
+        for _ in range(25):  # Newton's method on z = b u - a, in which the likelihood is concave
+            z = b * u - a
+            hazard = math.sqrt(2 / math.pi) / special.erfcx(z / math.sqrt(2))
+            pull, bend = np.where(event, z, hazard), np.where(event, 1.0, hazard * (hazard - z))
+            ga, gb, haa, hab, hbb = (
+                v.sum(1, keepdims=True) for v in (pull, -pull * u, bend, -bend * u, bend * u * u)
+            )
+            gb, hbb = gb + deaths / b, hbb + deaths / b**2
+            da, db = (v / (haa * hbb - hab**2) for v in (hbb * ga - hab * gb, haa * gb - hab * ga))
+            shrink = np.minimum(1, 0.7 * b / np.maximum(-db, 1e-300))
+            a, b = a + shrink * da, b + shrink * db
+        z = b * u - a
+        return np.where(event, np.log(b / spread) + lam * y - z * z / 2, special.log_ndtr(-z)).sum(
+            1
+        )
+
+    lam = params[:, :1]
+    step = 1e-3 * (1 + np.abs(lam))
+    return np.maximum(profile(lam - step), profile(lam + step)) - profile(lam)
+
+
 def _jumps(flags: np.ndarray) -> np.ndarray:
     return -np.diff(np.cumprod(1 - flags / np.arange(len(flags), 0, -1)), prepend=1.0)
 

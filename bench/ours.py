@@ -22,6 +22,9 @@ def cox(d: Data) -> np.ndarray:
     return js.cox_many(d["time"], d["event"], d["x"]).params
 
 
+cox_ties = cox
+
+
 def km_logrank(d: Data) -> np.ndarray:
     curves = js.kaplan_meier_many(d["time"], d["event"])
     tests = js.logrank_many(d["time"], d["event"], d["group"])

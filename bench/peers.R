@@ -72,7 +72,7 @@ big_km <- function(d) {
   curve$surv[findInterval(c(0.25, 0.5, 1), curve$time)]
 }
 
-job <- switch(arguments[1], boxcox = boxcox, weibull = regression("extreme"), cox = cox, big_cox = cox,
+job <- switch(arguments[1], boxcox = boxcox, weibull = regression("extreme"), cox = cox, cox_ties = cox, big_cox = cox,
               km_logrank = km_logrank, big_lognormal = regression("gaussian"), big_km = big_km)
 input <- file("stdin", "r")
 while (length(path <- readLines(input, 1))) {

@@ -13,12 +13,13 @@ ROOT = Path(__file__).parent.parent
 CORES = sorted(os.sched_getaffinity(0))
 
 
-def start(command: list[str], cores: int = 1) -> subprocess.Popen[str]:
-    """Run on that many cores, with no cache of compiled programs."""
+def start(command: list[str], cores: int = 1, cache: str = "off") -> subprocess.Popen[str]:
+    """Run on that many cores, with that folder for compiled code."""
     threads = dict.fromkeys(
         ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS"), str(cores)
     )
     environment = {**os.environ, **threads, "JAX_ENABLE_COMPILATION_CACHE": "false"}
+    environment.update(JAXSURV_CACHE=cache, PYTHONDONTWRITEBYTECODE="")  # as after pip install
     pinned = ["taskset", "-c", ",".join(map(str, CORES[:cores])), *command]
     pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     return subprocess.Popen(pinned, cwd=ROOT, env=environment, **pipes)

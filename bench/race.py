@@ -3,6 +3,7 @@
 import shutil
 import sys
 import tempfile
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -18,8 +19,9 @@ from bench.processes import CORES, start
 class Contender:
     """A waiting process that runs its job on request."""
 
-    def __init__(self, command: list[str], folder: Path, cores: int = 1) -> None:
-        self.process, self.answers = start(command, cores), folder / "answers"
+    def __init__(self, command: list[str], folder: Path, cores: int, cache: str) -> None:
+        self.started = time.perf_counter()
+        self.process, self.answers = start(command, cores, cache), folder / "answers"
         self.memory = 0.0
 
     def run(self) -> float | None:
@@ -30,6 +32,17 @@ class Contender:
             raise RuntimeError(f"{self.process.args!r} failed")
         self.memory = float(reply[1]) if reply else 0.0
         return float(reply[0]) if reply else None
+
+    def close(self) -> None:
+        """End the process."""
+        if self.process.poll() is None:
+            self.process.communicate()
+
+    def whole(self, factor: float = 1.0) -> float:
+        """Seconds from start to exit around one run, whose own time counts ``factor`` times."""
+        running = self.run()
+        self.close()
+        return time.perf_counter() - self.started + (factor - 1) * running
 
 
 @contextmanager
@@ -43,20 +56,38 @@ def arena(job: str, scale: float = 1.0) -> Iterator[Any]:
         for name, values in data.items():
             np.save(folder / name, values)
 
-        def enter(name: str, cores: int = 1) -> Contender | None:
-            command = [sys.executable, "-m", "bench.worker", job, str(folder), name]
-            count, function = PEERS[job].get(name, (0, None))
+        def enter(
+            name: str, cores: int = 1, count: int = 0, cache: str = "off"
+        ) -> Contender | None:
+            usual, function = PEERS[job].get(name, (0, None))
+            count = count or usual
+            command = [sys.executable, "-m", "bench.worker", job, str(folder), name, str(count)]
             if function is R:
                 if not shutil.which("Rscript"):
                     return None
                 for column, values in data.items():
                     values[:count].astype(float).tofile(folder / f"{column}.f8")
                 command = ["Rscript", "bench/peers.R", job, str(folder), str(count)]
-            contender = Contender(command, folder, cores)
-            stack.callback(contender.process.communicate)
+            contender = Contender(command, folder, cores, cache)
+            stack.callback(contender.close)
             return contender
 
         yield enter
+
+
+def _whole_processes(job: str, enter: Any, peers: list[str], rounds: int) -> dict[str, Any]:
+    """Start, import, read the data, do the whole job once, and exit."""
+    title, units, _ = JOBS[job]
+    count = PEERS[job][peers[0]][0] if job == "lee" and peers else units  # its draws are shared
+    best = dict.fromkeys(["empty", "again", *peers], np.inf)
+    for _ in range(rounds):
+        with tempfile.TemporaryDirectory() as cache:
+            for key in ("empty", "again"):
+                best[key] = min(best[key], enter("jaxsurv", cache=cache).whole())
+        for name in peers:
+            best[name] = min(best[name], enter(name, count=count).whole(units / count))
+    name = min(peers, key=best.__getitem__, default="missing")
+    return {"title": title, "name": name, "peer": best.get(name), **best}
 
 
 def race(job: str, rounds: int) -> dict[str, Any]:
@@ -64,7 +95,7 @@ def race(job: str, rounds: int) -> dict[str, Any]:
     _, units, tolerance = JOBS[job]
     with arena(job) as enter:
         field = {"one core": (enter("jaxsurv"), 1.0)}
-        cold = field["one core"][0].run()
+        field["one core"][0].run()
         ours = np.fromfile(field["one core"][0].answers)
         if len(CORES) > 1:
             field["two cores"] = enter("jaxsurv", 2), 1.0
@@ -82,8 +113,12 @@ def race(job: str, rounds: int) -> dict[str, Any]:
         for _ in range(rounds):
             for name, (contender, factor) in field.items():
                 best[name] = min(best[name], factor * contender.run())
+        for contender, _ in field.values():
+            contender.close()
+        closest = sorted(gaps, key=best.__getitem__)[:2]
+        whole = _whole_processes(job, enter, closest, (rounds + 2) // 3)
     peers = {name: best.get(name) for name in PEERS[job]}
-    times = {"cold": cold, "warm": best["one core"], "two": best.get("two cores")}
+    times = {"warm": best["one core"], "two": best.get("two cores"), "whole": whole}
     return {**times, "peers": peers, "gaps": gaps}
 
 
@@ -95,5 +130,5 @@ def growth(job: str) -> str:
             ours = enter("jaxsurv")
             ours.run()
             found.append((min(ours.run() for _ in range(3 if scale == 1 else 1)), ours.memory))
-    (time, memory), (time_10, memory_10) = found
-    return f"time x{time_10 / time:.1f}; memory {memory / 1e9:.1f} GB to {memory_10 / 1e9:.1f} GB"
+    (once, memory), (time_10, memory_10) = found
+    return f"time x{time_10 / once:.1f}; memory {memory / 1e9:.1f} GB to {memory_10 / 1e9:.1f} GB"

@@ -14,7 +14,16 @@ from matplotlib.figure import Figure
 from bench.jobs import JOBS
 from jaxsurv.plots import COLORS
 
-_PACKAGES = ("jax", "numpy", "scipy", "survival", "lifelines", "scikit-survival", "statsmodels")
+_PACKAGES = (
+    "jax",
+    "llvmlite",
+    "numpy",
+    "scipy",
+    "survival",
+    "lifelines",
+    "scikit-survival",
+    "statsmodels",
+)
 
 
 def _table(header: list[str], rows: list[list[str]]) -> str:
@@ -31,12 +40,10 @@ def _fastest(result: dict[str, Any]) -> tuple[str, float]:
     return min(ran.items(), key=lambda peer: peer[1], default=("missing", math.nan))
 
 
-def _pays_off(job: str, result: dict[str, Any]) -> str:
-    saved = (_fastest(result)[1] - result["warm"]) / JOBS[job].units
-    if not saved > 0:
-        return "never"
-    count = math.ceil(max(result["cold"] - result["warm"], 0.0) / saved)
-    return f"{float(f'{count:.2g}'):,.0f}"
+def _whole(result: dict[str, Any]) -> list[str]:
+    peer, times = result["peer"] or math.nan, (result["empty"], result["again"])
+    ours = [f"**{peer / seconds:.1f}x**, {_time(seconds)}" for seconds in times]
+    return [result["title"], *ours, f"{result['name']}, {_time(result['peer'])}"]
 
 
 def environment() -> str:
@@ -55,16 +62,14 @@ def environment() -> str:
     return f"{len(cpu)} cores of {cpu[0]}. {', '.join(versions)}.\n"
 
 
-def markdown(races: dict[str, Any], others: dict[str, str]) -> str:
+def markdown(races: dict[str, Any], studies: list[Any], others: dict[str, str]) -> str:
     """The ratios, every peer's time, and the other measurements."""
     main, every = [], []
     for job, result in races.items():
         name, seconds = _fastest(result)
-        ours = [_time(result[key]) for key in ("warm", "two", "cold")]
+        ours = [_time(result[key]) for key in ("warm", "two")]
         ratio = f"**{seconds / result['warm']:.1f}x**"
-        main.append(
-            [JOBS[job].title, ratio, f"{name}, {_time(seconds)}", *ours, _pays_off(job, result)]
-        )
+        main.append([JOBS[job].title, ratio, f"{name}, {_time(seconds)}", *ours])
         for i, (peer, time) in enumerate(result["peers"].items()):
             found = (
                 [f"{time / result['warm']:,.1f}x", f"{result['gaps'][peer]:.0e}"]
@@ -72,39 +77,38 @@ def markdown(races: dict[str, Any], others: dict[str, str]) -> str:
                 else ["", ""]
             )
             every.append([JOBS[job].title * (i == 0), peer, _time(time), *found])
-    header = [
-        "Work",
-        "Ratio",
-        "Fastest peer",
-        "jaxsurv",
-        "Two cores",
-        "Cold",
-        "Data sets to repay compiling",
-    ]
+    wholes = [_whole(result) for result in (*studies, *(r["whole"] for r in races.values()))]
     return (
-        _table(header, main)
+        _table(["Whole process", "Empty cache", "Run again", "Fastest peer"], wholes)
+        + _table(["Warm", "Ratio", "Fastest peer", "jaxsurv", "Two cores"], main)
         + _table(["Work", "Peer", "Time", "Ratio", "Largest difference"], every)
         + _table(["Measurement", "Result"], [list(line) for line in others.items()])
         + environment()
     )
 
 
-def chart(races: dict[str, Any], path: Path) -> None:
-    """The ratio to the fastest peer, for each job."""
-    figure = Figure(figsize=(9, 1.2 + 0.42 * len(races)), layout="constrained")
+def chart(races: dict[str, Any], studies: list[Any], path: Path) -> None:
+    """The ratios to the fastest peer, for each job."""
+    rows = [(whole, math.nan) for whole in studies]
+    rows += [(r["whole"], _fastest(r)[1] / r["warm"]) for r in races.values()]
+    series = {
+        ("Whole process, empty cache", "o"): [
+            (w["peer"] or math.nan) / w["empty"] for w, _ in rows
+        ],
+        ("Whole process, run again", "s"): [(w["peer"] or math.nan) / w["again"] for w, _ in rows],
+        ("Warm", "D"): [warm for _, warm in rows],
+    }
+    figure = Figure(figsize=(10, 1.4 + 0.36 * len(rows)), layout="constrained")
     ax = figure.subplots()
-    ratios = [_fastest(result)[1] / result["warm"] for result in races.values()]
-    bars = ax.barh(
-        [JOBS[job].title for job in races], [r - 1 for r in ratios], left=1, color=COLORS[0]
-    )
-    names = [_fastest(result)[0] for result in races.values()]
-    labels = [f"{ratio:.1f}x {name}" for ratio, name in zip(ratios, names, strict=True)]
-    ax.bar_label(bars, labels, padding=4, fontsize="small")
-    ax.set(
-        xscale="log", xlim=(0.5, 400), xlabel="Times as fast as the fastest peer: one core, warm"
-    )
-    ax.set_xticks([1, 3, 10, 30, 100], ["1", "3", "10", "30", "100"])
+    for ((label, marker), ratios), color in zip(series.items(), COLORS, strict=False):
+        ax.plot(ratios, range(len(rows)), marker, color=color, label=label)
+    ax.set(xscale="log", xlabel="Times as fast as the fastest peer, on one core")
+    ax.set_yticks(range(len(rows)), [whole["title"] for whole, _ in rows])
+    ticks = [0.3, 1, 3, 10, 30, 100]
+    ax.set_xticks(ticks, map(str, ticks))
     ax.axvline(1, color="0.3", linewidth=0.8)
+    ax.grid(axis="y", color="0.9")
     ax.invert_yaxis()
     ax.spines[["top", "right"]].set_visible(False)
+    figure.legend(loc="outside upper right", ncols=3, frameon=False)
     figure.savefig(path, dpi=110)

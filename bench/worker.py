@@ -12,16 +12,13 @@ from bench.peers import PEERS
 from bench.processes import peak_memory
 
 
-def main(job: str, folder: str, name: str) -> None:
+def main(job: str, folder: str, name: str, count: str) -> None:
     data = {path.stem: np.load(path) for path in Path(folder).glob("*.npy")}
     if name == "jaxsurv":
         from bench import ours
-
-        for attribute in ("fit", "fit_many", "simulate"):  # importing is not part of the cold time
-            getattr(ours.js, attribute)
     else:
-        count, function = PEERS[job][name]
-        sets = [{key: a[i] for key, a in data.items() if a.ndim} for i in range(count)]
+        function = PEERS[job][name][1]
+        sets = [{key: a[i] for key, a in data.items() if a.ndim} for i in range(int(count))]
     for path in sys.stdin:
         started = time.perf_counter()
         try:
