@@ -22,6 +22,7 @@ from jaxsurv.errors import InputError, one_of
 from jaxsurv.runtime.mapping import map_replicates
 
 Rows = dict[str, Any]
+_LABELS = {"strata", "group"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -115,13 +116,24 @@ def _arrays(time: Any, **columns: Any) -> Rows:
     return rows
 
 
+def _event_codes(event: np.ndarray, start: int) -> np.ndarray:
+    """1, 0, or -1 where it is missing, which the core flags. Any other coding is refused."""
+    if event.dtype == bool:
+        return event.view(np.int8)
+    died = event == 1
+    odd = ~died & (event != 0)
+    if odd.any() and not np.isnan(event[odd]).all():
+        replicate = np.flatnonzero(np.any(odd & ~np.isnan(event), axis=1))[0]
+        checks.events(np.nan_to_num(event[replicate]), f"event[{start + replicate}]")
+    return died.view(np.int8) - odd.view(np.int8)
+
+
 def _run(
     function: Callable[..., Any],
     static: dict[str, Any],
     shared: Any,
     rows: Rows,
     running: dict[str, Any],
-    prepare: Callable[[Rows], Rows] = dict,
 ) -> Any:
     for name in running:
         one_of("argument", name, ["precision", "chunk_size", "executor", "progress"])
@@ -129,16 +141,10 @@ def _run(
 
     def unit(start: int, stop: int) -> Rows:
         part = {name: values[start:stop] for name, values in rows.items()}
-        event = part.pop("event")
-        died = event == 1
-        odd = ~died & (event != 0)
-        if odd.any() and not np.isnan(event[odd]).all():
-            replicate = np.flatnonzero(np.any(odd & ~np.isnan(event), axis=1))[0]
-            checks.events(np.nan_to_num(event[replicate]), f"event[{start + replicate}]")
-        labels = {"strata", "group"} & set(part)
-        whole = {name: part.pop(name).astype(np.int32, copy=False) for name in labels}
+        whole = {name: part.pop(name).astype(np.int32, copy=False) for name in _LABELS & set(part)}
+        event = _event_codes(part.pop("event"), start)
         part = {name: values.astype(precision, copy=False) for name, values in part.items()}
-        return prepare({**part, **whole, "event": died.view(np.int8) - odd.view(np.int8)})
+        return {**part, **whole, "event": event}
 
     replicates, n = rows["time"].shape
     elements = n * max(1, rows["x"].shape[2] // 2 if "x" in rows else static.get("groups", 1) // 2)
@@ -195,13 +201,14 @@ def _reported(batch: Any) -> Any:
 
 
 def _cox(_: None, row: Rows, efron: bool) -> Any:
-    return _kept(solve(cox_data({**row, "x": row["x"].T}), None, None, efron))
+    return _kept(
+        solve(cox_data({**_without_negative_times(row), "x": row["x"].T}), None, None, efron)
+    )
 
 
-def _without_negative_times(part: Rows) -> Rows:
-    """The core would take them, so their replicates get an event code that it flags."""
-    negative = part["entry" if "entry" in part else "time"] < 0
-    return {**part, "event": part["event"] | -negative.view(np.int8)} if negative.any() else part
+def _without_negative_times(row: Rows) -> Rows:
+    """The core would take them, so their rows get an event code that it flags."""
+    return {**row, "event": jnp.where(row.get("entry", row["time"]) < 0, -1, row["event"])}
 
 
 def cox_many(
@@ -220,7 +227,7 @@ def cox_many(
     one_of("rule for ties", ties, ["efron", "breslow"])
     optional = {"weights": weights, "offset": offset, "entry": entry, "strata": _codes(strata)}
     rows = _arrays(time, event=event, x=np.asarray(x), **optional)
-    results = _run(_cox, {"efron": ties == "efron"}, None, rows, running, _without_negative_times)
+    results = _run(_cox, {"efron": ties == "efron"}, None, rows, running)
     names = tuple(default_names(rows["x"].shape[2], intercept=False))
     return _reported(Fits(*results, names))  # type: ignore[call-arg]
 
@@ -231,14 +238,14 @@ def _codes(labels: Any, name: str = "strata") -> np.ndarray | None:
         return None
     labels = np.asarray(labels)
     if labels.dtype.kind in "biu" and labels.min() == 0 and labels.max() == 1:
-        return labels.astype(np.int8)
+        return labels
     if labels.dtype.kind == "f" and np.isnan(labels).any():
         raise InputError(f"{name} holds a missing value.")
     return np.searchsorted(np.unique(labels), labels)
 
 
 def _curve(times: Any, row: Rows) -> Any:
-    curve = core.kaplan_meier(**row)
+    curve = core.kaplan_meier(**_without_negative_times(row))
     s, se = curve.survival, curve.survival * jnp.sqrt(curve.greenwood)
     status = jnp.where(jnp.isnan(s[0]), jnp.int32(Status.INVALID_DATA), jnp.int32(Status.CONVERGED))
     if times is None:
@@ -263,11 +270,11 @@ def kaplan_meier_many(
     """
     rows = _arrays(time, event=event, weights=weights, entry=entry)
     at = None if times is None else checks.requested(times, "times")
-    return _reported(Curves(*_run(_curve, {}, at, rows, running, _without_negative_times)))
+    return _reported(Curves(*_run(_curve, {}, at, rows, running)))
 
 
 def _test(weighting: Rows, row: Rows, groups: int) -> Any:
-    test = core.logrank(**row, **weighting, groups=groups)
+    test = core.logrank(**_without_negative_times(row), **weighting, groups=groups)
     status = jnp.where(test.df > 0, jnp.int32(Status.CONVERGED), jnp.int32(Status.NO_EVENTS))
     return jnp.where(jnp.isnan(test.expected[0]), jnp.int32(Status.INVALID_DATA), status), *test[:5]
 
@@ -290,6 +297,6 @@ def logrank_many(
     if not 2 <= groups <= 100:
         raise InputError(f"group must hold from 2 to 100 different labels, not {groups:,}.")
     results = _run(
-        _test, {"groups": groups}, exponents(rho, gamma), rows, running, _without_negative_times
+        _test, {"groups": groups}, exponents(rho, gamma), rows, running
     )
     return _reported(Tests(*results))

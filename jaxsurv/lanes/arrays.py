@@ -7,11 +7,12 @@ longer to compile than to run.
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsurv.lanes.graph import CHEAP, Buffer, Graph, Node, flat_offset
+from jaxsurv.lanes.graph import CHEAP, Buffer, Graph, Node, base, flat_offset
 
 Shape = Sequence[Any]
 Place = tuple[Any, ...]  # for each axis, an int or a node
@@ -49,7 +50,7 @@ class Array(NamedTuple):
             and not self.loops
             and any(isinstance(i, Node) and i.op != "const" for i in place)
         ):
-            return self.graph.load(self._table(), flat_offset(self.graph, self.shape, place))
+            return self.graph.element(self._table(), place)
         cell, moved = [], {}
         for k, (i, axis, length) in enumerate(zip(place, self.axes, self.shape, strict=True)):
             if axis is not None:
@@ -142,10 +143,11 @@ def elementwise(
     )
 
 
-def read(pointer: Node, shape: Shape, start: Any = 0) -> Array:
-    """The array that a buffer holds, from element ``start``."""
-    g = pointer.graph
-    return tabulate(g, shape, lambda at: g.load(pointer, flat_offset(g, shape, at) + start))
+def read(pointer: Node) -> Array:
+    """The array that a buffer holds."""
+    return tabulate(
+        pointer.graph, base(pointer).info.shape, partial(pointer.graph.element, pointer)
+    )
 
 
 def writes(pointer: Node, array: Array, start: Any = 0) -> list[Node]:

@@ -36,7 +36,7 @@ class _Builder:
         graph.depth += 1
         self.inside = {k: self.enter(buffer, "carried") for k, buffer in self.buffers.items()}
         self.state = [
-            read(self.inside[k], a.shape) if k in self.buffers else a.map(self.carry)
+            read(self.inside[k]) if k in self.buffers else a.map(self.carry)
             for k, a in enumerate(first)
         ]
 
@@ -60,7 +60,7 @@ class _Builder:
                 own = own | {x: new.at(place) for place, x in old.items()}
             elif new is not old:
                 work.append(copied(new))
-                kept = elementwise(going.select, old.shape, read(work[-1], old.shape), old)
+                kept = elementwise(going.select, old.shape, read(work[-1]), old)
                 updates += writes(self.inside[k], kept)
         roots = [going, *own.values(), *work, *updates]
         outside, columns = _outside(roots, g.depth)
@@ -76,7 +76,7 @@ class _Builder:
             return g.node("result", x.dtype, whole, info=x, wide=x.wide)
 
         ends = [
-            read(g.after(self.buffers[k], [whole]), a.shape) if k in self.buffers else a.map(result)
+            read(g.after(self.buffers[k], [whole])) if k in self.buffers else a.map(result)
             for k, a in enumerate(self.state)
         ]
         return ends, whole
@@ -158,7 +158,7 @@ def _branch(
         loop = _Builder(g, values)
         g.active = going = loop.carry(outer & index.eq(j))
         inside = [
-            a.map(loop.enter) if buffer is None else read(loop.enter(buffer), a.shape)
+            a.map(loop.enter) if buffer is None else read(loop.enter(buffer))
             for a, buffer in zip(args, held, strict=True)
         ]
         values = loop.finish(going, evaluate(g, branches[j], inside), {going: g.const(0, "bool")})[
@@ -236,4 +236,4 @@ def _scan(
     ]
     ends, whole = loop.finish(turns < g.size(length), values[:num_carry], {turns: turns + 1}, work)
     outputs_ = zip(buffers, results[num_carry:], strict=True)
-    return [*ends, *(read(g.after(buffer, [whole]), result.shape) for buffer, result in outputs_)]
+    return [*ends, *(read(g.after(buffer, [whole])) for buffer, result in outputs_)]

@@ -279,9 +279,21 @@ class Graph:
     def load(self, pointer: Node, offset: Node) -> Node:
         """Read an element. The offset is held within the buffer, whatever it is."""
         count = self.count(base(pointer).info.shape)
-        if offset.op != "index" or offset.args[0] is not count:
-            offset = offset.min(count - 1).max(0)
-        return self.node("load", pointer.dtype, pointer, offset)
+        return self.node("load", pointer.dtype, pointer, offset.min(count - 1).max(0))
+
+    def element(self, pointer: Node, place: Sequence[Any]) -> Node:
+        """Read the element at a place, which needs no holding if it is plainly inside."""
+        shape = base(pointer).info.shape
+        offset = flat_offset(self, shape, place)
+
+        def inside(i: Any, length: Any) -> bool:
+            if isinstance(i, Node):
+                return i.op == "index" and i.info[0] == length
+            return isinstance(length, int) and 0 <= i < length
+
+        if all(map(inside, place, shape)):
+            return self.node("load", pointer.dtype, pointer, offset)
+        return self.load(pointer, offset)
 
     def write(
         self, pointer: Node, offset: Node, value: Node, over: Sequence[Node], how: str = ""
@@ -314,8 +326,7 @@ class Graph:
     def reloaded(self, x: Node, at: dict[Node, Node] | None = None) -> Node:
         """``x`` read back from memory, with the indices in ``at`` replaced."""
         over, at = nesting(x.rows), at or {}
-        offset = flat_offset(self, [i.info[0] for i in over], [at.get(i, i) for i in over])
-        return self.load(self.stored(x, over), offset)
+        return self.element(self.stored(x, over), [at.get(i, i) for i in over])
 
     def scan(self, op: str, x: Node, index: Node, reverse: bool | None, restart: Node) -> Node:
         """The running ``op`` of ``x``. ``reverse`` is None if only the total is wanted."""

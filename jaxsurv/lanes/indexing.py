@@ -129,7 +129,7 @@ def _scatter(
             flat_offset(g, x.shape, place), g.count(x.shape)
         )
         effects.append(g.write(buffer, offset, updates.at(at), [i for i in axes if i], how))
-    return read(g.after(buffer, effects), x.shape)
+    return read(g.after(buffer, effects))
 
 
 for _how in ("set", "add", "sub", "mul", "min", "max"):
@@ -167,9 +167,7 @@ def _sort(
     )
 
     def last_column(at: Place) -> Node:
-        return g.load(
-            ordered, flat_offset(g, entries.shape, [*(at[k] for k in order), columns - 1])
-        )
+        return g.element(ordered, [*(at[k] for k in order), columns - 1])
 
     def gathered(x: Array) -> Array:
         return tabulate(g, x.shape, lambda at: x.at(replaced(at, dimension, last_column(at))))

@@ -2,9 +2,10 @@
 
 import re
 import struct
+from collections.abc import Sequence
 from typing import NamedTuple
 
-from jaxsurv.lanes.graph import COMPARISONS
+from jaxsurv.lanes.graph import COMPARISONS, INDEX
 
 _ARITHMETIC = {"add": "fadd add add", "sub": "fsub sub sub", "mul": "fmul mul mul"}
 _ARITHMETIC |= {"div": "fdiv sdiv udiv", "rem": "frem srem urem"}
@@ -17,11 +18,16 @@ class Value(NamedTuple):
     text: str
     dtype: str
     lanes: int = 1
+    first: str = ""  # if its lanes count up by one, the register that holds the first
 
     @property
     def type(self) -> str:
         """Its type in LLVM."""
         return type_of(self.dtype, self.lanes)
+
+    def like(self, text: str) -> "Value":
+        """Another register of the same type."""
+        return Value(text, self.dtype, self.lanes)
 
     def __str__(self) -> str:
         return f"{self.type} {self.text}"
@@ -43,6 +49,9 @@ def constant(number: float, dtype: str) -> Value:
     if dtype[0] == "f":
         return Value("0x" + struct.pack(">d", number).hex(), dtype)
     return Value(str(int(number)), dtype)
+
+
+ZERO, ONE = constant(0, INDEX), constant(1, INDEX)
 
 
 def _suffix(x: Value) -> str:
@@ -84,7 +93,7 @@ class Assembler:
 
     def spread(self, x: Value, lanes: int) -> Value:
         """The same number in that many lanes."""
-        if x.lanes == lanes:
+        if x.lanes > 1 or lanes == 1:
             return x
         if x.text[0] != "%":
             return Value(f"<{', '.join([str(x)] * lanes)}>", x.dtype, lanes)
@@ -97,11 +106,27 @@ class Assembler:
         """One lane's number."""
         return x if x.lanes == 1 else Value(self.let(f"extractelement {x}, i32 {k}"), x.dtype)
 
+    def shuffle(self, a: Value, b: Value, picks: Sequence[int]) -> Value:
+        """Those lanes of ``a``, whose numbering runs on into ``b``."""
+        if len(picks) == 1:
+            return self.lane(a, picks[0])
+        order = f"<{len(picks)} x i32> <{', '.join(f'i32 {k}' for k in picks)}>"
+        return Value(self.let(f"shufflevector {a}, {b}, {order}"), a.dtype, len(picks))
+
+    @staticmethod
+    def lane_numbers(lanes: int) -> Value:
+        """0, 1, 2 and so on."""
+        return (
+            Value(f"<{', '.join(f'i64 {k}' for k in range(lanes))}>", INDEX, lanes)
+            if lanes > 1
+            else ZERO
+        )
+
     def joined(self, parts: list[Value]) -> Value:
         """A number for each lane."""
         vector = Value("undef", parts[0].dtype, len(parts))
         for k, x in enumerate(parts):
-            vector = vector._replace(text=self.let(f"insertelement {vector}, {x}, i32 {k}"))
+            vector = vector.like(self.let(f"insertelement {vector}, {x}, i32 {k}"))
         return vector
 
     def alike(self, *values: Value) -> list[Value]:
@@ -112,7 +137,7 @@ class Assembler:
     def select(self, which: Value, yes: Value, no: Value) -> Value:
         """``yes`` where ``which`` is true."""
         which, yes, no = self.alike(which, yes, no)
-        return yes._replace(text=self.let(f"select {which}, {yes}, {no}"))
+        return yes.like(self.let(f"select {which}, {yes}, {no}"))
 
     def any(self, x: Value) -> Value:
         """Whether it is true in some lane."""
@@ -123,6 +148,10 @@ class Assembler:
 
     def binary(self, op: str, a: Value, b: Value, fuses: bool = True) -> Value:
         """``fuses`` lets a product and a sum round once."""
+        if op == "add" and (a.first or b.first) and min(a.lanes, b.lanes) == 1:
+            run, by = (a, b) if a.first else (b, a)
+            first = self.binary(op, Value(run.first, INDEX), by)
+            return self.binary(op, run.like(run.text), by)._replace(first=first.text)
         real, may_be_nan = a.dtype[0] == "f", b.text[0] == "%" or re.match("0x[7f]ff8", b.text)
         a, b = self.alike(a, b)
         if op in ("min", "max"):  # NaN wins, as in XLA
@@ -135,13 +164,13 @@ class Assembler:
             how = f"fcmp {'u' if op == 'ne' else 'o'}{op}" if real else f"icmp {order}{op}"
             return Value(self.let(f"{how} {a}, {b.text}"), "bool", a.lanes)
         how = _ARITHMETIC[op].split()["fiu".index(a.dtype[0])] if op in _ARITHMETIC else op
-        return a._replace(text=self.let(f"{how}{' contract' * (real and fuses)} {a}, {b.text}"))
+        return a.like(self.let(f"{how}{' contract' * (real and fuses)} {a}, {b.text}"))
 
     def unary(self, op: str, x: Value) -> Value:
         """An operation on one float."""
         if op == "neg":
-            return x._replace(text=self.let(f"fneg {x}"))
-        return x._replace(text=self.call(f"llvm.{_INTRINSICS[op]}.{_suffix(x)}", x.type, x))
+            return x.like(self.let(f"fneg {x}"))
+        return x.like(self.call(f"llvm.{_INTRINSICS[op]}.{_suffix(x)}", x.type, x))
 
     def convert(self, x: Value, dtype: str, how: str = "") -> Value:
         """The same number in another type."""
@@ -153,7 +182,7 @@ class Assembler:
         elif dtype[0] == "f":
             how = f"{signs[x.dtype[0]]}itofp"
         elif bits(dtype) == bits(x.dtype):
-            return x._replace(dtype=dtype)
+            return Value(x.text, dtype, x.lanes)
         else:
             how = "trunc" if not longer else "sext" if x.dtype[0] == "i" else "zext"
         return Value(self.let(f"{how} {x} to {type_of(dtype, x.lanes)}"), dtype, x.lanes)
@@ -178,16 +207,18 @@ class Assembler:
         """Numbers in a row from one offset, or one from each lane's own offset."""
         if dtype == "bool":
             return self.binary("ne", self.load(memory, offset, "int8", lanes), constant(0, "int8"))
+        offset = Value(offset.first, INDEX) if offset.first else offset
         x, address = Value("undef", dtype, lanes), self._address(memory, offset, dtype, lanes)
         if offset.lanes == 1:
-            return x._replace(text=self.let(f"load {x.type}, {address}, align 1"))
+            return x.like(self.let(f"load {x.type}, {address}, align 1"))
         name = f"llvm.masked.gather.{_suffix(x)}.v{lanes}p0{_suffix(x._replace(lanes=1))}"
         every = self.spread(constant(1, "bool"), lanes)
-        return x._replace(text=self.call(name, x.type, address, "i32 1", every, x))
+        return x.like(self.call(name, x.type, address, "i32 1", every, x))
 
     def store(self, memory: str, offset: Value, x: Value) -> None:
         """The reverse of ``load``."""
         x = self.alike(self.convert(x, "int8") if x.dtype == "bool" else x, offset)[0]
+        offset = Value(offset.first, INDEX) if offset.first else offset
         address = self._address(memory, offset, x.dtype, x.lanes)
         if offset.lanes == 1:
             self.lines.append(f"store {x}, {address}, align 1")
@@ -207,7 +238,7 @@ class OpenLoop:
         self._code, self._label, before = code, code.name("loop"), code.block
         code.lines.append(f"br label %{self._label}")
         code.start(self._label)
-        self.values = [x._replace(text=code.name()) for x in first]
+        self.values = [x.like(code.name()) for x in first]
         self._phis = [
             f"{x.text} = phi {x.type} [{start.text}, %{before}]"
             for x, start in zip(self.values, first, strict=True)

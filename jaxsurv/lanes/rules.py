@@ -63,7 +63,7 @@ def constant(graph: Graph, value: Any, aval: Any) -> Array:
     if any(map(graph.is_long, shape)):
         graph.constants.append(np.ascontiguousarray(value))
         info = Buffer(shape, "constant", len(graph.constants) - 1)
-        return read(graph.node("buffer", dtype, info=info), shape)
+        return read(graph.node("buffer", dtype, info=info))
     cells = (graph.const(number, dtype) for number in value.ravel().tolist())
     return from_cells(graph, shape, [None] * len(shape), cells)
 

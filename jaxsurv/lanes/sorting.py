@@ -1,9 +1,7 @@
 """Batcher's merge exchange (Knuth's Algorithm 5.2.2M): the same comparisons in every lane."""
 
 from jaxsurv.lanes.graph import INDEX
-from jaxsurv.lanes.instructions import Assembler, Value, constant
-
-_ZERO, _ONE = constant(0, INDEX), constant(1, INDEX)
+from jaxsurv.lanes.instructions import ONE, ZERO, Assembler, Value, constant
 
 
 def _exchange(code: Assembler, memory: str, starts: list[Value], columns: int, lanes: int) -> None:
@@ -24,27 +22,27 @@ def _exchange(code: Assembler, memory: str, starts: list[Value], columns: int, l
 def sort(code: Assembler, memory: str, count: Value, n: Value, columns: int, lanes: int) -> None:
     """Sort ``count`` runs of n entries, each of some int64 ``columns``, in place."""
     do, stride = code.binary, constant(columns * lanes, INDEX)
-    doubling = code.loop([_ONE])
+    doubling = code.loop([ONE])
     (top,) = doubling.values  # the largest power of two below n
     doubling.test(do("lt", do("add", top, top), n))
     doubling.close([do("add", top, top)])
 
-    runs = code.loop([_ZERO])
+    runs = code.loop([ZERO])
     (run,) = runs.values
     runs.test(do("lt", run, count))
-    rounds = code.loop([top, top, _ZERO, top])
+    rounds = code.loop([top, top, ZERO, top])
     p, q, r, d = rounds.values
-    rounds.test(do("gt", p, _ZERO))
+    rounds.test(do("gt", p, ZERO))
 
     pairs = code.loop([r])  # each i with i & p == r, against i + d
     (i,) = pairs.values
     pairs.test(do("lt", i, do("sub", n, d)))
     start = do("mul", do("add", do("mul", run, n), i), stride)
     _exchange(code, memory, [start, do("add", start, do("mul", d, stride))], columns, lanes)
-    following = do("add", i, _ONE)
+    following = do("add", i, ONE)
     pairs.close([do("add", following, do("and", do("xor", following, r), p))])
 
-    merged, half = do("eq", q, p), do("lshr", p, _ONE)
-    options = (half, p), (top, do("lshr", q, _ONE)), (_ZERO, p), (half, do("sub", q, p))
+    merged, half = do("eq", q, p), do("lshr", p, ONE)
+    options = (half, p), (top, do("lshr", q, ONE)), (ZERO, p), (half, do("sub", q, p))
     rounds.close([code.select(merged, *pair) for pair in options])
-    runs.close([do("add", run, _ONE)])
+    runs.close([do("add", run, ONE)])

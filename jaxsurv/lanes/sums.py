@@ -6,7 +6,7 @@ from functools import partial, reduce
 from typing import Any
 
 from jaxsurv.lanes.arrays import Array, Place, axes_of, from_cells, places, tabulate
-from jaxsurv.lanes.graph import INDEX, Node, flat_offset, identity, nesting
+from jaxsurv.lanes.graph import INDEX, Node, identity, nesting
 from jaxsurv.lanes.rules import Result, rule
 from jaxsurv.lanes.shapes import replaced
 
@@ -79,9 +79,7 @@ def _running(
             )
             if len(total.rows) > 1:  # its own loop must be the innermost
                 over = [*nesting(total.rows - {index}), index]
-                total = g.load(
-                    g.stored(total, over), flat_offset(g, [i.info[0] for i in over], over)
-                )
+                total = g.element(g.stored(total, over), over)
         found[at] = total
     return tabulate(g, x.shape, found.__getitem__)
 

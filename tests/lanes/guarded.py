@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxsurv as js
 from jaxsurv.core.scans import running_sum
-from jaxsurv.lanes import graph, kernel as kernels
+from jaxsurv.lanes import graph, kernel as kernels, writer
 from tests.lanes import programs
 from tests.lanes.support import TARGETS, kernel
 
@@ -64,6 +64,8 @@ def operations():
         for shape, target in zip([(2, 17), (19, 3), (17, 18)], TARGETS.values(), strict=False):
             args = programs.arguments(shape)
             kernel(program, args, target)(len(args[0]), args, ())
+        writer.DEALT_FROM, args = 17, programs.arguments((2, 19))
+        kernel(program, args, width=1)(len(args[0]), args, ())
 
 
 def estimators():

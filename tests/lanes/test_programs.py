@@ -7,6 +7,7 @@ import pytest
 from jax import lax
 
 from jaxsurv import lanes
+from jaxsurv.lanes import writer
 from tests.lanes.programs import PROGRAMS, SHAPES, arguments, composed
 from tests.lanes.support import HOST, TARGETS, assert_like_xla, kernel
 from tests.support import close
@@ -24,6 +25,19 @@ def test_each_operation(program, shape):
 @pytest.mark.parametrize("seed", range(25))
 def test_random_programs(seed):
     assert_like_xla(composed(seed), *arguments((2, 21), seed=seed), atol=1e-11, targets=[HOST])
+
+
+@pytest.mark.parametrize("n", [17, 24])
+def test_a_lone_replicates_rows_are_dealt_among_the_lanes(n, monkeypatch):
+    args = arguments((2, n))
+    for k, program in enumerate([*PROGRAMS, *map(composed, range(6))]):
+        plain = kernel(program, args, width=1)
+        with monkeypatch.context() as patch:
+            patch.setattr(writer, "DEALT_FROM", 17)
+            dealt = kernel(program, args, list(TARGETS.values())[k % len(TARGETS)], 1)
+        assert dealt.code != plain.code
+        for a, b in zip(dealt(11, args, ()), plain(11, args, ()), strict=True):
+            close(a, b, 1e-9, 1e-12)
 
 
 def test_a_product_of_small_matrices_stays_small():
