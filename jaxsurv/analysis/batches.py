@@ -296,7 +296,5 @@ def logrank_many(
     groups = int(np.max(codes)) + 1  # type: ignore[arg-type]
     if not 2 <= groups <= 100:
         raise InputError(f"group must hold from 2 to 100 different labels, not {groups:,}.")
-    results = _run(
-        _test, {"groups": groups}, exponents(rho, gamma), rows, running
-    )
+    results = _run(_test, {"groups": groups}, exponents(rho, gamma), rows, running)
     return _reported(Tests(*results))

@@ -93,8 +93,7 @@ def checked_weights(time: Array, event: Array, weights: Array | None, entry: Arr
 
 def curve_at_slots(slots: Slots, event: Array, weights: Array) -> ProductLimit:
     """The estimate from rows whose slots are known."""
-    at_risk, events, censored = tally(slots, event, weights)
-    return from_counts(slots.time, at_risk[0], events[0], censored[0])
+    return from_counts(slots.time, *tally(slots, event, weights))
 
 
 @routine("censoring")

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxsurv.core.mle import per_row
 from jaxsurv.core.product_limit import checked_weights
-from jaxsurv.core.risk_sets import find_slots, ratio, tally
+from jaxsurv.core.risk_sets import ratio, tally_by_row
 from jaxsurv.core.routines import routine
 from jaxsurv.core.scans import running_sum
 from jaxsurv.core.special import as_float
@@ -83,15 +83,15 @@ def logrank(
     )
     known = (label >= 0) & (label < groups) & (label == jnp.floor(label))
     mass = jnp.where(jnp.all(known), checked_weights(time, event, mass, start), jnp.nan)
-    slots = find_slots(time, start, strata, order)
-    at_risk, events, _ = tally(slots, event, mass, jnp.where(known, label, 0), groups)
+    label = jnp.where(known, label, 0).astype(jnp.int32)
+    at_risk, events, strata = tally_by_row(time, event, mass, label, groups, start, strata, order)
     r, q = jnp.sum(at_risk, axis=0), jnp.sum(events, axis=0)
 
     weight = jnp.ones_like(r)
     if rho is not None or gamma is not None:
         drop = jnp.maximum(jnp.log1p(-ratio(q, r)), -800.0)
-        deaths_before = running_sum(q, segments=slots.strata) - q
-        log_before = running_sum(drop, segments=slots.strata) - drop
+        deaths_before = running_sum(q, segments=strata) - q
+        log_before = running_sum(drop, segments=strata) - drop
         log_before = jnp.where(deaths_before > 0, jnp.minimum(log_before, 0.0), 0.0)
         weight = jnp.exp(log_before) ** (0 if rho is None else rho)
         weight *= (-jnp.expm1(log_before)) ** (0 if gamma is None else gamma)

@@ -7,6 +7,7 @@ when entry < t <= time.
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -54,50 +55,78 @@ def usable(time: Array, event: Array, weights: Array | None, entry: Array | None
 class Slots(NamedTuple):
     """The distinct times, and where each row falls among them."""
 
-    time: Array  # ascending within strata; infinite in the unused slots
+    time: Array  # ascending; infinite in the unused slots
     exit: Array
     entry: Array | None
-    strata: Array | None
 
 
-def find_slots(
-    time: Array, entry: Array | None = None, strata: Array | None = None, order: Array | None = None
-) -> Slots:
-    """``order``, if known, sorts the times (followed by the entries) by stratum and time."""
+def find_slots(time: Array, entry: Array | None = None, order: Array | None = None) -> Slots:
+    """``order``, if known, sorts the times, followed by the entries."""
     n = time.shape[0]
-    if entry is not None:
-        time = jnp.concatenate([time, entry])
-        strata = None if strata is None else jnp.tile(strata, 2)
-    order = sort_order(time, strata) if order is None else order
-    time, strata = take(time, order), None if strata is None else take(strata, order)
-    group = group_index(lax.stop_gradient(time), strata)
+    time = time if entry is None else jnp.concatenate([time, entry])
+    order = argsort_times(time) if order is None else order
+    time = take(time, order)
+    group = group_index(lax.stop_gradient(time), None)
     slot = jnp.zeros_like(group).at[order].set(group, mode="promise_in_bounds", unique_indices=True)
     distinct = jnp.full_like(time, jnp.inf).at[group].min(time, mode="promise_in_bounds")
-    if strata is not None:
-        strata = jnp.full_like(strata, strata[-1]).at[group].set(strata)
-    return Slots(distinct, slot[:n], None if entry is None else slot[n:], strata)
+    return Slots(distinct, slot[:n], None if entry is None else slot[n:])
 
 
-def tally(
-    slots: Slots, event: Array, weight: Array, group: Array | None = None, groups: int = 1
-) -> tuple[Array, Array, Array]:
-    """The weight at risk, dying and censored at each slot, as (groups, slots)."""
+def _at_risk(net: Array, leaving: Array, weight: Array, strata: Array | None) -> Array:
+    """The running total of exits less entries. Fractional weights do not cancel exactly."""
+    at_risk = running_sum(net, reverse=True, segments=strata)
+    noise = 4 * jnp.finfo(weight.dtype).eps * jnp.sum(weight)
+    return jnp.where(at_risk - leaving <= noise, leaving, at_risk)
+
+
+def tally(slots: Slots, event: Array, weight: Array) -> tuple[Array, Array, Array]:
+    """The weight at risk, dying and censored at each slot."""
     size = slots.time.shape[0]
-    base = 0 if group is None else group.astype(jnp.int32) * size
 
     def total(index: Array, kinds: int) -> Array:
-        empty = jnp.zeros(kinds * groups * size, weight.dtype)
-        return empty.at[index].add(weight, mode="promise_in_bounds").reshape(kinds, groups, size)
+        empty = jnp.zeros(kinds * size, weight.dtype)
+        return empty.at[index].add(weight, mode="promise_in_bounds").reshape(kinds, size)
 
-    events, censored = total(base + slots.exit + groups * size * (event == 0).astype(jnp.int32), 2)
+    events, censored = total(slots.exit + size * (event == 0).astype(jnp.int32), 2)
     leaving = events + censored
     if slots.entry is None:
-        return running_sum(leaving, reverse=True, segments=slots.strata), events, censored
-    net = leaving - total(base + slots.entry, 1)[0]
-    at_risk = running_sum(net, reverse=True, segments=slots.strata)
-    # Fractional weights that enter and leave do not cancel exactly.
-    noise = 4 * jnp.finfo(weight.dtype).eps * jnp.sum(weight)
-    return jnp.where(at_risk - leaving <= noise, leaving, at_risk), events, censored
+        return running_sum(leaving, reverse=True), events, censored
+    return _at_risk(leaving - total(slots.entry, 1)[0], leaving, weight, None), events, censored
+
+
+def tally_by_row(
+    time: Array,
+    event: Array,
+    weight: Array,
+    group: Array,
+    groups: int,
+    entry: Array | None,
+    strata: Array | None,
+    order: Array | None,
+) -> tuple[Array, Array, Array | None]:
+    """Each group's weight at risk and dying, as (groups, sorted rows), and those rows' strata.
+
+    The deaths at a time are counted in its first row. A test needs no table of distinct times.
+    """
+    code, signed = 2 * group + (event != 0), weight
+    if entry is not None:
+        time, signed = jnp.concatenate([time, entry]), jnp.concatenate([weight, -weight])
+        code = jnp.concatenate([code, 2 * group])
+        strata = None if strata is None else jnp.tile(strata, 2)
+    order = sort_order(time, strata) if order is None else order
+    time, code, signed, strata = jax.tree.map(
+        lambda a: take(a, order), (time, code, signed, strata)
+    )
+    time, own = lax.stop_gradient(time), jnp.arange(groups)[:, None] == code[None, :] >> 1
+    net, first = own.astype(signed.dtype) * signed[None, :], opens_group(time, strata)[None, :]
+
+    def at_each_time(values: Array) -> Array:
+        return running_sum(values, reverse=True, segments=group_index(time, strata))
+
+    events = jnp.where(first, at_each_time(jnp.where(code[None, :] & 1, net, 0.0)), 0.0)
+    if entry is None:
+        return running_sum(net, reverse=True, segments=strata), events, strata
+    return _at_risk(net, at_each_time(jnp.maximum(net, 0.0)), weight, strata), events, strata
 
 
 def ratio(top: Array, bottom: Array) -> Array:

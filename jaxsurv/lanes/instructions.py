@@ -226,6 +226,12 @@ class Assembler:
             name = f"llvm.masked.scatter.{_suffix(x)}.v{x.lanes}p0{_suffix(x._replace(lanes=1))}"
             self.call(name, "void", x, address, "i32 1", self.spread(constant(1, "bool"), x.lanes))
 
+    def prefetch(self, memory: str, offset: Value, dtype: str) -> None:
+        """A hint, which is harmless at any address."""
+        scaled = self.binary("mul", offset, constant(max(bits(dtype) // 8, 1), INDEX))
+        address = self._address(memory, scaled, "int8", 1)
+        self.call("llvm.prefetch.p0i8", "void", address, "i32 0", "i32 2", "i32 1")
+
     def loop(self, first: list[Value]) -> "OpenLoop":
         """Begin a loop that carries these values."""
         return OpenLoop(self, first)

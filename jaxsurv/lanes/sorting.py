@@ -34,11 +34,12 @@ def sort(code: Assembler, memory: str, count: Value, n: Value, columns: int, lan
     p, q, r, d = rounds.values
     rounds.test(do("gt", p, ZERO))
 
+    start, gap, end = do("mul", do("mul", run, n), stride), do("mul", d, stride), do("sub", n, d)
     pairs = code.loop([r])  # each i with i & p == r, against i + d
     (i,) = pairs.values
-    pairs.test(do("lt", i, do("sub", n, d)))
-    start = do("mul", do("add", do("mul", run, n), i), stride)
-    _exchange(code, memory, [start, do("add", start, do("mul", d, stride))], columns, lanes)
+    pairs.test(do("lt", i, end))
+    at = do("add", start, do("mul", i, stride))
+    _exchange(code, memory, [at, do("add", at, gap)], columns, lanes)
     following = do("add", i, ONE)
     pairs.close([do("add", following, do("and", do("xor", following, r), p))])
 

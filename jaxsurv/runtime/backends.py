@@ -73,14 +73,18 @@ class Compilable:
             return self._kernels[variant]
 
     def choose(
-        self, mapped: tuple[bool, ...], symbols: lanes.Symbols, count: int
+        self,
+        mapped: tuple[bool, ...],
+        symbols: lanes.Symbols,
+        count: int,
+        wanted: tuple[int, ...] | None = None,
     ) -> lanes.Kernel | str:
         """The code to run about ``count`` replicates in lanes, or the reason to use XLA."""
         target = lanes.host()
         width = target.lanes if any(mapped) else 1
-        kernel = self._kernel(mapped, width, target)
+        kernel = self._kernel(mapped, width, target, wanted)
         if not isinstance(kernel, str) and kernel.scratch_bytes(symbols) > _MOST_SCRATCH:
-            kernel, width = self._kernel(mapped, 1, target), 1
+            kernel, width = self._kernel(mapped, 1, target, wanted), 1
         if isinstance(kernel, str):
             return kernel
         if kernel.matrix_work(symbols) * max(1, count // width**2) > _MOST_MATRIX_WORK:

@@ -21,7 +21,7 @@ from jaxsurv.runtime.compiling import computing_in
 from jaxsurv.runtime.fingerprint import describe
 from jaxsurv.runtime.outlines import Site, routine_call
 
-_ELEMENTS_AT_ONCE = 1 << 17  # in an array that passes between stages
+_ELEMENTS_AT_ONCE = 1 << 19  # in an array that passes between stages
 _TYPICAL_STUDY = 10_000  # replicates, for weighing compiling against running
 
 
@@ -93,7 +93,7 @@ class _Between(Compilable):
 
 
 class _Stage:
-    """One function, from some of the trial's variables to others."""
+    """One function, from some of the trial's variables to others. None stands for an unused result."""
 
     def __init__(
         self,
@@ -103,7 +103,8 @@ class _Stage:
         site: Site | None,
         shared: Callable[[Any], bool],
     ) -> None:
-        self.code, self.reads, self.writes = code, reads, writes
+        self.wanted = tuple(k for k, v in enumerate(writes) if v is not None)
+        self.code, self.reads, self.writes = code, reads, [writes[k] for k in self.wanted]
         self.vmaps, self.symbols = (site.vmaps, site.call.symbols) if site else ((), ())
         self.shape = site.shape if site else ()
         self.shared = [shared(v) for v in reads]
@@ -111,12 +112,16 @@ class _Stage:
             not own or any(mapped[k] for _, mapped in self.vmaps)
             for k, own in enumerate(self.shared)
         )
-        self.choice = code.choose(self.mapped, self.symbols, _TYPICAL_STUDY * math.prod(self.shape))
+        self.choice = code.choose(
+            self.mapped, self.symbols, _TYPICAL_STUDY * math.prod(self.shape), self.wanted
+        )
         self.backend = report(code.name, self.choice)
         self._batched: Batched | None = None
 
     def _spread(self, k: int, values: np.ndarray, count: int) -> np.ndarray:
         """An argument with one first axis, over the replicates and all the vmaps."""
+        if not self.vmaps:
+            return values
         values = values[None] if self.shared[k] else values
         values = np.expand_dims(values, [j for j, v in enumerate(self.vmaps, 1) if not v[1][k]])
         own = values.shape[1 + len(self.shape) :]
@@ -126,7 +131,8 @@ class _Stage:
     def _by_xla(self, count: int, args: list[np.ndarray], precision: str) -> Any:
         def one(fixed: Any, own: Any) -> Any:
             parts = iter(fixed), iter(own[1:])
-            return jax.tree.leaves(self.code.inline(*(next(parts[m]) for m in self.mapped))), None
+            results = jax.tree.leaves(self.code.inline(*(next(parts[m]) for m in self.mapped)))
+            return [results[k] for k in self.wanted], None
 
         fixed, own = (
             [a for a, m in zip(args, self.mapped, strict=True) if m == own] for own in (0, 1)
@@ -184,7 +190,8 @@ class Staged:
         for group in reversed(list(self._groups())):
             made = dict.fromkeys(v for equation in group for v in equation.outvars)
             if group[0].primitive is routine_call:
-                site, reads, writes = group[0].params["site"], group[0].invars, list(made)
+                site, reads = group[0].params["site"], group[0].invars
+                writes = [v if v in wanted else None for v in made]
                 code = site.call.template
             else:
                 used = dict.fromkeys(v for e in group for v in e.invars if not _is_literal(v))

@@ -4,6 +4,7 @@ import ctypes
 import mmap
 import sys
 import warnings
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -29,7 +30,7 @@ def fenced(size, at_end):
 
 
 def guard(call):
-    def twice(self, count, args, symbols, out=None):
+    def twice(self, count, args, symbols, out=()):
         expected = call(self, count, args, symbols, out)
         for at_end in (False, True):
 
@@ -48,7 +49,7 @@ def guard(call):
             inputs = [
                 copy(np.asarray(a, p.dtype)) for a, p in zip(args, self.arguments, strict=True)
             ]
-            walled = self._replace(constants=tuple(map(copy, self.constants)))
+            walled = replace(self, constants=tuple(map(copy, self.constants)))
             found = call(walled, count, inputs, symbols, [copy(np.zeros_like(a)) for a in expected])
             kernels.allocate = plain
             for a, b in zip(found, expected, strict=True):
