@@ -135,7 +135,8 @@ def hard_million() -> Lines:
         f"{k:,} {js.core.Status(code).name}" for code, k in enumerate(np.bincount(fits.status)) if k
     )
     return {
-        "10^6 Box-Cox fits, n = 25, 85% censored": f"{seconds:.1f} s; {counts}; a step from a converged one gains at most {gain.max():.0e}"
+        "10^6 Box-Cox fits, n = 25, 85% censored": f"{seconds:.1f} s; {counts}; "
+        f"a step from a converged one gains at most {gain.max():.0e}"
     }
 
 

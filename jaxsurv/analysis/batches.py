@@ -208,7 +208,10 @@ def _cox(_: None, row: Rows, efron: bool) -> Any:
 
 def _without_negative_times(row: Rows) -> Rows:
     """The core would take them, so their rows get an event code that it flags."""
-    return {**row, "event": jnp.where(row.get("entry", row["time"]) < 0, -1, row["event"])}
+    return {
+        **row,
+        "event": jnp.where(row["entry" if "entry" in row else "time"] < 0, -1, row["event"]),
+    }
 
 
 def cox_many(

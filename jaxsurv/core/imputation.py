@@ -5,6 +5,7 @@ Every row at the largest time counts as a death, so that the Kaplan-Meier jumps 
 """
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -88,8 +89,8 @@ def impute_rows(
     time: Array,
     event: Array,
     present: Array | None,
-    tau: Array | None,
-    bandwidth: Array | None,
+    tau: Any,
+    bandwidth: Any,
     order: Array | None,
     method: str,
     kernel: str,

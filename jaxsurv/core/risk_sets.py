@@ -118,7 +118,10 @@ def tally_by_row(
         lambda a: take(a, order), (time, code, signed, strata)
     )
     time, own = lax.stop_gradient(time), jnp.arange(groups)[:, None] == code[None, :] >> 1
-    net, first = own.astype(signed.dtype) * signed[None, :], opens_group(time, strata)[None, :]
+    net, first = (
+        jnp.where(own, signed[None, :], 0 * signed[None, :]),
+        opens_group(time, strata)[None, :],
+    )
 
     def at_each_time(values: Array) -> Array:
         return running_sum(values, reverse=True, segments=group_index(time, strata))

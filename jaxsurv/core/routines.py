@@ -6,7 +6,8 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 
-P, T = ParamSpec("P"), TypeVar("T")
+P = ParamSpec("P")
+T = TypeVar("T")
 
 # While a trial is traced, this holds ``outline(function, static, args, kwargs)``, which records the
 # call without tracing it. It is part of jit's cache key, so the two kinds of trace never mix.

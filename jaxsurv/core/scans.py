@@ -42,7 +42,7 @@ def _transposed(change: Any, x: Any, labels: Array, reverse: bool) -> tuple[Arra
     return _segmented.bind(ad.instantiate_zeros(change), labels, reverse=not reverse), None
 
 
-_segmented.def_impl(jax.jit(_row_by_row, static_argnames="reverse"))
+_segmented.def_impl(jax.disable_jit(False)(jax.jit(_row_by_row, static_argnames="reverse")))
 _segmented.def_abstract_eval(lambda x, labels, reverse: x)
 mlir.register_lowering(_segmented, mlir.lower_fun(_in_parallel, multiple_results=False))
 mlir.register_lowering(_segmented, mlir.lower_fun(_row_by_row, multiple_results=False), "cpu")

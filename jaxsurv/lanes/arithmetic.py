@@ -57,6 +57,14 @@ def _binary(op: str, a: Node, b: Node) -> Node:
     return a.graph.binary(op, a, b)
 
 
+def _multiply(a: Node, b: Node) -> Node:
+    """As in XLA, a false condition times anything is 0, even times infinity."""
+    for x, other in ((a, b), (b, a)):
+        if x.op == "convert" and x.args[0].dtype == "bool":
+            return x.args[0].select(other, 0)
+    return a * b
+
+
 def _sign(x: Node) -> Node:
     return (x > 0).select(1, (x < 0).select(-1, x))
 
@@ -74,7 +82,7 @@ def _power(x: Node, y: Node) -> Node:
 
 
 _FUNCTIONS: dict[str, Callable[..., Node]] = {
-    **{op: partial(_binary, op) for op in (*COMPARISONS, "add", "sub", "mul", "min", "max")},
+    **{op: partial(_binary, op) for op in (*COMPARISONS, "add", "sub", "min", "max")},
     **{op: partial(_binary, op) for op in ("and", "or", "xor")},
     **{op: partial(Node.apply, op=op) for op in ("sqrt", "floor", "ceil")},
     **{op: getattr(elementary, op) for op in ("exp", "expm1", "log", "log1p", "logistic", "tanh")},
@@ -82,6 +90,7 @@ _FUNCTIONS: dict[str, Callable[..., Node]] = {
     **{op: elementary.from_c_library(op) for op in ("sin", "cos", "tan", "sinh", "cosh", "cbrt")},
     **{op: elementary.from_c_library(op) for op in ("asin", "acos", "atan", "atan2", "lgamma")},
     **{op: elementary.from_c_library(op) for op in ("asinh", "acosh", "atanh", "exp2")},
+    "mul": _multiply,
     "add_any": Node.__add__,
     "neg": Node.__neg__,
     "abs": Node.__abs__,

@@ -38,6 +38,10 @@ class Array(NamedTuple):
         """The indices of the long axes."""
         return [axis for axis in self.axes if axis is not None]
 
+    def item(self) -> Node:
+        """The node of an array with no axes."""
+        return self.cells.item()  # type: ignore[no-any-return]
+
     def items(self) -> Iterator[tuple[Place, Node]]:
         """Each cell with its place."""
         return zip(places(self.shape, self.axes), self.cells.flat, strict=True)
@@ -137,7 +141,7 @@ def elementwise(
     """Apply a function to arrays of one shape, or of none, or of length 1 where they differ."""
     graph = arrays[0].graph
     if not shape:
-        return from_cells(graph, (), (), [function(*(a.cells[()] for a in arrays))])
+        return from_cells(graph, (), (), [function(*(a.item() for a in arrays))])
     return tabulate(
         graph, shape, lambda at: function(*(a.at(at[: len(a.shape)]) for a in arrays)), unroll
     )

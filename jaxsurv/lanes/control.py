@@ -24,6 +24,11 @@ class Loop(NamedTuple):
     updates: tuple[Node, ...]  # writes to the long arrays that it carries, which come last
     columns: tuple[tuple[Node, Node], ...]  # rows that never change, and where they are stored
 
+    def roots(self) -> list[Node]:
+        """All that it computes or reads."""
+        stored = (buffer for _, buffer in self.columns)
+        return [*self.first, self.going, *self.last, *self.work, *self.updates, *stored]
+
 
 class _Builder:
     """A loop while its body is being added to the graph."""
@@ -133,7 +138,7 @@ def _while(
     loop = _Builder(g, args[split:])
     (each,) = evaluate(g, cond_jaxpr, [*args[:cond_nconsts], *loop.state])
     some = total("or", Result(g, (), "bool"), each, axes=range(len(each.shape)))
-    g.active = going = g.active & some.cells[()]
+    g.active = going = g.active & some.item()
     last = evaluate(g, body_jaxpr, [*args[cond_nconsts:split], *loop.state])
     if each.shape:  # under a vmap of its own, the loop has a condition for each element
         pairs = zip(last, loop.state, strict=True)
@@ -146,7 +151,7 @@ def _branch(
     results: list[Result], which: Array, *args: Array, branches: Any, branches_platforms: Any = None
 ) -> list[Array]:
     """The shortest branch always runs. Each other is a loop of one turn, for the lanes that ask."""
-    g, index = which.graph, which.cells[()].max(0).min(len(branches) - 1)
+    g, index = which.graph, which.item().max(0).min(len(branches) - 1)
     if index.op == "const":
         return evaluate(g, branches[index.info], args)
     shortest, *others = sorted(range(len(branches)), key=lambda j: len(branches[j].eqns))
@@ -224,16 +229,15 @@ def _scan(
     buffers = [g.buffer(result.dtype, result.shape) for result in results[num_carry:]]
     loop = _Builder(g, state)
     turns = loop.carry(g.const(0, INDEX), wide=False)
-    i, inside = g.size(length) - 1 - turns if reverse else turns, list(loop.state)
+    at, inside = g.size(length) - 1 - turns if reverse else turns, list(loop.state)
     for k, first in enumerate(state):
         if _counts_turns(inner, inner.invars[num_consts + k], inner.outvars[k]):
             inside[k] = first.map(lambda x: x + turns.cast(x.dtype))
-    values = turn(inside, i)
+    values = turn(inside, at)
     work = [
         effect
         for buffer, y in zip(buffers, values[num_carry:], strict=True)
-        for effect in writes(buffer, y, i * g.count(y.shape))
+        for effect in writes(buffer, y, at * g.count(y.shape))
     ]
     ends, whole = loop.finish(turns < g.size(length), values[:num_carry], {turns: turns + 1}, work)
-    outputs_ = zip(buffers, results[num_carry:], strict=True)
-    return [*ends, *(read(g.after(buffer, [whole])) for buffer, result in outputs_)]
+    return [*ends, *(read(g.after(buffer, [whole])) for buffer in buffers)]

@@ -28,7 +28,7 @@ def _held(start: Node, length: Any, window: Any) -> tuple[Node, Node]:
 
 
 def _window_starts(x: Array, starts: Sequence[Array], window: Sequence[Any]) -> list[Any]:
-    held = [_held(a.cells[()], x.shape[k], window[k])[0] for k, a in enumerate(starts)]
+    held = [_held(a.item(), x.shape[k], window[k])[0] for k, a in enumerate(starts)]
     return held + [0] * (len(x.shape) - len(held))  # a random key has one more axis
 
 

@@ -89,7 +89,10 @@ class Assembler:
         types = ", ".join(a.type if isinstance(a, Value) else a.rpartition(" ")[0] for a in args)
         self.declarations[f"declare {returns} @{function}({types})"] = None
         text = f"call {returns} @{function}({', '.join(map(str, args))})"
-        return self.let(text) if returns != "void" else self.lines.append(text) or ""
+        if returns != "void":
+            return self.let(text)
+        self.lines.append(text)
+        return ""
 
     def spread(self, x: Value, lanes: int) -> Value:
         """The same number in that many lanes."""
@@ -172,12 +175,14 @@ class Assembler:
             return x.like(self.let(f"fneg {x}"))
         return x.like(self.call(f"llvm.{_INTRINSICS[op]}.{_suffix(x)}", x.type, x))
 
-    def convert(self, x: Value, dtype: str, how: str = "") -> Value:
+    def bitcast(self, x: Value, dtype: str) -> Value:
+        """The same bits in another type."""
+        return Value(self.let(f"bitcast {x} to {type_of(dtype, x.lanes)}"), dtype, x.lanes)
+
+    def convert(self, x: Value, dtype: str) -> Value:
         """The same number in another type."""
         signs, longer = {"i": "s", "u": "u", "b": "u"}, bits(dtype) > bits(x.dtype)
-        if how:
-            pass
-        elif x.dtype[0] == "f":
+        if x.dtype[0] == "f":
             how = f"fpto{signs[dtype[0]]}i" if dtype[0] != "f" else "fpext" if longer else "fptrunc"
         elif dtype[0] == "f":
             how = f"{signs[x.dtype[0]]}itofp"

@@ -61,7 +61,7 @@ def constant(graph: Graph, value: Any, aval: Any) -> Array:
     _, shape, dtype = result_for(graph, aval)
     value = np.asarray(jax.random.key_data(value) if dtype != aval.dtype.name else value, dtype)
     if any(map(graph.is_long, shape)):
-        graph.constants.append(np.ascontiguousarray(value))
+        graph.constants.append(value.copy("C"))
         info = Buffer(shape, "constant", len(graph.constants) - 1)
         return read(graph.node("buffer", dtype, info=info))
     cells = (graph.const(number, dtype) for number in value.ravel().tolist())

@@ -55,11 +55,7 @@ def worth_keeping(rows: Iterable[Node], kept: Collection[Node]) -> list[Node]:
     def follows(x: Node) -> bool:
         return x.op in LIGHT and all(a.cost <= 1 or a in to_hand for a in x.args)
 
-    chosen = []
-    for x in sorted(dear, key=lambda x: -x.serial):
-        if x in kept or not follows(x):
-            chosen.append(x)
-    return chosen
+    return [x for x in dear if x in kept or not follows(x)]
 
 
 def _is_step(x: Node, bound: frozenset[Node]) -> bool:
@@ -118,45 +114,38 @@ def _beside_their_scans(plan: list[Pass | Node], needs: dict[Node, frozenset[Nod
                 turn[x] = latest
 
 
-def _share_rows(passes: list[Pass], bound: frozenset[Node], done: Callable[[Node], bool]) -> None:
-    maker: dict[Node, Pass] = {}
-    kept: set[Node] = set()
-    for step in passes:
-        inside = bound | {step.index}
+class _Rows:
+    """What the passes so far have computed, and kept, inside the loops over ``bound``."""
 
-        def own(x: Node, index: Node = step.index, inside: frozenset[Node] = inside) -> bool:
-            return index in x.rows and x.rows <= inside and not done(x)
+    def __init__(self, bound: frozenset[Node], done: Callable[[Node], bool]) -> None:
+        self.bound, self.done = bound, done
+        self.maker: dict[Node, Pass] = {}
+        self.kept: set[Node] = set()
 
-        def outside(x: Node) -> bool:
-            return x.rows <= bound or done(x)
+    def reached(self, step: Pass, stops: Collection[Node]) -> list[Node]:
+        """The rows of a pass that it needs, without looking past ``stops``."""
+        inside = self.bound | {step.index}
+        order = walk(step.bodies(), lambda x: x.rows <= self.bound or x in stops or self.done(x))
+        return [x for x in order if step.index in x.rows and x.rows <= inside and not self.done(x)]
 
-        for x in list(step.members):  # a row that was computed before is stored there and then
-            write = x.args[1]
-            if write.op == "write" and write.args[0].op == "buffer" and write.args[2] in maker:
-                row = write.args[2]
-                if write.args[0].info.identity == (row, step.index) and x.op == "each":
-                    step.members.remove(x)
-                    step.done.append(x)
-                    maker[row].keeps += [row] * (row not in kept)
-                    kept.add(row)
-        reached = walk(step.bodies(), lambda x: outside(x) or x in maker)
-        step.loads = worth_keeping([x for x in reached if x in maker and own(x)], kept)
-        loads = set(step.loads)
-        while more := [
-            x
-            for x in walk(
-                step.bodies(), lambda x, loads=loads: outside(x) or x in loads or x in kept
-            )
-            if x in kept and x not in loads and own(x)
-        ]:
-            loads.update(more)
-            step.loads += more
-        for x in loads - kept:
-            maker[x].keeps.append(x)
-        kept |= loads
-        for x in walk(step.bodies(), lambda x, loads=loads: outside(x) or x in loads):
-            if own(x):
-                maker.setdefault(x, step)
+    def keep(self, row: Node) -> None:
+        if row not in self.kept:
+            self.kept.add(row)
+            self.maker[row].keeps.append(row)
+
+    def share_with(self, step: Pass) -> None:
+        for x in [x for x in step.members if x.op == "each" and x.args[1].op == "write"]:
+            home, _, row = x.args[1].args[:3]
+            if row in self.maker and home is row.graph.home(row, [step.index]):
+                step.members.remove(x)  # the pass that computed the row stores it there and then
+                step.done.append(x)
+                self.keep(row)
+        earlier = [x for x in self.reached(step, self.maker) if x in self.maker]
+        for row in worth_keeping(earlier, self.kept):
+            self.keep(row)
+        for x in self.reached(step, self.kept):
+            self.maker.setdefault(x, step)
+            step.loads += [x] * (x in self.kept)
 
 
 def schedule(
@@ -169,5 +158,8 @@ def schedule(
     needs = _needs(order, steps)
     plan = _grouped(needs)
     _beside_their_scans(plan, needs)
-    _share_rows([step for step in plan if isinstance(step, Pass)], bound, done)
+    rows = _Rows(bound, done)
+    for step in plan:
+        if isinstance(step, Pass):
+            rows.share_with(step)
     return plan

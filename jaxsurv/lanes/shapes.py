@@ -4,6 +4,8 @@ import itertools
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from jaxsurv.lanes.arrays import Array, Place, tabulate
 from jaxsurv.lanes.graph import Graph, Node, flat_offset
 from jaxsurv.lanes.rules import Result, rule
@@ -122,9 +124,8 @@ def _concatenate(result: Result, *parts: Array, dimension: int) -> Array:
 @rule("stack")
 def _stack(result: Result, *parts: Array, axis: int) -> Array:
     def with_axis(x: Array) -> Array:
-        shape, axes = ((*a[:axis], b, *a[axis:]) for a, b in ((x.shape, 1), (x.axes, None)))
-        cells = x.cells.reshape(*x.cells.shape[:axis], 1, *x.cells.shape[axis:])
-        return Array(x.graph, shape, axes, cells)
+        shape, axes = (*x.shape[:axis], 1, *x.shape[axis:]), (*x.axes[:axis], None, *x.axes[axis:])
+        return Array(x.graph, shape, axes, np.expand_dims(x.cells, axis))
 
     return _concatenate(result, *map(with_axis, parts), dimension=axis)  # type: ignore[no-any-return]
 
@@ -150,7 +151,7 @@ def _pad(result: Result, x: Array, fill: Array, *, padding_config: Any) -> Array
                 source[k] = i // step
                 inside &= g.position(i).cast("uint64") < (g.size(x.shape[k]) * step).cast("uint64")
                 inside &= g.position(i % step if between else 0).eq(0)
-        padding = fill.cells[()]
+        padding = fill.item()
         return padding if inside is g.const(False, "bool") else inside.select(x.at(source), padding)
 
     return tabulate(g, result.shape, element)

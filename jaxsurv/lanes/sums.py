@@ -64,7 +64,7 @@ rule("argmin")(partial(_first_extreme, "min"))
 def _running(
     op: str, x: Array, axis: int, reverse: bool, restarts: Callable[[Place], Node]
 ) -> Array:
-    g, axes, found = x.graph, axes_of(x.graph, x.shape), {}
+    g, axes, found = x.graph, axes_of(x.graph, x.shape), dict[Place, Node]()
     index, step = axes[axis], -1 if reverse else 1
     for at in list(places(x.shape, axes))[::step]:
         value = x.at(at)

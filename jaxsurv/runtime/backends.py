@@ -33,11 +33,14 @@ def against_lanes() -> str | None:
     return None
 
 
-def report(name: str, choice: lanes.Kernel | str) -> str:
-    """Log the back end that runs a function, and return it in words."""
-    words = f"XLA, because {choice}" if isinstance(choice, str) else "lanes"
-    _log.info("%s: %s", name, words)
-    return words
+def in_words(choice: lanes.Kernel | str) -> str:
+    """The back end, from its code or from the reason for XLA."""
+    return f"XLA, because {choice}" if isinstance(choice, str) else "lanes"
+
+
+def report(name: str, choice: lanes.Kernel | str) -> None:
+    """Log the back end that runs a function."""
+    _log.info("%s: %s", name, in_words(choice))
 
 
 class Compilable:

@@ -1,9 +1,12 @@
 """Run units of work through a ``concurrent.futures.Executor``, a bounded number at a time."""
 
 import os
+import signal
 import sys
-from collections.abc import Callable, Iterable
+import threading
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from itertools import islice
 from typing import Any
 
@@ -43,6 +46,26 @@ def progress_bar(total: int, show: bool | None) -> Any:
     return tqdm(total=total, unit=" replicates", delay=1, leave=False, disable=not show)
 
 
+@contextmanager
+def _noting_interrupts() -> Iterator[list[Any]]:
+    """Python drops a Ctrl-C that arrives in a destructor, so each one is also added to a list."""
+    noted: list[Any] = []
+
+    def note(*received: Any) -> None:
+        noted.append(received[0])
+        raise KeyboardInterrupt
+
+    usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if not usual or threading.current_thread() is not threading.main_thread():
+        yield noted
+        return
+    signal.signal(signal.SIGINT, note)
+    try:
+        yield noted
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
 def run_units(
     function: Callable[..., Any],
     units: Iterable[tuple[Any, ...]],
@@ -61,13 +84,15 @@ def run_units(
     waiting = iter(units)
     running: dict[Future[Any], tuple[Any, ...]] = {}
     try:
-        while True:
-            for unit in islice(waiting, window - len(running)):
-                running[pool.submit(function, *unit)] = unit
-            if not running:
-                return
-            for future in wait(running, timeout=0.5, return_when=FIRST_COMPLETED).done:
-                finish(running.pop(future), future.result())
+        with _noting_interrupts() as interrupts:
+            while not interrupts:
+                for unit in islice(waiting, window - len(running)):
+                    running[pool.submit(function, *unit)] = unit
+                if not running:
+                    return
+                for future in wait(running, timeout=0.5, return_when=FIRST_COMPLETED).done:
+                    finish(running.pop(future), future.result())
+        raise KeyboardInterrupt
     finally:
         ended = [future for future in running if not future.cancel() and future.done()]
         for future in ended:

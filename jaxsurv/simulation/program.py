@@ -13,8 +13,8 @@ import jax
 import numpy as np
 
 from jaxsurv.errors import InputError
-from jaxsurv.runtime.backends import against_lanes, report
-from jaxsurv.runtime.batching import Batched, make_plan
+from jaxsurv.runtime.backends import against_lanes, in_words, report
+from jaxsurv.runtime.batching import Batched, Plan, make_plan
 from jaxsurv.runtime.compiling import computing_in
 from jaxsurv.runtime.fingerprint import build, describe
 from jaxsurv.runtime.outlines import outlining
@@ -35,9 +35,14 @@ def _is_traced(leaf: Any) -> bool:
 
 
 @lru_cache(maxsize=64)
-def _compiled(*identity: Any) -> list[Any]:
-    """The place for a program's code."""
-    return []
+def _batched(identity: str, plan: Plan, precision: str, why: str) -> Batched:
+    report("trial", why)
+    return Batched(plan, precision)
+
+
+@lru_cache(maxsize=64)
+def _staged(identity: str, precision: str) -> Staged:
+    return Staged(precision)
 
 
 class Program:
@@ -103,26 +108,22 @@ class Program:
         ]
         return own, common
 
-    def _compiled(self) -> Any:
-        with _lock:
-            held = _compiled(self._identity, self.plan, self._precision, self._refusal)
-            if not held and self._refusal:
-                held += Batched(self.plan, self._precision), report("trial", self._refusal)
-            elif not held:
-                held += Staged(self._jaxpr, self._precision), None
-        return held
-
     def _call(self, shared: Any, indices: np.ndarray) -> tuple[Any, Any]:
+        with _lock:
+            if self._refusal:
+                batched = _batched(self._identity, self.plan, self._precision, self._refusal)
+            staged = _staged(self._identity, self._precision)
         if self._refusal:
-            return self._compiled()[0](self.replicate, shared, indices)  # type: ignore[no-any-return]
-        leaves = self._compiled()[0](jax.tree.leaves(shared), indices)
+            return batched(self.replicate, shared, indices)
+        leaves = staged(self._jaxpr, jax.tree.leaves(shared), indices)
         own, common = jax.tree.unflatten(jax.tree.structure(self._outputs), leaves)
         return own, {name: values[0].copy() for name, values in common.items()}
 
     def backends(self) -> list[str]:
         """What has run the trial, in words."""
-        code, words = self._compiled()
-        return [words] if words else code.backends()  # type: ignore[no-any-return]
+        if self._refusal:
+            return [in_words(self._refusal)]
+        return _staged(self._identity, self._precision).backends()
 
     def run(
         self, seed: int, words: np.ndarray, floats: list[np.ndarray], start: int, stop: int

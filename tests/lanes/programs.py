@@ -1,4 +1,4 @@
-"""Functions of a matrix ``x``, a vector ``v`` as long as a row of it, and any whole numbers ``i``."""
+"""Functions of a matrix ``x``, a vector ``v`` as long as its rows, and whole numbers ``i``."""
 
 import jax
 import jax.numpy as jnp
@@ -199,10 +199,11 @@ def composed(seed):
             return values[rng.integers(len(values))]
 
         def loop(a, b, c):
-            step = lambda s: (
-                s[0] + 1,
-                s[1] + jnp.mean(jnp.tanh(a * s[1] + jnp.cumsum(b) + jnp.exp(-a * a))) / 9,
-            )  # noqa: E731
+            def step(s):
+                return s[0] + 1, s[1] + jnp.tanh(
+                    a * s[1] + jnp.cumsum(b) + jnp.exp(-a * a)
+                ).mean() / 9
+
             return lax.while_loop(lambda s: s[0] < index[0] % 4, step, (0, c))[1]
 
         for _ in range(16):

@@ -60,7 +60,13 @@ def test_functions_of_one_float(dtype):
 def test_functions_of_two_floats(dtype):
     def function(a, b):
         found = apply("add sub mul div max min eq ne lt le gt ge", a, b)
-        return found, lax.clamp(a, b, abs(a)), jnp.maximum(a, 1), jnp.minimum(b, jnp.nan)
+        return (
+            found,
+            (a > 1) * b,
+            lax.clamp(a, b, abs(a)),
+            jnp.maximum(a, 1),
+            jnp.minimum(b, jnp.nan),
+        )
 
     tiny = np.finfo(dtype).tiny
     assert_like_xla(function, *pairs(dtype), rtol=TOLERANCE[dtype], atol=tiny)

@@ -43,7 +43,7 @@ def test_a_lone_replicates_rows_are_dealt_among_the_lanes(n, monkeypatch):
 def test_a_product_of_small_matrices_stays_small():
     x = np.random.default_rng(0).normal(size=(5, 15, 15))
     assert_like_xla(lambda a: a @ a.T @ a, x, atol=1e-13)
-    assert len(kernel(lambda a: a @ a.T @ a, [x]).code) < 100_000
+    assert len(kernel(lambda a: a @ a.T @ a, [x]).code) < 10_000
 
 
 def test_one_kernel_serves_every_length():

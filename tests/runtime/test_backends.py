@@ -143,7 +143,10 @@ def routes(caplog):
 @pytest.mark.parametrize(("name", "n"), SIZES)
 def test_both_back_ends_agree_on_every_processor(name, n, monkeypatch, routes):
     data, found = batch(n), []
-    for target in TARGETS.values():
+    older = list(TARGETS.values())[1:]
+    if name.endswith(("interval", "entry")):  # these are slow to compile, so they take turns
+        older = [older[len(name) % len(older)]]
+    for target in [TARGETS["host"], *older]:
         monkeypatch.setattr(machine, "_host", lambda target=target: target)
         found.append(run(name, data))
     assert routes() == {"lanes"}

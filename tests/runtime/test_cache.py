@@ -12,16 +12,16 @@ from tests.support import close, python
 SCRIPT = """
 import sys, jax, jax.numpy as jnp, jaxsurv as js
 from jaxsurv import lanes
-from jaxsurv.runtime import xla
 settings, built, build = dict(jax.config.values), [], lanes.build
 lanes.build = lambda *args: built.append(1) or build(*args)
-jax.monitoring.register_event_duration_secs_listener(
-    lambda name, _, fun_name="", **__: "backend_compile" in name and "inline" in fun_name and built.append(1)
-)
-RATE = float(sys.argv[1])
-own = js.Family("own", lambda t, eta: eta + jnp.log(RATE) - RATE * t * jnp.exp(eta), lambda t, eta: -RATE * t * jnp.exp(eta))
-heart = js.datasets.stanford_heart()
-estimates = [js.fit("Surv(time, status) ~ 1", heart, f).params.iloc[0] for f in ("exponential", own)]
+def listen(event, seconds, fun_name="", **_):
+    if "backend_compile" in event and "inline" in fun_name:
+        built.append(1)
+jax.monitoring.register_event_duration_secs_listener(listen)
+RATE, heart = float(sys.argv[1]), js.datasets.stanford_heart()
+def log_survival(t, eta): return -RATE * t * jnp.exp(eta)
+own = js.Family("own", lambda t, eta: eta + jnp.log(RATE) + log_survival(t, eta), log_survival)
+estimates = [js.fit("Surv(time, status) ~ 1", heart, f).params.sum() for f in ("exponential", own)]
 assert settings == jax.config.values
 print(len(built), *estimates)
 """

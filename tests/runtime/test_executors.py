@@ -16,6 +16,7 @@ import jaxsurv as js
 from jaxsurv.cli import main
 from jaxsurv.runtime.backends import Compilable
 from jaxsurv.runtime.batching import Plan, chunked
+from jaxsurv.runtime.executing import run_units
 from jaxsurv.simulation.program import Program
 from tests.support import ROOT, close, python
 from tests.trials import GRID, fit_trial, rate_trial
@@ -128,3 +129,19 @@ def test_the_hot_path_lowers_for_cuda_with_no_callback():
     text = jax.export.export(function, platforms=["cuda"])(*arguments).mlir_module()
     assert "stablehlo.while" in text
     assert "callback" not in "".join(line for line in text.splitlines() if "custom_call" in line)
+
+
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
+def test_a_ctrl_c_that_lands_in_a_destructor_still_stops_the_run():
+    class Deaf:
+        def __del__(self):
+            signal.raise_signal(signal.SIGINT)
+
+    before, done = signal.signal(signal.SIGINT, signal.default_int_handler), []
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            run_units(abs, zip(range(1000)), lambda _, k: done.append(k == 0 and not Deaf()))
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert len(done) < 1000
