@@ -162,6 +162,8 @@ class Assembler:
             if real and may_be_nan:
                 takes_b = self.binary("or", takes_b, self.binary("ne", b, b))
             return self.select(takes_b, b, a)
+        if op == "rotl":
+            return a.like(self.call(f"llvm.fshl.{_suffix(a)}", a.type, a, a, b))
         if op in COMPARISONS:
             order = "" if op in ("eq", "ne") else "s" if a.dtype[0] == "i" else "u"
             how = f"fcmp {'u' if op == 'ne' else 'o'}{op}" if real else f"icmp {order}{op}"
@@ -170,9 +172,9 @@ class Assembler:
         return a.like(self.let(f"{how}{' contract' * (real and fuses)} {a}, {b.text}"))
 
     def unary(self, op: str, x: Value) -> Value:
-        """An operation on one float."""
-        if op == "neg":
-            return x.like(self.let(f"fneg {x}"))
+        """An operation on one number. "freeze" only hides where the number came from."""
+        if op in ("neg", "freeze"):
+            return x.like(self.let(f"{'fneg' if op == 'neg' else op} {x}"))
         return x.like(self.call(f"llvm.{_INTRINSICS[op]}.{_suffix(x)}", x.type, x))
 
     def bitcast(self, x: Value, dtype: str) -> Value:

@@ -103,6 +103,8 @@ def evaluate(graph: Graph, program: Any, args: Sequence[Array]) -> list[Array]:
     if jaxpr.effects:
         raise Unsupported("the function has a side effect, such as a callback")
     values = dict(zip(jaxpr.invars, args, strict=True))
+    if any(x.dtype not in ("", result_for(graph, v.aval).dtype) for v, x in values.items()):
+        raise Unsupported("a function was traced for other types than it is given")
     for variable, value in zip(jaxpr.constvars, getattr(program, "consts", ()), strict=True):
         values[variable] = constant(graph, value, variable.aval)
 

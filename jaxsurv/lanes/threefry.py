@@ -25,8 +25,8 @@ def _hash(keys: Array, at: Place, counter: Node) -> tuple[Node, Node]:
     a, b = (word + part for word, part in zip(_halves(counter), key, strict=False))
     for block in range(1, 6):
         for bits in _ROTATIONS[1 - block % 2]:
-            a = a + b
-            b = a ^ (b << bits | b >> 32 - bits)
+            a = (a + b).apply("freeze")  # or LLVM analyses the whole chain as a loop counter
+            b = a ^ b.graph.binary("rotl", b, bits)
         a, b = a + key[block % 3], b + (key[(block + 1) % 3] + block)
     return a, b
 
@@ -39,7 +39,11 @@ def _counted(keys: Array, shape: Any, at: Place) -> tuple[Node, Node]:
 
 
 @rule("random_bits")
-def _bits(result: Result, keys: Array, *, bit_width: int, num_streams: int = 1) -> Array:
+def _bits(result: Any, keys: Array, *, bit_width: int, num_streams: int = 1) -> Any:
+    if num_streams != 1:
+        raise Unsupported("lanes draw one stream of bits at a time")
+    if isinstance(result, list):  # later versions of JAX return a list of streams
+        return [_bits(result[0], keys, bit_width=bit_width)]
     g, shape, dtype = result
 
     def element(at: Place) -> Node:

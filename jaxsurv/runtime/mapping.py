@@ -48,7 +48,7 @@ def map_replicates(
         leaves, tree = jax.tree.flatten(((shared, jax.tree.map(lambda a: a[0], rows(0, 1))), {}))
         avals, mapped = map(jax.typeof, leaves), (i >= len(fixed) for i in range(len(leaves)))
         call = call_of(function, static, tree, tuple(avals))
-    choice = against_lanes() or call.template.choose(tuple(mapped), call.symbols, replicates)
+        choice = against_lanes() or call.template.choose(tuple(mapped), call.symbols, replicates)
     report(call.template.name, choice)
 
     results = call.results()
