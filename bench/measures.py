@@ -21,8 +21,8 @@ from bench import numpy_loops
 from bench.jobs import make_data
 from bench.processes import CORES, in_new_process, peak_memory
 from jaxsurv import lanes
-from jaxsurv.runtime.checkpoint import Checkpoint
 from jaxsurv.simulation import study
+from jaxsurv.storage.checkpoint import Checkpoint
 
 Lines = dict[str, str]
 

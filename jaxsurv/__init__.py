@@ -12,24 +12,29 @@ if TYPE_CHECKING:  # for editors and type checkers
         logrank_many as logrank_many,
     )
     from jaxsurv.analysis.comparison import compare as compare
-    from jaxsurv.analysis.completion import concordance as concordance, impute as impute
-    from jaxsurv.analysis.curves import kaplan_meier as kaplan_meier
-    from jaxsurv.analysis.group_tests import logrank as logrank
-    from jaxsurv.analysis.life_tables import life_table as life_table
-    from jaxsurv.analysis.linear import linear_regression as linear_regression
-    from jaxsurv.analysis.parametric import fit as fit
-    from jaxsurv.analysis.proportional import cox as cox
-    from jaxsurv.core.family import Family as Family
+    from jaxsurv.analysis.nonparametric.imputation import (
+        concordance as concordance,
+        impute as impute,
+    )
+    from jaxsurv.analysis.nonparametric.kaplan_meier import kaplan_meier as kaplan_meier
+    from jaxsurv.analysis.nonparametric.logrank import logrank as logrank
+    from jaxsurv.analysis.parametric.fit import fit as fit
+    from jaxsurv.analysis.parametric.life_tables import life_table as life_table
+    from jaxsurv.analysis.semiparametric.cox import cox as cox
+    from jaxsurv.analysis.semiparametric.linear_regression import (
+        linear_regression as linear_regression,
+    )
+    from jaxsurv.core.parametric.family import Family as Family
     from jaxsurv.data import datasets as datasets
     from jaxsurv.data.tables import read_table as read_table
     from jaxsurv.errors import ConvergenceWarning as ConvergenceWarning, InputError as InputError
     from jaxsurv.loading import load as load
-    from jaxsurv.simulation.censoring import (
+    from jaxsurv.populations.censoring import (
         FixedTime as FixedTime,
         RandomCensoring as RandomCensoring,
         StaggeredEntry as StaggeredEntry,
     )
-    from jaxsurv.simulation.distributions import (
+    from jaxsurv.populations.distributions import (
         BoxCoxNormal as BoxCoxNormal,
         Distribution as Distribution,
         Exponential as Exponential,
@@ -39,11 +44,11 @@ if TYPE_CHECKING:  # for editors and type checkers
         Uniform as Uniform,
         Weibull as Weibull,
     )
-    from jaxsurv.simulation.limits import asymptotics as asymptotics
+    from jaxsurv.populations.quadrature import calibrate as calibrate
+    from jaxsurv.populations.sampling import sample as sample
     from jaxsurv.simulation.outputs import Curve as Curve
-    from jaxsurv.simulation.quadrature import calibrate as calibrate
-    from jaxsurv.simulation.sampling import sample as sample
     from jaxsurv.simulation.study import simulate as simulate
+    from jaxsurv.theory.asymptotics import asymptotics as asymptotics
 
 __version__ = "0.1.0"
 
@@ -51,19 +56,19 @@ __version__ = "0.1.0"
 _HOMES = {
     "analysis.batches": ["cox_many", "fit_many", "kaplan_meier_many", "logrank_many"],
     "analysis.comparison": ["compare"],
-    "analysis.completion": ["concordance", "impute"],
-    "analysis.curves": ["kaplan_meier"],
-    "analysis.group_tests": ["logrank"],
-    "analysis.life_tables": ["life_table"],
-    "analysis.linear": ["linear_regression"],
-    "analysis.parametric": ["fit"],
-    "analysis.proportional": ["cox"],
-    "core.family": ["Family"],
+    "analysis.nonparametric.imputation": ["concordance", "impute"],
+    "analysis.nonparametric.kaplan_meier": ["kaplan_meier"],
+    "analysis.nonparametric.logrank": ["logrank"],
+    "analysis.parametric.life_tables": ["life_table"],
+    "analysis.semiparametric.linear_regression": ["linear_regression"],
+    "analysis.parametric.fit": ["fit"],
+    "analysis.semiparametric.cox": ["cox"],
+    "core.parametric.family": ["Family"],
     "data.tables": ["read_table"],
     "errors": ["ConvergenceWarning", "InputError"],
     "loading": ["load"],
-    "simulation.censoring": ["FixedTime", "RandomCensoring", "StaggeredEntry"],
-    "simulation.distributions": [
+    "populations.censoring": ["FixedTime", "RandomCensoring", "StaggeredEntry"],
+    "populations.distributions": [
         "BoxCoxNormal",
         "Distribution",
         "Exponential",
@@ -73,10 +78,10 @@ _HOMES = {
         "Uniform",
         "Weibull",
     ],
-    "simulation.limits": ["asymptotics"],
+    "theory.asymptotics": ["asymptotics"],
     "simulation.outputs": ["Curve"],
-    "simulation.quadrature": ["calibrate"],
-    "simulation.sampling": ["sample"],
+    "populations.quadrature": ["calibrate"],
+    "populations.sampling": ["sample"],
     "simulation.study": ["simulate"],
 }
 _MODULES = {"core": "core", "datasets": "data.datasets", "plots": "plots"}

@@ -4,10 +4,10 @@ from pathlib import Path
 from typing import Any
 
 from jaxsurv.analysis.saved import fit_from_archive
-from jaxsurv.core.family import Family
+from jaxsurv.core.parametric.family import Family
 from jaxsurv.errors import InputError
-from jaxsurv.runtime.archive import read_archive
 from jaxsurv.simulation.results import results_from_archive, results_from_checkpoint
+from jaxsurv.storage.archive import read_archive
 
 
 def load(path: str | Path, *, family: Family | None = None, trust: bool = False) -> Any:

@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsurv import core
-from jaxsurv.analysis import checks
-from jaxsurv.analysis.group_tests import exponents
+from jaxsurv.analysis.bootstrap import failure_counts, warn_of_failures
 from jaxsurv.analysis.inference import checked_values
-from jaxsurv.analysis.proportional import cox_data
-from jaxsurv.analysis.resampling import failure_counts, warn_of_failures
-from jaxsurv.core.family import Family, as_family
-from jaxsurv.core.mle import Estimate, default_names
-from jaxsurv.core.newton import Status
-from jaxsurv.core.partial_likelihood import solve
-from jaxsurv.core.product_limit import step_values
+from jaxsurv.analysis.nonparametric.logrank import exponents
+from jaxsurv.analysis.semiparametric.cox import cox_data
+from jaxsurv.core.nonparametric.kaplan_meier import step_values
+from jaxsurv.core.numerics.newton import Status
+from jaxsurv.core.parametric.family import Family, as_family
+from jaxsurv.core.parametric.fit import Estimate, default_names
+from jaxsurv.core.semiparametric.cox import solve
 from jaxsurv.errors import InputError, one_of
+from jaxsurv.formulas import checks
 from jaxsurv.runtime.mapping import map_replicates
 
 Rows = dict[str, Any]

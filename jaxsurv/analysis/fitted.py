@@ -11,15 +11,15 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from jaxsurv.analysis.checks import normal_quantile
-from jaxsurv.analysis.design import Design
-from jaxsurv.analysis.frames import Frame
-from jaxsurv.analysis.resampling import Bootstrap, resample
-from jaxsurv.core.family import BUILT_IN
-from jaxsurv.core.newton import Status
+from jaxsurv.analysis.bootstrap import Bootstrap, resample
+from jaxsurv.core.numerics.newton import Status
+from jaxsurv.core.parametric.family import BUILT_IN
 from jaxsurv.errors import ConvergenceWarning, InputError, one_of
-from jaxsurv.runtime.archive import write_archive
-from jaxsurv.runtime.frames import pack_frame
+from jaxsurv.formulas.checks import normal_quantile
+from jaxsurv.formulas.design import Design
+from jaxsurv.formulas.model_frame import Frame
+from jaxsurv.storage.archive import write_archive
+from jaxsurv.storage.dataframes import pack_frame
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

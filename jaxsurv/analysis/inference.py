@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from jaxsurv.analysis import checks
 from jaxsurv.analysis.fitted import Fitted, Numbers
-from jaxsurv.core.mle import Estimate
-from jaxsurv.core.newton import Status
+from jaxsurv.core.numerics.newton import Status
+from jaxsurv.core.parametric.fit import Estimate
 from jaxsurv.errors import ConvergenceWarning, InputError, one_of
+from jaxsurv.formulas import checks
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

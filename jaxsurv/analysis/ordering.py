@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jaxsurv.core.risk_sets import distinct_from_previous
-from jaxsurv.core.scans import PACKED_ROWS
+from jaxsurv.core.nonparametric.risk_sets import distinct_from_previous
+from jaxsurv.core.numerics.scans import PACKED_ROWS
 
 
 def _argsort(time: np.ndarray) -> np.ndarray:

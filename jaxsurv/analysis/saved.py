@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from jaxsurv.analysis.design import make_design
 from jaxsurv.analysis.fitted import Fitted
-from jaxsurv.analysis.formula import risky_word
-from jaxsurv.analysis.frames import model_frame
-from jaxsurv.analysis.linear import LinearFit
-from jaxsurv.analysis.parametric import ParametricFit
-from jaxsurv.analysis.proportional import CoxFit
-from jaxsurv.core.family import BUILT_IN, Family
+from jaxsurv.analysis.parametric.fit import ParametricFit
+from jaxsurv.analysis.semiparametric.cox import CoxFit
+from jaxsurv.analysis.semiparametric.linear_regression import LinearFit
+from jaxsurv.core.parametric.family import BUILT_IN, Family
 from jaxsurv.errors import InputError
-from jaxsurv.runtime.frames import unpack_frame
+from jaxsurv.formulas.design import make_design
+from jaxsurv.formulas.model_frame import model_frame
+from jaxsurv.formulas.parsing import risky_word
+from jaxsurv.storage.dataframes import unpack_frame
 
 _MODELS = {model._model: model for model in (ParametricFit, CoxFit, LinearFit)}
 

@@ -45,7 +45,7 @@ def _reads_a_file(function: Callable[..., None]) -> Callable[..., None]:
 
     @wraps(function)
     def command(file: Path, formula: str, **options: Any) -> None:
-        from jaxsurv.analysis.formula import parse
+        from jaxsurv.formulas.parsing import parse
 
         if function.__name__ == "impute" and "~" not in formula:
             formula += " ~ 1"
@@ -205,7 +205,7 @@ def impute(
     """
     import numpy as np
 
-    from jaxsurv.analysis.frames import model_frame
+    from jaxsurv.formulas.model_frame import model_frame
 
     frame = model_frame(formula, data, missing)
     frame.refuse("impute", "entry", "upper", "offset", "cluster")

@@ -38,7 +38,7 @@ def picture_format(path: Path) -> str:
 
 
 def _write(path: Path, content: bytes) -> None:
-    from jaxsurv.runtime.archive import write_atomically
+    from jaxsurv.storage.archive import write_atomically
 
     if path.exists() and not path.is_file():  # a pipe or a device is written to, not replaced
         path.write_bytes(content)

@@ -10,11 +10,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jaxsurv as js
-from jaxsurv.core.family import BUILT_IN
+from jaxsurv.core.parametric.family import BUILT_IN
 from jaxsurv.data.delimited import decode
 from jaxsurv.errors import InputError, one_of
+from jaxsurv.populations.distributions import number
 from jaxsurv.runtime.batching import positive_integer
-from jaxsurv.simulation.distributions import number
 
 TRUTHS = {
     "exponential": js.Exponential,

@@ -11,7 +11,7 @@ from scipy.special import ndtri
 
 import jaxsurv as js
 from jaxsurv.cli.study_file import Covariate, Study, StudyCell
-from jaxsurv.core.family import BUILT_IN
+from jaxsurv.core.parametric.family import BUILT_IN
 from jaxsurv.runtime.compiling import computing_in
 
 

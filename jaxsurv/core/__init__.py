@@ -4,17 +4,21 @@ They follow the dtype of their input, compose with ``jit`` and ``vmap``, and nev
 values: a failure shows as a status, or as NaN.
 """
 
-from jaxsurv.core import families as families  # registers the built-in families
-from jaxsurv.core.imputation import impute
-from jaxsurv.core.least_squares import linear_regression
-from jaxsurv.core.mle import fit
-from jaxsurv.core.newton import Status
-from jaxsurv.core.partial_likelihood import cox
-from jaxsurv.core.product_limit import kaplan_meier
-from jaxsurv.core.rank_tests import logrank
-from jaxsurv.core.ranking import concordance
-from jaxsurv.core.smoothing import cross_validated_bandwidth, plug_in_bandwidth, smooth
-from jaxsurv.core.special import boxcox, normal_hazard, normal_log_survival
+from jaxsurv.core.nonparametric.concordance import concordance
+from jaxsurv.core.nonparametric.imputation import impute
+from jaxsurv.core.nonparametric.kaplan_meier import kaplan_meier
+from jaxsurv.core.nonparametric.logrank import logrank
+from jaxsurv.core.nonparametric.smoothing import (
+    cross_validated_bandwidth,
+    plug_in_bandwidth,
+    smooth,
+)
+from jaxsurv.core.numerics.newton import Status
+from jaxsurv.core.numerics.special import boxcox, normal_hazard, normal_log_survival
+from jaxsurv.core.parametric import families as families
+from jaxsurv.core.parametric.fit import fit
+from jaxsurv.core.semiparametric.cox import cox
+from jaxsurv.core.semiparametric.linear_regression import linear_regression
 
 __all__ = [
     "Status",

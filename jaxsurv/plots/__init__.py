@@ -2,8 +2,8 @@
 
 from jaxsurv.plots.curves import fitted_survival, kaplan_meier, log_cumulative_hazard
 from jaxsurv.plots.diagnostics import normal_scores, profile, residuals
-from jaxsurv.plots.estimates import forest, performance
 from jaxsurv.plots.style import COLORS
+from jaxsurv.plots.summaries import forest, performance
 
 __all__ = [
     "COLORS",

@@ -7,8 +7,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from jaxsurv.analysis.curves import KaplanMeier, product_limit
-from jaxsurv.analysis.parametric import ParametricFit
+from jaxsurv.analysis.nonparametric.kaplan_meier import KaplanMeier, product_limit
+from jaxsurv.analysis.parametric.fit import ParametricFit
 from jaxsurv.errors import InputError
 from jaxsurv.plots.style import legend, look, plain, styled
 

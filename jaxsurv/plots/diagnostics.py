@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.special import ndtri
 
-from jaxsurv.analysis import checks
 from jaxsurv.analysis.inference import Profile
-from jaxsurv.analysis.parametric import ParametricFit
+from jaxsurv.analysis.parametric.fit import ParametricFit
+from jaxsurv.formulas import checks
 from jaxsurv.plots.style import COLORS, GUIDE, legend, look, styled
 
 

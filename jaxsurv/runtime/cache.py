@@ -13,7 +13,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
-from jaxsurv.runtime.archive import write_atomically
+from jaxsurv.storage.archive import write_atomically
 
 T = TypeVar("T")
 MOST_BYTES = 256 << 20

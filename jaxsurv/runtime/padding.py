@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsurv.core.derivatives import BLOCK
+from jaxsurv.core.numerics.derivatives import BLOCK
 
 
 def padded_size(n: int) -> int:

@@ -15,9 +15,9 @@ import jax
 from jax.extend.core import InconclusiveDimensionOperation
 
 from jaxsurv import lanes
-from jaxsurv.core.family import BUILT_IN, Family
+from jaxsurv.core.numerics.scans import PACKED_ROWS
+from jaxsurv.core.parametric.family import BUILT_IN, Family
 from jaxsurv.core.routines import outliner
-from jaxsurv.core.scans import PACKED_ROWS
 from jaxsurv.runtime.backends import Compilable
 from jaxsurv.runtime.cache import remembered
 from jaxsurv.runtime.fingerprint import build, describe

@@ -19,7 +19,7 @@ from jaxsurv.runtime.compiling import computing_in
 from jaxsurv.runtime.fingerprint import build, describe
 from jaxsurv.runtime.outlines import outlining
 from jaxsurv.runtime.stages import Staged
-from jaxsurv.simulation.cells import Cell, label
+from jaxsurv.simulation.grid import Cell, label
 from jaxsurv.simulation.outputs import entry_names, reduce_unit, split_outputs
 
 _NEEDS_A_VALUE = (

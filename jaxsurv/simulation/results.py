@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.errors import InputError
-from jaxsurv.runtime.archive import write_archive
-from jaxsurv.runtime.checkpoint import Checkpoint
-from jaxsurv.runtime.frames import pack_frame, unpack_frame
 from jaxsurv.simulation.collecting import CellCollector, tables
 from jaxsurv.simulation.performance import Tally, Target
+from jaxsurv.storage.archive import write_archive
+from jaxsurv.storage.checkpoint import Checkpoint
+from jaxsurv.storage.dataframes import pack_frame, unpack_frame
 
 
 @dataclass(frozen=True, eq=False, repr=False)

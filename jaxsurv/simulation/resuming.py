@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from jaxsurv.errors import InputError
-from jaxsurv.runtime.checkpoint import Checkpoint
 from jaxsurv.runtime.fingerprint import build
-from jaxsurv.simulation.cells import Cell, make_cell
+from jaxsurv.simulation.grid import Cell, make_cell
 from jaxsurv.simulation.program import Program
+from jaxsurv.storage.checkpoint import Checkpoint
 
 
 def _refusal(checkpoint: Checkpoint, reason: str) -> InputError:

@@ -15,14 +15,14 @@ import numpy as np
 import jaxsurv
 from jaxsurv.errors import InputError, one_of
 from jaxsurv.runtime.batching import checked_seed, positive_integer
-from jaxsurv.runtime.checkpoint import Checkpoint
 from jaxsurv.runtime.executing import progress_bar, require_memory, run_units, usable_cores
-from jaxsurv.simulation.cells import Cell, Grid, make_cells
 from jaxsurv.simulation.collecting import CellCollector, tables
+from jaxsurv.simulation.grid import Cell, Grid, make_cells
 from jaxsurv.simulation.performance import Target
 from jaxsurv.simulation.program import Program, run_unit, trace_cells
 from jaxsurv.simulation.results import Results
 from jaxsurv.simulation.resuming import enrol
+from jaxsurv.storage.checkpoint import Checkpoint
 
 _TABLE_COLUMNS = ("replicate", "replicates", "output", "failures", "true_value", "at")
 _LIVE_ARRAYS = 8  # of the largest size, at once, in a typical trial

@@ -9,7 +9,7 @@ import pytest
 
 import jaxsurv as js
 from jaxsurv import core
-from jaxsurv.core.imputation import METHODS
+from jaxsurv.core.nonparametric.imputation import METHODS
 from tests.support import close, regression_data
 
 XZ = "Surv(time, status) ~ x + z"

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxsurv.core.scans import running_sum
+from jaxsurv.core.numerics.scans import running_sum
 
 SHAPES = [(1, 1), (3, 5), (2, 17), (19, 3), (18, 18), (17, 23)]
 WILD = [-1, -3, 99, 2**31 - 1, -(2**31), 2**62, -(2**63), 2**63 - 1]

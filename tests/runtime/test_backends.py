@@ -11,7 +11,7 @@ import pytest
 
 import jaxsurv as js
 from jaxsurv import core
-from jaxsurv.core.imputation import METHODS
+from jaxsurv.core.nonparametric.imputation import METHODS
 from jaxsurv.lanes import machine
 from jaxsurv.runtime import backends
 from jaxsurv.runtime.mapping import map_replicates

@@ -1,0 +1,286 @@
+"""Kaplan-Meier curves by formula, and everything read from them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxsurv import core
+from jaxsurv.analysis.fitted import as_html, two_sided_p
+from jaxsurv.analysis.nonparametric import bands
+from jaxsurv.analysis.ordering import time_order
+from jaxsurv.analysis.semiparametric.cox_curves import steps_until
+from jaxsurv.core.nonparametric.kaplan_meier import ProductLimit, crossing
+from jaxsurv.core.nonparametric.risk_sets import tie_width
+from jaxsurv.core.nonparametric.smoothing import curve_bandwidth
+from jaxsurv.errors import InputError, one_of
+from jaxsurv.formulas import checks
+from jaxsurv.formulas.model_frame import Frame, model_frame
+from jaxsurv.runtime.compiling import run
+from jaxsurv.runtime.padding import pad, padded_rows, padded_size
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def _curve(rows: dict[str, Any], censoring: bool) -> ProductLimit:
+    return core.kaplan_meier(**rows, censoring=censoring)
+
+
+def product_limit(
+    time: np.ndarray, event: np.ndarray, weights: Any, entry: Any, censoring: bool = False
+) -> Any:
+    """The estimate as NumPy arrays, with one entry for each distinct time of exit or entry."""
+    given = {"time": time, "event": event, "weights": weights, "entry": entry}
+    rows = padded_rows({name: values for name, values in given.items() if values is not None})
+    rows["order"] = time_order(rows["time"], rows.get("entry"))
+    curve = run(_curve, rows, censoring=censoring)
+    used = np.searchsorted(curve.time, np.inf)
+    return ProductLimit(*(column[:used] for column in curve))
+
+
+def _padded(curve: Any) -> Any:
+    """The form that the core takes, with unused slots at the end."""
+    fills = {"time": np.inf, "at_risk": 0.0, "events": 0.0, "censored": 0.0}
+    size = padded_size(len(curve.time))
+    return curve._make(pad(a, size, fills.get(name)) for name, a in curve._asdict().items())
+
+
+def _quantiles(curve: ProductLimit, levels: Any, probabilities: Any) -> Any:
+    def of(survival: jax.Array) -> jax.Array:
+        find = jax.vmap(crossing, (None, None, None, 0))
+        return find(curve.time, survival, curve.last_time(), probabilities)
+
+    return jax.vmap(of)(levels)
+
+
+def _restricted_mean(curve: ProductLimit, tau: Any) -> Any:
+    return *curve.restricted_mean(tau), curve.areas(tau)
+
+
+def _smoothed(curve: ProductLimit, at: Any, h: Any, rule: str, kernel: str, reflect: bool) -> Any:
+    h = curve_bandwidth(curve, rule, kernel) if h is None else h
+    return core.smooth(at, curve.time, curve.jumps(), h, kernel=kernel, reflect=reflect), h
+
+
+def _inverse(values: np.ndarray) -> np.ndarray:
+    return np.divide(1.0, values, np.zeros_like(values), where=values > 0)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class KaplanMeier:
+    """What ``kaplan_meier`` returns. With groups, every table starts with a ``group`` column.
+
+    Past a group's last time its curve stays level; ``at_risk`` is then 0.
+    """
+
+    _frame: Frame
+    _curves: dict[str, Any]
+    _robust_rows: dict[str, dict[str, np.ndarray]]  # only with fractional weights
+    _interval: str
+    _level: float
+
+    @property
+    def dropped(self) -> int:
+        """The rows left out by ``missing="drop"``."""
+        return self._frame.dropped
+
+    def _by_group(self, columns: Callable[[str, Any], dict[str, Any]]) -> pd.DataFrame:
+        tables = [
+            pd.DataFrame({**({"group": label} if label else {}), **columns(label, curve)})
+            for label, curve in self._curves.items()
+        ]
+        return pd.concat(tables, ignore_index=True)
+
+    def _estimates(self, curve: Any, steps: np.ndarray) -> dict[str, np.ndarray]:
+        """After that many steps of the curve."""
+        s = np.append(1.0, curve.survival)[steps]
+        se_log = np.where(s > 0, np.sqrt(np.append(0.0, curve.greenwood)[steps]), np.nan)
+        lower, upper = bands.interval(
+            s, se_log, checks.normal_quantile(self._level), self._interval
+        )
+        return {"estimate": s, "se": s * se_log, "lower": lower, "upper": upper}
+
+    def table(self) -> pd.DataFrame:
+        """The counts and the estimate at every time of death or censoring."""
+
+        def columns(_: str, curve: Any) -> dict[str, Any]:
+            rows = np.flatnonzero(curve.events + curve.censored > 0)
+            counts = {name: getattr(curve, name)[rows] for name in ProductLimit._fields[:4]}
+            return {**counts, **self._estimates(curve, rows + 1)}
+
+        return self._by_group(columns)
+
+    def survival(self, times: Any) -> pd.DataFrame:
+        """S(t) with its standard error and interval, and the number at risk."""
+        times = checks.requested(times, "times")
+
+        def columns(_: str, curve: Any) -> dict[str, Any]:
+            ahead = np.searchsorted(curve.time + tie_width(curve.time), times)
+            estimates = self._estimates(curve, steps_until(curve.time, times))
+            return {"time": times, **estimates, "at_risk": np.append(curve.at_risk, 0.0)[ahead]}
+
+        return self._by_group(columns)
+
+    def cumulative_hazard(self, times: Any) -> pd.DataFrame:
+        """Nelson and Aalen's estimate, with an interval formed on the log scale."""
+        times, z = checks.requested(times, "times"), checks.normal_quantile(self._level)
+
+        def columns(_: str, curve: Any) -> dict[str, Any]:
+            steps = steps_until(curve.time, times)
+            h = np.append(0.0, curve.cumulative_hazard)[steps]
+            se = np.sqrt(np.append(0.0, curve.hazard_variance)[steps])
+            factor = np.exp(z * se * _inverse(h))
+            return {
+                "time": times,
+                "estimate": h,
+                "se": se,
+                "lower": h / factor,
+                "upper": h * factor,
+            }
+
+        return self._by_group(columns)
+
+    def quantile(self, probabilities: Any) -> pd.DataFrame:
+        """When those shares have died, with Brookmeyer and Crowley's interval; NaN if never."""
+        shares = checks.probabilities(probabilities)
+
+        def columns(_: str, curve: Any) -> dict[str, Any]:
+            curve, names = _padded(curve), ("estimate", "lower", "upper")
+            levels = self._estimates(curve, 1 + np.arange(len(curve.time)))
+            found = run(_quantiles, curve, np.array([levels[name] for name in names]), shares)
+            return {"probability": shares, **dict(zip(names, found, strict=True))}
+
+        return self._by_group(columns)
+
+    def median(self) -> pd.DataFrame:
+        """The median and its interval."""
+        return self.quantile(0.5).drop(columns="probability")
+
+    def restricted_mean(self, tau: float | None = None) -> pd.DataFrame:
+        """The area under the curve up to ``tau``, by default the largest time in any group."""
+        end = self._frame.time.max() if tau is None else checks.positive_number(tau, "tau")
+        z = checks.normal_quantile(self._level)
+
+        def columns(label: str, curve: Any) -> dict[str, Any]:
+            mean, se, areas = run(_restricted_mean, _padded(curve), end)
+            if label in self._robust_rows:
+                factor = areas[: len(curve.time)] * _inverse(curve.at_risk - curve.events)
+                se = np.sqrt(bands.jackknife_variance(curve, self._robust_rows[label], factor)[-1])
+            ends = {"lower": mean - z * se, "upper": mean + z * se}
+            return {"tau": [end], "estimate": float(mean), "se": float(se), **ends}
+
+        return self._by_group(columns)
+
+    def restricted_mean_difference(self, tau: float | None = None) -> pd.DataFrame:
+        """Each later group's restricted mean less the first group's, with a test of 0."""
+        if len(self._curves) < 2:
+            raise InputError("A difference needs groups, as in Surv(time, status) ~ arm.")
+        means, z = self.restricted_mean(tau), checks.normal_quantile(self._level)
+        first, table = means.iloc[0], means.iloc[1:].reset_index(drop=True)
+        gap, se = table["estimate"] - first["estimate"], np.hypot(table["se"], first["se"])
+        table.insert(1, "reference", first["group"])
+        ends = {"lower": gap - z * se, "upper": gap + z * se}
+        return table.assign(estimate=gap, se=se, **ends, p_value=two_sided_p(gap / se))
+
+    def smooth(
+        self,
+        times: Any,
+        *,
+        kernel: str = "epanechnikov",
+        bandwidth: float | str = "plugin",
+        reflect: bool = False,
+    ) -> pd.DataFrame:
+        """Kernel estimates of the density, distribution and hazard, from the curve's jumps.
+
+        ``kernel`` is "epanechnikov", "gaussian" or "uniform". ``bandwidth`` is a number, "plugin"
+        or "cv" (likelihood cross-validation). ``reflect`` corrects the boundary at time 0.
+        """
+        times = checks.numbers(checks.requested(times, "times"), "times")
+        rule, h = checks.bandwidth(bandwidth)
+
+        def columns(label: str, curve: Any) -> dict[str, Any]:
+            if h is None and np.count_nonzero(curve.events) < 2:
+                raise InputError(f"{label or 'The data'}: a bandwidth needs deaths at two times.")
+            at = pad(times, padded_size(len(times)))
+            static = {"rule": rule, "kernel": kernel, "reflect": bool(reflect)}
+            values, width = run(_smoothed, _padded(curve), at, h, **static)
+            estimates = {name: column[: len(times)] for name, column in values._asdict().items()}
+            return {"time": times, **estimates, "bandwidth": float(width)}
+
+        return self._by_group(columns)
+
+    def summary(self) -> pd.DataFrame:
+        """Each group's size, events, and median with its interval."""
+
+        def counts(_: str, curve: Any) -> dict[str, Any]:
+            return {"n": [curve.events.sum() + curve.censored.sum()], "events": curve.events.sum()}
+
+        median = self.median().rename(columns={"estimate": "median"})
+        return self._by_group(counts).join(median[["median", "lower", "upper"]])
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """The curves with their bands, and the numbers at risk."""
+        from jaxsurv import plots
+
+        return plots.kaplan_meier(self, ax=ax)
+
+    def _title(self) -> str:
+        dropped = f" ({self.dropped:,} rows dropped for missing values)" if self.dropped else ""
+        return f"Kaplan-Meier: {self._frame.formula.text}{dropped}"
+
+    def __repr__(self) -> str:
+        body = self.summary().to_string(index=False, float_format="{:.6g}".format)
+        return f"{self._title()}\n\n{body}"
+
+    def _repr_html_(self) -> str:
+        return as_html([self._title()], self.summary(), [], index=False)
+
+
+def kaplan_meier(
+    formula: str,
+    data: Any,
+    *,
+    weights: Any = None,
+    interval: str = "log",
+    level: float = 0.95,
+    censoring: bool = False,
+    missing: str = "error",
+) -> KaplanMeier:
+    """One Kaplan-Meier curve for each combination of the terms, with R's defaults.
+
+    Errors are Greenwood's or, as in R, robust ones when a weight is fractional. ``interval`` is
+    "log", "log-log", "plain", "logit" or "arcsin". With ``censoring`` the curve is that of the
+    censoring times, deaths coming first at a tie.
+
+    >>> import jaxsurv as js
+    >>> curve = js.kaplan_meier("Surv(time, status) ~ 1", js.datasets.stanford_heart())
+    >>> curve.median()
+       estimate  lower   upper
+    0     631.0  328.0  1232.0
+    """
+    one_of("interval", interval, bands.INTERVALS)
+    checks.normal_quantile(level)
+    frame = model_frame(formula, data, missing, weights=weights)
+    frame.refuse("Kaplan-Meier", "upper", "offset", "cluster")
+    frame.require_support("nonnegative")
+    codes, labels = frame.groups(frame.formula.strata)
+    columns, curves, robust = frame.columns("time", "event", "entry"), {}, {}
+    for code, label in enumerate(labels):
+        rows = columns if len(labels) == 1 else {k: a[codes == code] for k, a in columns.items()}
+        curve = product_limit(
+            rows["time"], rows["event"], rows["weights"], rows.get("entry"), censoring
+        )
+        if frame.fractional_weights():
+            if censoring:
+                raise InputError("censoring=True does not take fractional weights.")
+            robust[label], r = rows, curve.at_risk
+            curve = curve._replace(
+                greenwood=bands.jackknife_variance(curve, rows, _inverse(r - curve.events)),
+                hazard_variance=bands.jackknife_variance(curve, rows, _inverse(r)),
+            )
+        curves[label] = curve
+    return KaplanMeier(frame, curves, robust, interval, level)

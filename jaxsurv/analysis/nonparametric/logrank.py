@@ -1,0 +1,135 @@
+"""The log-rank test by formula."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv import core
+from jaxsurv.analysis.fitted import as_html
+from jaxsurv.analysis.ordering import time_order
+from jaxsurv.errors import InputError
+from jaxsurv.formulas import checks
+from jaxsurv.formulas.model_frame import model_frame
+from jaxsurv.runtime.batching import checked_seed, positive_integer
+from jaxsurv.runtime.compiling import run
+from jaxsurv.runtime.executing import require_memory
+from jaxsurv.runtime.mapping import map_replicates
+from jaxsurv.runtime.padding import padded_rows
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LogRank:
+    """A chi-square statistic with its p-value, and the permutation p-value if one was asked for."""
+
+    formula: str
+    statistic: float
+    df: int
+    p_value: float
+    permutation_p_value: float | None
+    dropped: int
+    _table: pd.DataFrame
+
+    def summary(self) -> pd.DataFrame:
+        """Each group's size, and its observed and expected events."""
+        return self._table.copy()
+
+    def _text(self) -> tuple[list[str], pd.DataFrame, list[str]]:
+        notes = [f"Chi-square = {self.statistic:.4f} on {self.df} df, p = {self.p_value:.4g}"]
+        if self.permutation_p_value is not None:
+            notes.append(f"Permutation p = {self.permutation_p_value:.4g}")
+        if self.dropped:
+            notes.append(f"{self.dropped:,} rows dropped for missing values")
+        return [f"Log-rank test: {self.formula}"], self._table, notes
+
+    def __repr__(self) -> str:
+        head, table, notes = self._text()
+        body = table.to_string(index=False, float_format="{:.5g}".format)
+        return "\n".join([*head, "", body, "", *notes])
+
+    def _repr_html_(self) -> str:
+        return as_html(*self._text(), index=False)
+
+
+def logrank_rows(rows: dict[str, Any], more: dict[str, Any], groups: int) -> Any:
+    """``core.logrank`` for arguments that come in two dicts."""
+    return core.logrank(**{**rows, **more}, groups=groups)
+
+
+def exponents(rho: float, gamma: float) -> dict[str, float]:
+    """Fleming and Harrington's exponents, left out when both are 0."""
+    values = {"rho": rho, "gamma": gamma}
+    for name, value in values.items():
+        if not isinstance(value, int | float | np.number) or not 0 <= value < np.inf:
+            raise InputError(f"{name} must be a number from 0 up, not {value!r}.")
+    return {name: float(value) for name, value in values.items()} if rho or gamma else {}
+
+
+def _permutation_p(
+    rows: dict[str, Any], n: int, groups: int, observed: float, count: int, seed: int
+) -> float:
+    strata = rows["strata"][:n] if "strata" in rows else np.zeros(n)
+    home = np.argsort(strata, kind="stable")
+
+    def shuffled(start: int, stop: int) -> dict[str, np.ndarray]:
+        labels = np.tile(rows["group"], (stop - start, 1))
+        for i, replicate in enumerate(range(start, stop)):
+            noise = np.random.default_rng([seed, replicate]).random(n)
+            labels[i, home] = rows["group"][np.argsort(strata + noise)]
+        return {"group": labels}
+
+    elements = rows["order"].size * groups**2 // 2
+    tests = map_replicates(logrank_rows, {"groups": groups}, rows, shuffled, count, elements)
+    return float((1 + np.sum(tests.statistic >= observed * (1 - 1e-10))) / (1 + count))
+
+
+def logrank(
+    formula: str,
+    data: Any,
+    *,
+    rho: float = 0.0,
+    gamma: float = 0.0,
+    weights: Any = None,
+    permutations: int = 0,
+    seed: int = 0,
+    missing: str = "error",
+) -> LogRank:
+    """Test that the groups on the right side share one survival curve, within any ``strata()``.
+
+    Each time is weighted by S^rho (1 - S)^gamma; ``rho=1`` is Peto's test. ``weights`` are whole
+    numbers that count repeated rows. ``permutations`` adds a p-value from that many shuffles of the
+    labels within strata, which is exact when the groups are censored alike.
+
+    >>> import jaxsurv as js
+    >>> test = js.logrank("Surv(time, status) ~ I(age > 50)", js.datasets.stanford_heart())
+    >>> test.df, test.p_value < 0.01
+    (1, True)
+    """
+    frame = model_frame(formula, data, missing, weights=weights)
+    frame.refuse("The log-rank test", "upper", "offset", "cluster")
+    frame.require_support("nonnegative")
+    if frame.weights is not None:
+        checks.weights(frame.weights, "weights", frame.table.index, whole=True)
+    group, labels = frame.groups()
+    if len(labels) < 2:
+        raise InputError("The log-rank test needs two groups or more, as in Surv(...) ~ arm.")
+    size = 8.0 * len(frame) * len(labels) * (8 + len(labels))
+    require_memory(size, f"Comparing {len(labels):,} groups", "Merge some of them.")
+    columns = frame.columns("time", "event", "entry", "strata", group=group)
+    rows: dict[str, Any] = padded_rows(columns)
+    rows["order"] = time_order(rows["time"], rows.get("entry"), rows.get("strata"))
+    rows.update(exponents(rho, gamma))
+    test = run(logrank_rows, rows, {}, groups=len(labels))
+    if test.df == 0:
+        raise InputError("There are no events at times when two groups are at risk together.")
+
+    exact = None
+    if permutations:
+        frame.refuse("A permutation test", "weights", "entry")
+        settings = positive_integer("permutations", permutations), checked_seed(seed)
+        exact = _permutation_p(rows, len(frame), len(labels), float(test.statistic), *settings)
+    counts = {"n": np.bincount(group, columns["weights"]), "observed": test.observed}
+    table = pd.DataFrame({"group": labels, **counts, "expected": test.expected})
+    numbers = float(test.statistic), int(test.df), float(test.p_value)
+    return LogRank(formula, *numbers, exact, frame.dropped, table)

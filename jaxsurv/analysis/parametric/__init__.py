@@ -1,0 +1,1 @@
+"""Parametric fits by formula and in batches, with their predictions and diagnostics."""

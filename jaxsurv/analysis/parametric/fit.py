@@ -1,0 +1,234 @@
+"""Fit a parametric family by formula."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv import core
+from jaxsurv.analysis.fitted import Numbers
+from jaxsurv.analysis.inference import LikelihoodFit, as_numbers, checked_values
+from jaxsurv.analysis.parametric import (
+    diagnostics as adequacy,
+    prediction as parametric_predictions,
+)
+from jaxsurv.core.numerics.newton import Status
+from jaxsurv.core.parametric.family import Family, as_family
+from jaxsurv.errors import InputError
+from jaxsurv.formulas import checks
+from jaxsurv.formulas.design import make_design
+from jaxsurv.formulas.model_frame import model_frame
+from jaxsurv.runtime.compiling import run
+from jaxsurv.runtime.padding import padded_rows
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MANY_PARAMETERS = 300  # beyond this, L-BFGS steps are much cheaper than Newton's
+
+
+def solve_rows(rows: Any, fixed: Any, start: Any = None, **static: Any) -> dict[str, Any]:
+    """``core.fit`` for a dict of columns whose covariates are (p, n)."""
+    return as_numbers(core.fit(**{**rows, "x": rows["x"].T}, fixed=fixed, start=start, **static))
+
+
+class ParametricFit(LikelihoodFit):
+    """What ``fit`` returns. Predictions use ``newdata``, or by default the fitted rows."""
+
+    _model = "parametric"
+
+    @property
+    def family(self) -> Family:
+        """The fitted family."""
+        return self._options["family"]
+
+    def _names(self) -> list[str]:
+        return self.family.names(["Intercept"] * self._design.intercept + self._design.names)
+
+    def _positive(self) -> Sequence[str]:
+        return self.family.positive
+
+    def _title(self) -> str:
+        return f"{self.family.name} model"
+
+    def _kernel(self) -> tuple[Callable[..., Any], dict[str, Any], Numbers]:
+        names = ("time", "event", "counts", "offset", "entry", "upper", "cluster")
+        rows = self._frame.columns(*names, x=self._design.x)
+        return solve_rows, {"family": self.family, "intercept": self._design.intercept}, rows
+
+    def _run(self, fixed: Mapping[str, float], start: Mapping[str, float], solver: Any) -> Numbers:
+        solve, static, rows = self._kernel()
+        given = [
+            np.array([values.get(name, np.nan) for name in self._names()]) if values else None
+            for values in (fixed, start)
+        ]
+        return run(solve, padded_rows(rows, x=self._design.padded), *given, **static, solver=solver)
+
+    def _solve(self, fixed: Mapping[str, float]) -> Numbers:
+        numbers = self._run(fixed, {}, None)
+        if numbers["status"] != Status.CONVERGED:
+            again = self._run(fixed, self.params.to_dict(), None)
+            return again if again["status"] == Status.CONVERGED else numbers
+        return numbers
+
+    def summary(self, cov: str | None = None, level: float = 0.95) -> pd.DataFrame:
+        """Estimates with Wald intervals and tests of 0, and both kinds of standard error.
+
+        A positive parameter's interval is formed on the log scale, and it has no test.
+        """
+        table, positive = super().summary(cov, level), list(self.family.positive)
+        estimate = table.loc[positive, "estimate"]
+        with np.errstate(all="ignore"):
+            factor = np.exp(checks.normal_quantile(level) * table.loc[positive, "se"] / estimate)
+        table.loc[positive, "lower"] = estimate / factor
+        table.loc[positive, "upper"] = estimate * factor
+        table.loc[positive, ["z", "p_value"]] = np.nan
+        return table
+
+    def survival(
+        self, times: Any, newdata: Any = None, *, level: float = 0.95, cov: str | None = None
+    ) -> pd.DataFrame:
+        """S(t) for each row and time, with a pointwise band formed on the scale ln(-ln S)."""
+        times = checks.requested(times, "times")
+        return parametric_predictions.table(self, "survival", times, newdata, level, cov)
+
+    def hazard(
+        self, times: Any, newdata: Any = None, *, level: float = 0.95, cov: str | None = None
+    ) -> pd.DataFrame:
+        """The hazard for each row and time, with a pointwise band formed on the log scale."""
+        times = checks.numbers(checks.requested(times, "times"), "times")
+        return parametric_predictions.table(self, "hazard", times, newdata, level, cov)
+
+    def quantile(
+        self,
+        probabilities: Any = 0.5,
+        newdata: Any = None,
+        *,
+        level: float = 0.95,
+        cov: str | None = None,
+    ) -> pd.DataFrame:
+        """The times by which those shares have died: 0 or infinity inside ``outside_mass``."""
+        shares = checks.probabilities(probabilities)
+        return parametric_predictions.table(self, "quantile", shares, newdata, level, cov)
+
+    def mean(self, newdata: Any = None) -> pd.DataFrame:
+        """Each row's expected lifetime, which is infinite if some never die."""
+        return parametric_predictions.means(self, newdata)
+
+    def outside_mass(self, newdata: Any = None) -> pd.DataFrame:
+        """Each row's probability ``at_zero`` (or below) and ``at_infinity``.
+
+        Box-Cox has one or the other unless lambda is 0, and Gompertz the second if alpha < 0.
+        """
+        s = self.survival([0.0, np.inf], newdata)["estimate"].to_numpy().reshape(-1, 2)
+        return pd.DataFrame({"row": range(len(s)), "at_zero": 1 - s[:, 0], "at_infinity": s[:, 1]})
+
+    def derived(self, cov: str | None = None) -> pd.DataFrame:
+        """Customary parameters, such as Weibull's shape and scale, with all covariates at 0."""
+        return parametric_predictions.derived(self, cov)
+
+    def residuals(self, kind: str = "normal") -> pd.Series | pd.DataFrame:
+        """One residual for each fitted row.
+
+        - "normal": the normal score of the time, or its expected value if censored. For Box-Cox
+          this is Johnson's (11).
+        - "cox_snell": the cumulative hazard. "martingale": the event flag less that.
+        - "dfbeta": the change in each estimate that the row causes, to first order.
+        """
+        return adequacy.residuals(self, kind)
+
+    def fitted(self) -> pd.Series:
+        """Each fitted row's linear predictor."""
+        self._require_estimates("fitted values")
+        params, offset = self.params, self._frame.offset
+        eta = params[self._design.names].to_numpy() @ self._design.x + params.get("Intercept", 0.0)
+        return pd.Series(eta if offset is None else eta + offset, self._frame.table.index)
+
+    def imputed(self) -> pd.Series:
+        """Transformed times, each censored one replaced by its mean: Johnson's (8) and (10)."""
+        if self.family not in map(as_family, ("boxcox", "lognormal", "normal")):
+            raise InputError("imputed() needs the boxcox, lognormal or normal family.")
+        z = adequacy.normal_residuals(self, since_entry=False)
+        return self.fitted() + self.params["sigma"] * z
+
+    def qq_test(self, replicates: int = 1000, seed: int = 0) -> adequacy.QQTest:
+        """The Q-Q correlation of the deaths, with a simulated p-value that honours censoring."""
+        return adequacy.qq_test(self, replicates, seed)
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """The fitted survival curve over the Kaplan-Meier estimate."""
+        from jaxsurv import plots
+
+        return plots.fitted_survival(self, ax=ax)
+
+    def _notes(self) -> list[str]:
+        notes = super()._notes() + [self.family.meaning] * bool(self._design.names)
+        if self.family is as_family("boxcox") and self.converged and self.params["lambda"] != 0:
+            lam, sigma = self.params["lambda"], self.params["sigma"]
+            z = np.sign(lam) * (-1 / lam - self.fitted().to_numpy()) / sigma
+            mass = adequacy.normal_cdf(z.max())
+            if mass > 5e-4:
+                where = "time 0" if lam > 0 else "infinite time"
+                notes.append(f"The model puts probability up to {mass:.2g} at {where}.")
+        return [note for note in notes if note]
+
+
+def fit(
+    formula: str,
+    data: Any,
+    family: str | Family = "boxcox",
+    *,
+    fixed: Mapping[str, float] | None = None,
+    weights: Any = None,
+    counts: Any = None,
+    cluster: Any = None,
+    missing: str = "error",
+    start: Mapping[str, float] | None = None,
+    solver: Any = None,
+) -> ParametricFit:
+    """Fit a parametric model by maximum likelihood.
+
+    Args:
+        formula: Such as ``"Surv(time, status) ~ age + arm"``. A formula is code: never take one
+            from a source that you do not trust.
+        data: A pandas or Polars frame, a dict of arrays, or a structured array.
+        family: "boxcox", "exponential", "gompertz", "weibull", "lognormal", "loglogistic",
+            "normal", or your own ``Family``.
+        fixed: Parameters to hold, such as ``{"lambda": 0}``.
+        weights: Case weights, as a column's name or an array. As in R, the sandwich still takes
+            each row as one subject.
+        counts: How many identical subjects each row stands for, as in a life table.
+        cluster: Rows with the same label may be dependent. Errors are then sandwich errors.
+        missing: "error", or "drop" to leave out and count rows with a missing value in use.
+        start: Starting values by name.
+        solver: "lbfgs" or an optax optimiser to run first. Newton's method always finishes.
+
+    A fit with no finite optimum returns with ``converged`` false, and warns once.
+
+    >>> import jaxsurv as js
+    >>> model = js.fit("Surv(time, status) ~ age", js.datasets.stanford_heart())
+    >>> model.params.round(3).to_dict()
+    {'lambda': 0.021, 'Intercept': 8.445, 'age': -0.041, 'sigma': 2.684}
+    """
+    family = as_family(family)
+    frame = model_frame(formula, data, missing, weights=weights, counts=counts, cluster=cluster)
+    frame.refuse("A parametric fit", "strata")
+    frame.require_support(family.support, f"the {family.name} family")
+    model = ParametricFit(frame, make_design(frame), {"family": family}, {})
+    names = model._names()
+    if not model._design.intercept and not model._design.names:
+        raise InputError("The formula needs an intercept or a covariate.")
+    fixed = checked_values(fixed, names, family.positive, "fixed")
+    start = checked_values(start, names, family.positive, "start")
+    if solver is None and len(names) > _MANY_PARAMETERS:
+        solver = "lbfgs"
+    options = {"family": family, "fixed": fixed}
+    model = replace(model, _options=options, _numbers=model._run(fixed, start, solver))
+    if not model.converged:
+        model._refuse_collinear()
+    if model.status == Status.NO_EVENTS:
+        model._numbers.update(params=model._fixed(), loglik=np.array(np.nan))
+    model._warn_if_failed()
+    return model

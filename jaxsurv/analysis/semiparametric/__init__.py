@@ -1,0 +1,1 @@
+"""Cox's model and linear regression, by formula and in batches."""

@@ -1,0 +1,1 @@
+"""Risk sets, Kaplan-Meier, rank tests, concordance, smoothing and imputation."""

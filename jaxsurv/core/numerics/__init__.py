@@ -1,0 +1,1 @@
+"""Special functions, derivatives, linear algebra, running sums and solvers."""

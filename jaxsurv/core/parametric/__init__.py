@@ -1,0 +1,1 @@
+"""Families, their likelihood, its maximum, and predictions."""

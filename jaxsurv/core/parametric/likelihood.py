@@ -1,0 +1,141 @@
+"""A family's log-likelihood, score and Hessian under every kind of censoring.
+
+A row depends on the parameters through a few scalars: its linear predictor and the family's own
+parameters. Those derivatives are automatic; the chain rule then assembles X'DX.
+``theta`` holds the coefficients, then the family's parameters, positive ones as logarithms.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsurv.core.numerics.derivatives import first_derivatives, sum_over_blocks, taylor
+from jaxsurv.core.numerics.linalg import combine, gram, matmul
+from jaxsurv.core.numerics.newton import Expansion
+from jaxsurv.core.numerics.special import log1mexp
+from jaxsurv.core.parametric.family import Family, origin
+
+
+class Rows(NamedTuple):
+    """Data on the family's clock. A censored lifetime lies in (time, upper]."""
+
+    time: Array
+    event: Array
+    design: Array | None  # (coefficients, n); None for an intercept alone
+    weights: Array | None = None
+    counts: Array | None = None
+    offset: Array | None = None
+    entry: Array | None = None
+    upper: Array | None = None
+
+    def mass(self) -> Array:
+        """The factor on each row's log-likelihood."""
+        mass = jnp.ones_like(self.time) if self.weights is None else self.weights
+        return mass if self.counts is None else mass * self.counts
+
+
+def constrain(family: Family, free: Sequence[Array]) -> list[Array]:
+    """The family's own parameters, from their unconstrained values."""
+    pairs = zip(family.parameters, free, strict=True)
+    return [jnp.exp(value) if name in family.positive else value for name, value in pairs]
+
+
+def unconstrain(family: Family, values: Sequence[Array]) -> list[Array]:
+    """The inverse of ``constrain``."""
+    pairs = zip(family.parameters, values, strict=True)
+    return [jnp.log(value) if name in family.positive else value for name, value in pairs]
+
+
+def row_loglik(family: Family, rows: Rows, eta: Array, *parameters: Array) -> Array:
+    """ln f(t) for an event, else ln[S(t) - S(upper)]; less ln S(entry) after a delayed entry."""
+
+    def log_survival(time: Array, used: Array) -> Array:
+        at = jnp.where(used, time, 0.0 if family.log_time else 1.0)
+        return jnp.where(used, family.log_survival(at, eta, *parameters), 0.0)
+
+    if rows.upper is None:
+        exact = family.log_density(rows.time, eta, *parameters)
+        censored = family.log_survival(rows.time, eta, *parameters)
+    else:
+        at = jnp.where(rows.event, rows.time, 0.0 if family.log_time else 1.0)
+        exact = family.log_density(at, eta, *parameters)
+        bounded = ~rows.event & (rows.upper < jnp.inf)
+        low = log_survival(rows.time, rows.time > origin(family))
+        gap = jnp.where(bounded, log_survival(rows.upper, bounded) - low, -1.0)
+        censored = low + jnp.where(bounded, log1mexp(gap), 0.0)
+    loglik = jnp.where(rows.event, exact, censored)
+    if rows.entry is not None:
+        loglik = loglik - log_survival(rows.entry, rows.entry > origin(family))
+    return loglik
+
+
+def scalars(
+    family: Family, theta: Array, design: Array | None, offset: Array | None
+) -> list[Array]:
+    """The linear predictor, then the family's unconstrained parameters."""
+    size = theta.shape[0] - len(family.parameters)
+    eta = theta[0] if design is None else combine(theta[:size], design)
+    own = [theta[i] for i in range(size, theta.shape[0])]
+    return [eta if offset is None else eta + offset, *own]
+
+
+def _row_function(family: Family, rows: Rows) -> Callable[..., Array]:
+    return lambda eta, *free: row_loglik(family, rows, eta, *constrain(family, free))
+
+
+def _along_design(design: Array | None, values: Array) -> Array:
+    return jnp.sum(values)[None] if design is None else matmul(design, values)
+
+
+def _vector(design: Array | None, first: list[Array]) -> Array:
+    own = [jnp.sum(values)[None] for values in first[1:]]
+    return jnp.concatenate([_along_design(design, first[0]), *own])
+
+
+def _matrix(design: Array | None, lower: list[list[Array]]) -> Array:
+    corner = jnp.sum(lower[0][0])[None, None] if design is None else gram(design, lower[0][0])
+    own = range(1, len(lower))
+    if not own:
+        return corner
+    edge = jnp.stack([_along_design(design, lower[i][0]) for i in own])
+    rest = jnp.array([[jnp.sum(lower[max(i, j)][min(i, j)]) for j in own] for i in own])
+    return jnp.block([[corner, edge.T], [edge, rest]])
+
+
+def loglik(family: Family, theta: Array, rows: Rows) -> Array:
+    """The weighted log-likelihood."""
+    at = scalars(family, theta, rows.design, rows.offset)
+    return jnp.sum(rows.mass() * _row_function(family, rows)(*at))
+
+
+def expand(family: Family, theta: Array, rows: Rows, *, meat: bool = False) -> Expansion:
+    """The log-likelihood, score and information; on request the scores' outer product too."""
+
+    def block(rows: Rows) -> Expansion:
+        row, mass = _row_function(family, rows), rows.mass()
+        at = scalars(family, theta, rows.design, rows.offset)
+        value, first, second = taylor(row, at)
+        second = [[-mass * d for d in line] for line in second]
+        outer = None
+        if meat:
+            square = mass if rows.weights is None else mass * rows.weights
+            products = [[square * a * b for b in first[: i + 1]] for i, a in enumerate(first)]
+            outer = _matrix(rows.design, products)
+        score = _vector(rows.design, [mass * d for d in first])
+        return Expansion(jnp.sum(mass * value), score, _matrix(rows.design, second), outer)
+
+    return sum_over_blocks(block, rows)
+
+
+def stack_scores(design: Array | None, first: list[Array]) -> Array:
+    """Each row's gradient in ``theta``, as (parameters, n), from its derivatives in the scalars."""
+    eta, *own = (d[None, :] for d in first)
+    return jnp.concatenate([eta if design is None else design * eta, *own])
+
+
+def row_scores(family: Family, theta: Array, rows: Rows) -> Array:
+    """Each row's unweighted score, as (parameters, n)."""
+    at = scalars(family, theta, rows.design, rows.offset)
+    return stack_scores(rows.design, first_derivatives(_row_function(family, rows), at))

@@ -1,0 +1,1 @@
+"""Cox's model, and linear regression with no assumed error distribution."""

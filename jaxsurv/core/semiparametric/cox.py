@@ -1,0 +1,218 @@
+"""Cox's partial likelihood: sum over deaths of w eta - w ln(D), with D linear in w exp(eta).
+
+The term's slope w/D and the transpose of the linear map are automatic, and the chain rule assembles
+them, so each evaluation is linear in n. The curvature w/D^2 is applied as w (./D)^2, because D^2
+can overflow where D does not.
+"""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxsurv.core.nonparametric.risk_sets import usable
+from jaxsurv.core.numerics.linalg import combine, gram, matmul
+from jaxsurv.core.numerics.newton import Expansion, Status, first_failure, maximise
+from jaxsurv.core.numerics.scans import running_sum, take
+from jaxsurv.core.numerics.special import as_float, log
+from jaxsurv.core.parametric.fit import (
+    Estimate,
+    Working,
+    by_name,
+    cluster_meat,
+    conclude,
+    covariate_rows,
+    default_names,
+    hold,
+    per_row,
+    report,
+)
+from jaxsurv.core.parametric.units import Units, center_and_spread, working_covariates
+from jaxsurv.core.routines import routine
+from jaxsurv.core.semiparametric.cox_risk_sets import (
+    RiskSets,
+    arrange,
+    denominators,
+    mean_over_tied_deaths,
+)
+from jaxsurv.errors import one_of
+
+
+class Terms(NamedTuple):
+    """The partial likelihood's pieces, for each sorted row."""
+
+    value: Array
+    risk: Array  # exp(eta)
+    weighted_risk: Array
+    inverse: Array  # 1/D
+    hazard: Array  # a death's addition to the baseline cumulative hazard, w/D
+    share: Array  # w
+    means: Array  # of x under each death's denominator, as (p, n)
+    accumulate: Callable[[Array], Array]  # totals over the deaths for which each row was at risk
+
+
+def terms(beta: Array, sets: RiskSets, late_entry: bool = False) -> Terms:
+    """Evaluate at ``beta``."""
+    eta = combine(beta, sets.x) if sets.offset is None else combine(beta, sets.x) + sets.offset
+    risk = jnp.exp(eta)
+    weighted = risk if sets.weight is None else sets.weight * risk
+    denominator, transpose = jax.vjp(partial(denominators, sets), weighted)
+    denominator = jnp.where(sets.event, denominator, 1.0)
+    share = jnp.where(sets.event, 1.0 if sets.share is None else sets.share, 0.0).astype(eta.dtype)
+    penalty, hazard = jax.jvp(lambda d: share * log(d), (denominator,), (jnp.ones_like(eta),))
+    value = jnp.sum(sets.death_weight() * eta - penalty)
+    if late_entry:  # risk that has come and gone must not drown what remains
+        passed = running_sum(jnp.abs(weighted), reverse=True, segments=sets.strata)
+        drowned = sets.event & (denominator < jnp.finfo(eta.dtype).eps ** 0.625 * passed)
+        value = jnp.where(jnp.any(drowned), jnp.nan, value)
+    inverse = 1 / denominator
+    means = denominators(sets, weighted[None, :] * sets.x) * inverse[None, :]
+    return Terms(value, risk, weighted, inverse, hazard, share, means, lambda v: transpose(v)[0])
+
+
+def information(sets: RiskSets, at: Terms, factor: Array | float = 1.0) -> Array:
+    """The sum over deaths of ``factor`` times the covariance of x in the risk set."""
+    second_moment = gram(sets.x, at.weighted_risk * at.accumulate(factor * at.hazard))
+    matrix = second_moment - gram(at.means, factor * at.share)
+    # A covariate that never varies within a risk set leaves only rounding error.
+    noise = 512 * jnp.finfo(matrix.dtype).eps * jnp.abs(jnp.diagonal(second_moment))
+    varies = ~(jnp.abs(jnp.diagonal(matrix)) <= noise)
+    return jnp.where(varies[:, None] & varies[None, :], matrix, 0.0)
+
+
+def schoenfeld(sets: RiskSets, at: Terms) -> Array:
+    """For each death, x less its mean over the risk set, as (p, n)."""
+    mean = mean_over_tied_deaths(sets, at.means)
+    return jnp.where(sets.event[None, :], sets.x - mean, 0.0)
+
+
+def score_parts(sets: RiskSets, at: Terms) -> tuple[Array, Array]:
+    """The score residual is the first part less exp(eta) times the second, each (p, n)."""
+    exposure = sets.x * at.accumulate(at.hazard)[None, :]
+    exposure -= jax.vmap(at.accumulate)(at.means * at.hazard[None, :])
+    return schoenfeld(sets, at), exposure
+
+
+def in_given_order(sets: RiskSets, values: Array, n: int) -> Array:
+    """Sorted values (..., rows) as (..., n), with each entry row added to its subject."""
+    empty = jnp.zeros((*values.shape[:-1], n), values.dtype)
+    return empty.at[..., sets.order % n].add(values, mode="promise_in_bounds")
+
+
+def expand(beta: Array, sets: RiskSets, late_entry: bool = False) -> Expansion:
+    """The log partial likelihood, score and information."""
+    at = terms(beta, sets, late_entry)
+    residual = sets.death_weight() - at.weighted_risk * at.accumulate(at.hazard)
+    return Expansion(at.value, matmul(sets.x, residual), information(sets, at))
+
+
+def _meat(beta: Array, sets: RiskSets, n: int, cluster: Array | None) -> Array:
+    at = terms(beta, sets)
+    own, exposure = score_parts(sets, at)
+    scores = own * sets.death_weight()[None, :] - exposure * at.weighted_risk[None, :]
+    if cluster is not None:
+        return cluster_meat(scores, take(cluster, sets.order % n))
+    if scores.shape[1] != n:
+        scores = in_given_order(sets, scores, n)
+    return matmul(scores, scores.T)
+
+
+class CoxData(NamedTuple):
+    """The rows as given, with covariates as (p, n)."""
+
+    time: Array
+    event: Array
+    x: Array
+    weights: Array | None = None
+    offset: Array | None = None
+    entry: Array | None = None
+    strata: Array | None = None
+    order: Array | None = None  # by stratum, time, then deaths first; only without entry
+
+
+def prepare(data: CoxData, efron: bool, tied: bool) -> tuple[RiskSets, Units]:
+    """Sorted rows on the working scale. ``Units.log_time`` holds the offset's mean."""
+    mass = jnp.ones_like(data.time) if data.weights is None else data.weights
+    center, spread = center_and_spread(data.x, mass)
+    shift, offset = jnp.zeros((), mass.dtype), None
+    if data.offset is not None:
+        shift = lax.stop_gradient(jnp.sum(mass * data.offset) / jnp.sum(mass))
+        offset = data.offset - shift
+    columns = data.time, data.event, data.x, data.weights, offset, data.strata, data.entry
+    sets = arrange(*columns, efron, data.order, tied)
+    return sets._replace(x=working_covariates(sets.x, center, spread)), Units(shift, center, spread)
+
+
+@routine("efron", "tied")
+def solve(
+    data: CoxData, cluster: Array | None, fixed: Array | None, efron: bool, tied: bool = True
+) -> Estimate:
+    """``cox`` for checked arrays. ``fixed`` is NaN where a coefficient is free."""
+    sets, units = prepare(data, efron, tied)
+    finite = jnp.isfinite(jnp.sum(units.center) + units.log_time)
+    status = first_failure(
+        (~(usable(data.time, data.event, data.weights, data.entry) & finite), Status.INVALID_DATA),
+        (~jnp.any(sets.event), Status.NO_EVENTS),
+    )
+    start, free = jnp.zeros_like(units.center), None
+    if fixed is not None:
+        free = jnp.isnan(fixed)
+        start = jnp.where(free | jnp.isinf(units.spread), 0.0, fixed * units.spread)
+
+    def expand_free(beta: Array, given: tuple[RiskSets, Array, Array | None]) -> Expansion:
+        return hold(partial(expand, sets=given[0], late_entry=late), beta, given[1], given[2])
+
+    late, given = data.entry is not None, (sets, start, free)
+    size = jnp.sum(sets.death_weight())
+    solution = maximise(expand_free, given, start, size, jnp.full_like(size, jnp.inf), status)
+    beta = solution.theta if free is None else jnp.where(free, solution.theta, start)
+    at = expand_free(beta, given)._replace(meat=_meat(beta, sets, data.time.shape[0], cluster))
+    # Separation can overflow exp(eta), or round the information to 0, before the solver sees it.
+    stuck = (solution.status == Status.ITERATION_LIMIT) | (solution.status == Status.STALLED)
+    largest = jnp.max(jnp.abs(beta), initial=0.0)
+    runaway = stuck & (largest > 60) | (solution.status == Status.SINGULAR) & (largest > 25)
+    status = jnp.where(runaway, jnp.int32(Status.UNBOUNDED), solution.status)
+    beta, model, robust, status = conclude(at, solution._replace(theta=beta, status=status), free)
+
+    params, scales = beta / units.spread, 1 / (units.spread[:, None] * units.spread[None, :])
+    params = params if fixed is None else jnp.where(jnp.isnan(fixed), params, fixed)
+    working = Working(
+        beta, model, robust, units, params, at.value, jnp.where(runaway, beta, solution.step)
+    )
+    return report(params, model * scales, robust * scales, status, solution.iterations, working)
+
+
+def cox(
+    time: ArrayLike,
+    event: ArrayLike,
+    x: ArrayLike,
+    *,
+    ties: str = "efron",
+    weights: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+    entry: ArrayLike | None = None,
+    strata: ArrayLike | None = None,
+    cluster: ArrayLike | None = None,
+    fixed: Mapping[str, Any] | ArrayLike | None = None,
+) -> Estimate:
+    """Fit Cox's proportional hazards model. Composes with ``jit``, ``vmap`` and ``grad``.
+
+    ``ties`` is "efron" or "breslow", and ``strata`` holds integer labels. The other arguments are
+    those of ``fit``. The sandwich is Lin and Wei's robust covariance.
+
+    >>> time, event = jnp.array([1.0, 1, 1, 2, 2, 3]), jnp.array([1, 1, 1, 1, 1, 0])
+    >>> round(float(cox(time, event, jnp.array([1, 1, 0, 1, 0, 0])).params[0]), 4)
+    0.8713
+    """
+    one_of("ties", ties, ["efron", "breslow"])
+    time = as_float(time)
+    design = covariate_rows(x, time)
+    event, *columns = per_row(time, event=event, weights=weights, offset=offset, entry=entry)
+    strata, cluster = (None if a is None else jnp.asarray(a) for a in (strata, cluster))
+    data = CoxData(time, event, design, *columns, strata)  # type: ignore
+    held = by_name(fixed, default_names(design.shape[0], intercept=False), time.dtype)
+    return solve(data, cluster, held, ties == "efron")

@@ -1,0 +1,66 @@
+"""What residuals, predicted curves and the test of proportional hazards need from a Cox fit."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsurv.core.numerics.linalg import matmul
+from jaxsurv.core.numerics.newton import Expansion
+from jaxsurv.core.numerics.scans import take
+from jaxsurv.core.semiparametric.cox import (
+    CoxData,
+    expand,
+    in_given_order,
+    information,
+    prepare,
+    schoenfeld,
+    score_parts,
+    terms,
+)
+
+
+class Details(NamedTuple):
+    """One value for each row as given, on the working scale. Matrices are (p, n)."""
+
+    martingale: Array
+    score: Array
+    schoenfeld: Array
+    hazard: Array  # a death's addition to the baseline cumulative hazard
+    hazard_variance: Array
+    hazard_slope: Array  # minus the derivative of ``hazard`` with respect to beta
+
+
+def details(beta: Array, data: CoxData, efron: bool) -> Details:
+    """Residuals, unweighted, and the pieces of the baseline hazard at ``beta``."""
+    sets, _ = prepare(data, efron, tied=True)
+    n, at = data.time.shape[0], terms(beta, sets)
+    risk = jnp.where(sets.order < n, at.risk, -at.risk)
+    own, exposure = score_parts(sets, at)
+    parts = Details(
+        sets.event.astype(risk.dtype) - risk * at.accumulate(at.hazard),
+        own - risk[None, :] * exposure,
+        own,
+        at.hazard,
+        at.hazard * at.inverse,
+        at.means * at.hazard[None, :],
+    )
+    return jax.tree.map(lambda values: in_given_order(sets, values, n), parts)
+
+
+def expansion(beta: Array, data: CoxData, efron: bool) -> Expansion:
+    """The partial likelihood to second order at any ``beta``, for score tests."""
+    return expand(beta, prepare(data, efron, tied=True)[0])
+
+
+def time_varying(beta: Array, data: CoxData, g: Array, efron: bool) -> tuple[Array, Array]:
+    """The score for adding x g(t) to the model, and the information of both sets of coefficients.
+
+    This is Grambsch and Therneau's test of proportional hazards; ``g`` is given at each row's time.
+    """
+    sets, _ = prepare(data, efron, tied=True)
+    at, g = terms(beta, sets), take(g, sets.order % data.time.shape[0])
+    plain, cross, varying = (information(sets, at, g**power) for power in range(3))
+    score = matmul(schoenfeld(sets, at), g * sets.death_weight())
+    return score, jnp.block([[plain, cross], [cross, varying]])

@@ -1,0 +1,115 @@
+"""Cox's denominators as one linear map of the rows' risk scores.
+
+With rows sorted by stratum and time, deaths first, a reverse running sum gives every risk set.
+Efron's rule first gives each of several tied deaths their mean score, so that the sum loses an
+equal part at each of them. Breslow's gives their whole score to the last.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsurv.core.nonparametric.risk_sets import group_index, opens_group, sort_order
+from jaxsurv.core.numerics.scans import argsort_times, running_sum, shifted, take
+
+
+class Ties(NamedTuple):
+    """Deaths at one time form a block, and every other row is a block of its own."""
+
+    block: Array
+    closing: Array  # one over the block's size in its last row, and 0 in the others
+    whole: Array | None  # 1 in its last row, for Breslow's rule
+
+
+class RiskSets(NamedTuple):
+    """Sorted rows. An entry is a row of negative weight."""
+
+    order: Array
+    time: Array
+    x: Array  # (p, n)
+    weight: Array | None
+    offset: Array | None
+    strata: Array | None
+    event: Array
+    share: Array | None  # the weight on the row's log denominator, if it died
+    ties: Ties | None
+
+    def death_weight(self) -> Array:
+        """Each row's weight if it died, else 0."""
+        return jnp.where(self.event, 1.0 if self.weight is None else self.weight, 0.0).astype(
+            self.x.dtype
+        )
+
+
+def _deaths_first(time: Array, event: Array, strata: Array | None) -> Array:
+    order = sort_order(time, strata)
+    group = group_index(take(time, order), None if strata is None else take(strata, order))
+    key = 2 * group + (~take(event, order)).astype(jnp.int32)
+
+    def again() -> Array:
+        exact = time.dtype == jnp.float64
+        return take(order, argsort_times(key.astype(time.dtype)) if exact else jnp.argsort(key))
+
+    return lax.cond(jnp.any(key < shifted(key, 0)), again, lambda: order)
+
+
+def _ties(time: Array, event: Array, strata: Array | None, efron: bool) -> Ties:
+    opens = opens_group(time, strata) | ~event
+    block, last = jnp.cumsum(opens, dtype=jnp.int32), shifted(opens, True, left=True)
+    whole = last.astype(time.dtype)
+    closing = whole / running_sum(jnp.ones_like(time), segments=block)
+    return Ties(block, closing, None if efron else whole)
+
+
+def _at_block_ends(ties: Ties, values: Array, factor: Array) -> Array:
+    return running_sum(values, segments=ties.block) * jnp.broadcast_to(factor, values.shape)
+
+
+def mean_over_tied_deaths(sets: RiskSets, values: Array) -> Array:
+    """For each death, the plain mean of ``values`` (..., n) over the deaths at its time."""
+    if sets.ties is None:
+        return values
+    means = _at_block_ends(sets.ties, values, sets.ties.closing)
+    return running_sum(means, reverse=True, segments=sets.ties.block)
+
+
+def arrange(
+    time: Array,
+    event: Array,
+    x: Array,
+    weight: Array | None,
+    offset: Array | None,
+    strata: Array | None,
+    entry: Array | None,
+    efron: bool,
+    order: Array | None = None,
+    tied: bool = True,
+) -> RiskSets:
+    """Sort the rows, unless ``order`` does. ``tied=False`` promises no two deaths share a time."""
+    time = lax.stop_gradient(time)
+    event = event != 0 if weight is None else (event != 0) & (weight > 0)
+    if entry is not None:
+        weight = jnp.ones_like(time) if weight is None else weight
+        time, weight = jnp.concatenate([time, entry]), jnp.concatenate([weight, -weight])
+        event = jnp.concatenate([event, jnp.zeros_like(event)])
+        x, offset, strata = jax.tree.map(lambda a: jnp.concatenate([a, a], -1), (x, offset, strata))
+    order = _deaths_first(time, event, strata) if order is None else order
+    time, x, weight, offset, strata, event = jax.tree.map(
+        lambda a: take(a, order), (time, x, weight, offset, strata, event)
+    )
+    ties = _ties(time, event, strata, efron) if tied else None
+    sets = RiskSets(order, time, x, weight, offset, strata, event, weight, ties)
+    if efron and weight is not None:
+        return sets._replace(share=mean_over_tied_deaths(sets, weight))
+    return sets
+
+
+def denominators(sets: RiskSets, values: Array) -> Array:
+    """Sums of ``values`` (..., n) over each death's risk set, with the correction for ties."""
+    if sets.ties is not None and sets.ties.whole is not None:
+        values = _at_block_ends(sets.ties, values, sets.ties.whole)
+    else:
+        values = mean_over_tied_deaths(sets, values)
+    return running_sum(values, reverse=True, segments=sets.strata)

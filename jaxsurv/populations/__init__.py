@@ -1,0 +1,1 @@
+"""True distributions and censoring designs: draw from them, or integrate over them."""

@@ -1,0 +1,1 @@
+"""Every stored format, and what opens its earlier versions."""
