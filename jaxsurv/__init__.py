@@ -5,22 +5,20 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:  # for editors and type checkers
     from jaxsurv import core as core, plots as plots
-    from jaxsurv.analysis.batches import (
-        cox_many as cox_many,
-        fit_many as fit_many,
-        kaplan_meier_many as kaplan_meier_many,
-        logrank_many as logrank_many,
-    )
     from jaxsurv.analysis.comparison import compare as compare
-    from jaxsurv.analysis.nonparametric.imputation import (
-        concordance as concordance,
-        impute as impute,
-    )
+    from jaxsurv.analysis.nonparametric.concordance import concordance as concordance
+    from jaxsurv.analysis.nonparametric.imputation import impute as impute
     from jaxsurv.analysis.nonparametric.kaplan_meier import kaplan_meier as kaplan_meier
+    from jaxsurv.analysis.nonparametric.kaplan_meier_many import (
+        kaplan_meier_many as kaplan_meier_many,
+    )
     from jaxsurv.analysis.nonparametric.logrank import logrank as logrank
+    from jaxsurv.analysis.nonparametric.logrank_many import logrank_many as logrank_many
     from jaxsurv.analysis.parametric.fit import fit as fit
+    from jaxsurv.analysis.parametric.fit_many import fit_many as fit_many
     from jaxsurv.analysis.parametric.life_tables import life_table as life_table
     from jaxsurv.analysis.semiparametric.cox import cox as cox
+    from jaxsurv.analysis.semiparametric.cox_many import cox_many as cox_many
     from jaxsurv.analysis.semiparametric.linear_regression import (
         linear_regression as linear_regression,
     )

@@ -55,3 +55,6 @@ def regression_data(seed, n=120, ties=False):
     time = np.minimum(life, limit)
     time = np.ceil(2 * time) / 2 if ties else time
     return pd.DataFrame({"time": time, "status": (life <= limit) * 1, "x": x, "z": z})
+
+
+TIED = pd.DataFrame({"t": [1, 1, 1, 2, 2, 3], "e": [1, 1, 1, 1, 1, 0], "x": [1, 1, 0, 1, 0, 0]})

@@ -1,7 +1,5 @@
 """A batched bootstrap, by row or by cluster, for any fit."""
 
-import warnings
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -10,27 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from jaxsurv.analysis.failures import failure_counts, warn_of_failures
 from jaxsurv.core.numerics.newton import Status
-from jaxsurv.errors import ConvergenceWarning
-from jaxsurv.formulas.checks import normal_quantile
 from jaxsurv.formulas.model_frame import Frame
+from jaxsurv.formulas.options import normal_quantile
 from jaxsurv.runtime.batching import checked_seed, positive_integer
 from jaxsurv.runtime.mapping import map_replicates
 from jaxsurv.runtime.padding import pad
-
-
-def failure_counts(status: np.ndarray) -> dict[str, int]:
-    """How many replicates failed, by reason."""
-    failed = Counter(status[status != Status.CONVERGED].tolist())
-    return {Status(code).message: count for code, count in sorted(failed.items())}
-
-
-def warn_of_failures(status: np.ndarray, consequence: str) -> None:
-    """One warning for a whole batch."""
-    if counts := failure_counts(status):
-        reasons = "; ".join(f"{count:,} because {reason}" for reason, count in counts.items())
-        message = f"{sum(counts.values()):,} of {len(status):,} replicates failed {consequence}"
-        warnings.warn(f"{message}: {reasons}.", ConvergenceWarning, stacklevel=4)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

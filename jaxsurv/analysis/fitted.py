@@ -1,6 +1,5 @@
 """What every fitted regression offers, whatever its model."""
 
-import html
 import math
 import warnings
 from collections.abc import Callable
@@ -12,12 +11,13 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.analysis.bootstrap import Bootstrap, resample
+from jaxsurv.analysis.display import as_html
 from jaxsurv.core.numerics.newton import Status
 from jaxsurv.core.parametric.family import BUILT_IN
 from jaxsurv.errors import ConvergenceWarning, InputError, one_of
-from jaxsurv.formulas.checks import normal_quantile
 from jaxsurv.formulas.design import Design
 from jaxsurv.formulas.model_frame import Frame
+from jaxsurv.formulas.options import normal_quantile
 from jaxsurv.storage.archive import write_archive
 from jaxsurv.storage.dataframes import pack_frame
 
@@ -30,13 +30,6 @@ Numbers = dict[str, np.ndarray]
 def two_sided_p(z: np.ndarray) -> np.ndarray:
     """The normal p-value."""
     return np.array([math.erfc(abs(value) / math.sqrt(2)) for value in z])
-
-
-def as_html(head: list[str], table: pd.DataFrame, notes: list[str], index: bool = True) -> str:
-    """A table between lines of text, for a notebook. No text can act as HTML or mathematics."""
-    above, below = ("<br>".join(map(html.escape, lines)) for lines in (head, notes))
-    body = table.to_html(float_format="{:.5g}".format, na_rep="", index=index)
-    return f'<div class="tex2jax_ignore mathjax_ignore"><p>{above}</p>{body}<p>{below}</p></div>'
 
 
 @dataclass(frozen=True, eq=False, repr=False)

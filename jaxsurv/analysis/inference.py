@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.analysis.fitted import Fitted, Numbers
+from jaxsurv.core.estimate import Estimate
 from jaxsurv.core.numerics.newton import Status
-from jaxsurv.core.parametric.fit import Estimate
 from jaxsurv.errors import ConvergenceWarning, InputError, one_of
-from jaxsurv.formulas import checks
+from jaxsurv.formulas import checks, options
+from jaxsurv.formulas.options import checked_values
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -49,24 +50,6 @@ def as_numbers(estimate: Estimate) -> dict[str, Any]:
         "working_cov_sandwich": working.cov_sandwich,
         **working.units._asdict(),
     }
-
-
-def checked_values(
-    given: Mapping[str, float] | None, names: list[str], positive: Sequence[str], argument: str
-) -> dict[str, float]:
-    """Parameter values by name."""
-    if len(set(names)) < len(names):
-        twice = next(name for name in names if names.count(name) > 1)
-        raise InputError(f"{twice!r} names both a column and a parameter. Write I({twice}).")
-    if given is not None and not isinstance(given, Mapping):
-        raise InputError(f'{argument} must be a dict, such as {{"lambda": 0}}.')
-    for name, value in (given or {}).items():
-        one_of(f"parameter in {argument}", name, names)
-        finite = isinstance(value, int | float | np.number) and np.isfinite(value)
-        if not finite or (name in positive and value <= 0):
-            wanted = "a positive number" if name in positive else "a finite number"
-            raise InputError(f"{argument}[{name!r}] must be {wanted}, not {value!r}.")
-    return {name: float(value) for name, value in (given or {}).items()}
 
 
 class LikelihoodFit(Fitted):
@@ -220,7 +203,7 @@ class Profile:
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
         """The values that a likelihood-ratio test at 1 - level does not reject."""
-        z = checks.normal_quantile(level)
+        z = options.normal_quantile(level)
         return self._end(-1, z), self._end(1, z)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":

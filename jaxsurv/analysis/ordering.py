@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxsurv.core.nonparametric.risk_sets import distinct_from_previous
+from jaxsurv.core.nonparametric.risk_sets import distinct_from_previous, tie_width
 from jaxsurv.core.numerics.scans import PACKED_ROWS
 
 
@@ -54,3 +54,9 @@ def deaths_first_order(
     key = (~died).astype(np.int32)
     key[..., 1:] += 2 * np.cumsum(new, axis=-1, dtype=np.int32)
     return np.take_along_axis(order, np.argsort(key, axis=-1, kind="stable"), -1), True
+
+
+def steps_until(steps: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """How many of the sorted ``steps`` come at or before each time, by the rule for ties."""
+    reach = times + tie_width(np.where(np.isinf(times), 0.0, times))
+    return np.searchsorted(steps, reach, side="right")

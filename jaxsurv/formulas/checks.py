@@ -1,12 +1,11 @@
 """Turn columns into checked arrays, with errors that name the column and the row."""
 
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxsurv.errors import InputError, one_of
+from jaxsurv.errors import InputError
 
 
 def refuse_rows(bad: Any, name: str, values: Any, index: pd.Index | None, why: str) -> None:
@@ -112,25 +111,3 @@ def probabilities(values: Any) -> np.ndarray:
     if np.any((array <= 0) | (array >= 1)):
         raise InputError(f"probabilities must lie strictly between 0 and 1, not {values}.")
     return array
-
-
-def positive_number(value: Any, name: str) -> float:
-    """A finite number above 0."""
-    if not isinstance(value, int | float | np.number) or not 0 < value < np.inf:
-        raise InputError(f"{name} must be a positive number, not {value!r}.")
-    return float(value)
-
-
-def bandwidth(value: float | str) -> tuple[str, float | None]:
-    """A rule's name and None, or no name and the number."""
-    if isinstance(value, str):
-        one_of("bandwidth rule", value, ["cv", "plugin"])
-        return value, None
-    return "", positive_number(value, "bandwidth")
-
-
-def normal_quantile(level: float) -> float:
-    """The z of a two-sided interval."""
-    if not isinstance(level, int | float) or not 0 < level < 1:
-        raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
-    return NormalDist().inv_cdf(0.5 + level / 2)

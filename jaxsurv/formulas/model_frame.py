@@ -189,3 +189,11 @@ def model_frame(text: str, data: Any, missing: str = "error", **extras: Any) -> 
         strata=strata,
         strata_labels=labels,
     )
+
+
+def plain_outcome(**columns: Any) -> tuple[dict[str, np.ndarray], pd.DataFrame]:
+    given = {name: values for name, values in columns.items() if values is not None}
+    table = select(given, given, {})
+    time = checks.numbers(table["time"], "time", table.index)
+    checks.not_negative(time, "time", table.index)
+    return {"time": time, "event": checks.events(table["event"], "event", table.index)}, table

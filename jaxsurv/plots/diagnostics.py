@@ -8,7 +8,7 @@ from scipy.special import ndtri
 
 from jaxsurv.analysis.inference import Profile
 from jaxsurv.analysis.parametric.fit import ParametricFit
-from jaxsurv.formulas import checks
+from jaxsurv.formulas import checks, options
 from jaxsurv.plots.style import COLORS, GUIDE, legend, look, styled
 
 
@@ -17,7 +17,7 @@ def profile(profile: Profile, *, level: float = 0.95, ax: Axes | None = None) ->
     table, fit, (low, high) = profile.table(), profile.fit, profile.interval(level)
     ax = styled(ax, profile.parameter, "Negative profile log-likelihood")
     ax.plot(table["value"], -table["loglik"], **look(0))
-    cut = -fit.loglik + checks.normal_quantile(level) ** 2 / 2
+    cut = -fit.loglik + options.normal_quantile(level) ** 2 / 2
     ax.axhline(cut, **GUIDE)
     (ends,) = ax.plot([low, high], [cut, cut], "s", color=COLORS[1], markersize=5)
     estimate = fit.params[profile.parameter]

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv import core
+from jaxsurv.core.arguments import by_name
 from jaxsurv.core.parametric.family import Family, as_family, to_clock
-from jaxsurv.core.parametric.fit import by_name
 from jaxsurv.core.parametric.likelihood import Rows, row_loglik
 from jaxsurv.core.parametric.units import working_order
 from jaxsurv.errors import ConvergenceWarning, InputError, one_of

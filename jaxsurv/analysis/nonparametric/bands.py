@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsurv.analysis.semiparametric.cox_curves import steps_until
+from jaxsurv.analysis.ordering import steps_until
 
 INTERVALS = ("log", "log-log", "plain", "logit", "arcsin")
 

@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv import core
-from jaxsurv.analysis.fitted import as_html, two_sided_p
+from jaxsurv.analysis.display import as_html
+from jaxsurv.analysis.fitted import two_sided_p
 from jaxsurv.analysis.nonparametric import bands
-from jaxsurv.analysis.ordering import time_order
-from jaxsurv.analysis.semiparametric.cox_curves import steps_until
+from jaxsurv.analysis.ordering import steps_until, time_order
 from jaxsurv.core.nonparametric.kaplan_meier import ProductLimit, crossing
 from jaxsurv.core.nonparametric.risk_sets import tie_width
 from jaxsurv.core.nonparametric.smoothing import curve_bandwidth
 from jaxsurv.errors import InputError, one_of
-from jaxsurv.formulas import checks
+from jaxsurv.formulas import checks, options
 from jaxsurv.formulas.model_frame import Frame, model_frame
 from jaxsurv.runtime.compiling import run
 from jaxsurv.runtime.padding import pad, padded_rows, padded_size
@@ -100,7 +100,7 @@ class KaplanMeier:
         s = np.append(1.0, curve.survival)[steps]
         se_log = np.where(s > 0, np.sqrt(np.append(0.0, curve.greenwood)[steps]), np.nan)
         lower, upper = bands.interval(
-            s, se_log, checks.normal_quantile(self._level), self._interval
+            s, se_log, options.normal_quantile(self._level), self._interval
         )
         return {"estimate": s, "se": s * se_log, "lower": lower, "upper": upper}
 
@@ -127,7 +127,7 @@ class KaplanMeier:
 
     def cumulative_hazard(self, times: Any) -> pd.DataFrame:
         """Nelson and Aalen's estimate, with an interval formed on the log scale."""
-        times, z = checks.requested(times, "times"), checks.normal_quantile(self._level)
+        times, z = checks.requested(times, "times"), options.normal_quantile(self._level)
 
         def columns(_: str, curve: Any) -> dict[str, Any]:
             steps = steps_until(curve.time, times)
@@ -162,8 +162,8 @@ class KaplanMeier:
 
     def restricted_mean(self, tau: float | None = None) -> pd.DataFrame:
         """The area under the curve up to ``tau``, by default the largest time in any group."""
-        end = self._frame.time.max() if tau is None else checks.positive_number(tau, "tau")
-        z = checks.normal_quantile(self._level)
+        end = self._frame.time.max() if tau is None else options.positive_number(tau, "tau")
+        z = options.normal_quantile(self._level)
 
         def columns(label: str, curve: Any) -> dict[str, Any]:
             mean, se, areas = run(_restricted_mean, _padded(curve), end)
@@ -179,7 +179,7 @@ class KaplanMeier:
         """Each later group's restricted mean less the first group's, with a test of 0."""
         if len(self._curves) < 2:
             raise InputError("A difference needs groups, as in Surv(time, status) ~ arm.")
-        means, z = self.restricted_mean(tau), checks.normal_quantile(self._level)
+        means, z = self.restricted_mean(tau), options.normal_quantile(self._level)
         first, table = means.iloc[0], means.iloc[1:].reset_index(drop=True)
         gap, se = table["estimate"] - first["estimate"], np.hypot(table["se"], first["se"])
         table.insert(1, "reference", first["group"])
@@ -200,7 +200,7 @@ class KaplanMeier:
         or "cv" (likelihood cross-validation). ``reflect`` corrects the boundary at time 0.
         """
         times = checks.numbers(checks.requested(times, "times"), "times")
-        rule, h = checks.bandwidth(bandwidth)
+        rule, h = options.bandwidth(bandwidth)
 
         def columns(label: str, curve: Any) -> dict[str, Any]:
             if h is None and np.count_nonzero(curve.events) < 2:
@@ -263,7 +263,7 @@ def kaplan_meier(
     0     631.0  328.0  1232.0
     """
     one_of("interval", interval, bands.INTERVALS)
-    checks.normal_quantile(level)
+    options.normal_quantile(level)
     frame = model_frame(formula, data, missing, weights=weights)
     frame.refuse("Kaplan-Meier", "upper", "offset", "cluster")
     frame.require_support("nonnegative")

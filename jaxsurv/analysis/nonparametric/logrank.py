@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv import core
-from jaxsurv.analysis.fitted import as_html
+from jaxsurv.analysis.display import as_html
 from jaxsurv.analysis.ordering import time_order
 from jaxsurv.errors import InputError
 from jaxsurv.formulas import checks
 from jaxsurv.formulas.model_frame import model_frame
+from jaxsurv.formulas.options import exponents
 from jaxsurv.runtime.batching import checked_seed, positive_integer
 from jaxsurv.runtime.compiling import run
 from jaxsurv.runtime.executing import require_memory
@@ -55,15 +56,6 @@ class LogRank:
 def logrank_rows(rows: dict[str, Any], more: dict[str, Any], groups: int) -> Any:
     """``core.logrank`` for arguments that come in two dicts."""
     return core.logrank(**{**rows, **more}, groups=groups)
-
-
-def exponents(rho: float, gamma: float) -> dict[str, float]:
-    """Fleming and Harrington's exponents, left out when both are 0."""
-    values = {"rho": rho, "gamma": gamma}
-    for name, value in values.items():
-        if not isinstance(value, int | float | np.number) or not 0 <= value < np.inf:
-            raise InputError(f"{name} must be a number from 0 up, not {value!r}.")
-    return {name: float(value) for name, value in values.items()} if rho or gamma else {}
 
 
 def _permutation_p(

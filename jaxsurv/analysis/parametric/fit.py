@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxsurv import core
 from jaxsurv.analysis.fitted import Numbers
-from jaxsurv.analysis.inference import LikelihoodFit, as_numbers, checked_values
+from jaxsurv.analysis.inference import LikelihoodFit, as_numbers
 from jaxsurv.analysis.parametric import (
     diagnostics as adequacy,
     prediction as parametric_predictions,
@@ -17,9 +17,10 @@ from jaxsurv.analysis.parametric import (
 from jaxsurv.core.numerics.newton import Status
 from jaxsurv.core.parametric.family import Family, as_family
 from jaxsurv.errors import InputError
-from jaxsurv.formulas import checks
+from jaxsurv.formulas import checks, options
 from jaxsurv.formulas.design import make_design
 from jaxsurv.formulas.model_frame import model_frame
+from jaxsurv.formulas.options import checked_values
 from jaxsurv.runtime.compiling import run
 from jaxsurv.runtime.padding import padded_rows
 
@@ -81,7 +82,7 @@ class ParametricFit(LikelihoodFit):
         table, positive = super().summary(cov, level), list(self.family.positive)
         estimate = table.loc[positive, "estimate"]
         with np.errstate(all="ignore"):
-            factor = np.exp(checks.normal_quantile(level) * table.loc[positive, "se"] / estimate)
+            factor = np.exp(options.normal_quantile(level) * table.loc[positive, "se"] / estimate)
         table.loc[positive, "lower"] = estimate / factor
         table.loc[positive, "upper"] = estimate * factor
         table.loc[positive, ["z", "p_value"]] = np.nan

@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from jaxsurv.core.numerics.scaling import Units
 from jaxsurv.core.parametric.family import Family
 from jaxsurv.core.parametric.likelihood import constrain, scalars
 from jaxsurv.core.parametric.prediction import draw, predict
-from jaxsurv.core.parametric.units import Units, working_design, working_order
+from jaxsurv.core.parametric.units import working_design, working_order
 from jaxsurv.errors import InputError
-from jaxsurv.formulas.checks import normal_quantile
 from jaxsurv.formulas.model_frame import offset_of
+from jaxsurv.formulas.options import normal_quantile
 from jaxsurv.runtime.compiling import run
 from jaxsurv.runtime.executing import require_memory
 from jaxsurv.runtime.padding import pad_rows, padded_size

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.analysis.fitted import Numbers
-from jaxsurv.analysis.inference import LikelihoodFit, as_numbers, checked_values, chi_square
+from jaxsurv.analysis.inference import LikelihoodFit, as_numbers, chi_square
 from jaxsurv.analysis.nonparametric.kaplan_meier import product_limit
 from jaxsurv.analysis.ordering import deaths_first_order
 from jaxsurv.analysis.semiparametric import cox_curves
@@ -21,6 +21,7 @@ from jaxsurv.errors import one_of
 from jaxsurv.formulas import checks
 from jaxsurv.formulas.design import make_design
 from jaxsurv.formulas.model_frame import model_frame
+from jaxsurv.formulas.options import checked_values
 from jaxsurv.runtime.compiling import run
 from jaxsurv.runtime.padding import pad, padded_rows
 

@@ -5,20 +5,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv.core.nonparametric.risk_sets import distinct_from_previous, tie_width
-from jaxsurv.formulas import checks
+from jaxsurv.analysis.ordering import steps_until
+from jaxsurv.core.nonparametric.risk_sets import distinct_from_previous
+from jaxsurv.formulas import checks, options
 from jaxsurv.formulas.columns import combinations
 from jaxsurv.formulas.model_frame import offset_of
 from jaxsurv.runtime.executing import require_memory
 
 if TYPE_CHECKING:
     from jaxsurv.analysis.semiparametric.cox import CoxFit
-
-
-def steps_until(steps: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """How many of the sorted ``steps`` come at or before each time, by the rule for ties."""
-    reach = times + tie_width(np.where(np.isinf(times), 0.0, times))
-    return np.searchsorted(steps, reach, side="right")
 
 
 def _deaths_by_stratum(fit: "CoxFit") -> list[np.ndarray]:
@@ -46,7 +41,12 @@ def survival(
     fit: "CoxFit", times: np.ndarray, newdata: Any, level: float, cov: str | None
 ) -> pd.DataFrame:
     """H = r H0(t), with variance r^2 (var H0 + q' V q) and q = x H0 + dH0/dbeta (Tsiatis)."""
-    z, frame, numbers, parts = checks.normal_quantile(level), fit._frame, fit._numbers, fit._details
+    z, frame, numbers, parts = (
+        options.normal_quantile(level),
+        fit._frame,
+        fit._numbers,
+        fit._details,
+    )
     x, new = fit._design.new_rows(frame, newdata)
     size = 8.0 * len(new) * len(times) * (12 + 3 * len(x))
     require_memory(size, "These predictions", "Ask for fewer rows or times at once.")

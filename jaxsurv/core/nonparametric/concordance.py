@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxsurv.core.arguments import per_row
 from jaxsurv.core.nonparametric.kaplan_meier import checked_weights, curve_at_slots, reversed_roles
 from jaxsurv.core.nonparametric.risk_sets import find_slots, ratio, tie_width
 from jaxsurv.core.numerics.scans import running_sum, shifted, take
 from jaxsurv.core.numerics.special import as_float
-from jaxsurv.core.parametric.fit import per_row
 from jaxsurv.core.routines import routine
 from jaxsurv.errors import one_of
 

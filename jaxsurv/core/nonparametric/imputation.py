@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxsurv.core.arguments import per_row
 from jaxsurv.core.nonparametric.kaplan_meier import (
     ProductLimit,
     checked_weights,
@@ -22,7 +23,6 @@ from jaxsurv.core.nonparametric.risk_sets import Slots, find_slots, ratio
 from jaxsurv.core.nonparametric.smoothing import curve_bandwidth, negligible, smooth
 from jaxsurv.core.numerics.scans import running_sum, shifted, take
 from jaxsurv.core.numerics.special import as_float
-from jaxsurv.core.parametric.fit import per_row
 from jaxsurv.core.routines import routine
 from jaxsurv.errors import one_of
 

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxsurv.core.arguments import per_row
 from jaxsurv.core.nonparametric.risk_sets import Slots, find_slots, ratio, tally, tie_width, usable
 from jaxsurv.core.numerics.scans import count_until, running_sum, shifted
 from jaxsurv.core.numerics.special import as_float
-from jaxsurv.core.parametric.fit import per_row
 from jaxsurv.core.routines import routine
 
 

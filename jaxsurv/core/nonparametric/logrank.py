@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxsurv.core.arguments import per_row
 from jaxsurv.core.nonparametric.kaplan_meier import checked_weights
 from jaxsurv.core.nonparametric.risk_sets import ratio, tally_by_row
 from jaxsurv.core.numerics.scans import running_sum
 from jaxsurv.core.numerics.special import as_float
-from jaxsurv.core.parametric.fit import per_row
 from jaxsurv.core.routines import routine
 
 

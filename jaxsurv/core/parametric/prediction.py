@@ -9,9 +9,10 @@ from jax import Array, lax
 
 from jaxsurv.core.numerics.derivatives import first_derivatives
 from jaxsurv.core.numerics.linalg import matmul
+from jaxsurv.core.numerics.scaling import Units
 from jaxsurv.core.parametric.family import Family, from_clock, to_clock
 from jaxsurv.core.parametric.likelihood import constrain, scalars, stack_scores
-from jaxsurv.core.parametric.units import Units, working_clock, working_design
+from jaxsurv.core.parametric.units import working_clock, working_design
 
 _FAR = 1e12  # stands in for an infinite clock value, whose cube must stay finite in float32
 

@@ -9,12 +9,11 @@ from jax import Array, lax
 from jaxsurv.core.nonparametric.risk_sets import ratio
 from jaxsurv.core.numerics.linalg import combine, definite_inverse, gram, matmul
 from jaxsurv.core.numerics.newton import Status, first_failure
+from jaxsurv.core.numerics.scaling import Units, center_and_spread
 from jaxsurv.core.parametric.families import BOXCOX
 from jaxsurv.core.parametric.family import Family, origin, to_clock
 from jaxsurv.core.parametric.likelihood import Rows, row_loglik, unconstrain
 from jaxsurv.core.parametric.units import (
-    Units,
-    center_and_spread,
     to_natural,
     to_working,
     working_clock,

@@ -4,40 +4,13 @@ Tolerances then mean the same for every data set, and t^lambda neither overflows
 Estimates return to the data's own units through ``to_natural``.
 """
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxsurv.core.numerics.linalg import matmul
+from jaxsurv.core.numerics.scaling import Units, working_covariates
 from jaxsurv.core.parametric.family import Family
 from jaxsurv.core.parametric.likelihood import constrain, unconstrain
-
-
-class Units(NamedTuple):
-    """Working time is t/exp(log_time); a working covariate is (x - center)/spread."""
-
-    log_time: Array
-    center: Array
-    spread: Array
-
-
-def center_and_spread(x: Array, mass: Array, centered: Array | bool = True) -> tuple[Array, Array]:
-    """Each covariate's mean and largest deviation. A constant gets an infinite spread.
-
-    The centre is not finite if any value is not.
-    """
-    x, mass = lax.stop_gradient((x, mass))
-    center = centered * matmul(x, mass) / jnp.sum(mass)
-    spread = jnp.maximum(jnp.max(x, axis=1) - center, center - jnp.min(x, axis=1))
-    constant = (jnp.max(x, axis=1) == jnp.min(x, axis=1)) & centered | (spread == 0)
-    return center, jnp.where(constant, jnp.inf, spread)
-
-
-def working_covariates(x: Array, center: Array, spread: Array) -> Array:
-    """Covariates (p, n) on the working scale."""
-    return (x - center[:, None]) * (1 / spread)[:, None]
 
 
 def working_design(x: Array, units: Units, intercept: bool) -> Array | None:

@@ -14,24 +14,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxsurv.core.arguments import by_name, covariate_rows, default_names, per_row
+from jaxsurv.core.estimate import Estimate, Working, cluster_meat, conclude, hold, report
 from jaxsurv.core.nonparametric.risk_sets import usable
 from jaxsurv.core.numerics.linalg import combine, gram, matmul
 from jaxsurv.core.numerics.newton import Expansion, Status, first_failure, maximise
+from jaxsurv.core.numerics.scaling import Units, center_and_spread, working_covariates
 from jaxsurv.core.numerics.scans import running_sum, take
 from jaxsurv.core.numerics.special import as_float, log
-from jaxsurv.core.parametric.fit import (
-    Estimate,
-    Working,
-    by_name,
-    cluster_meat,
-    conclude,
-    covariate_rows,
-    default_names,
-    hold,
-    per_row,
-    report,
-)
-from jaxsurv.core.parametric.units import Units, center_and_spread, working_covariates
 from jaxsurv.core.routines import routine
 from jaxsurv.core.semiparametric.cox_risk_sets import (
     RiskSets,

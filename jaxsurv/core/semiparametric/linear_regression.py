@@ -6,13 +6,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxsurv.core.arguments import covariate_rows, per_row
 from jaxsurv.core.nonparametric.imputation import complete
 from jaxsurv.core.nonparametric.risk_sets import find_slots, usable
 from jaxsurv.core.numerics.linalg import combine, definite_inverse, gram, matmul
 from jaxsurv.core.numerics.newton import Status, first_failure
+from jaxsurv.core.numerics.scaling import center_and_spread, working_covariates
 from jaxsurv.core.numerics.special import as_float
-from jaxsurv.core.parametric.fit import covariate_rows, per_row
-from jaxsurv.core.parametric.units import center_and_spread, working_covariates
 from jaxsurv.core.routines import routine
 from jaxsurv.errors import one_of
 

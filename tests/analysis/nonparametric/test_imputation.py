@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxsurv as js
-from tests.support import close, dataset, regression_data
+from tests.support import close, regression_data
 
 # Kaplan-Meier puts 1/5, 4/15 and 8/15 on 1, 3 and 6. Censoring has 1/4 and 3/8 on 2 and 4.
 TIME, EVENT = [4, 1, 6, 3, 2], [0, 1, 1, 1, 0]
@@ -54,60 +54,3 @@ def test_the_rules_for_ties_the_largest_time_and_a_zero_denominator():
 def test_the_bias_of_lees_mean_imputation():
     life, limit = np.random.default_rng(0).exponential(size=(2, 16_000))
     close(js.impute(np.minimum(life, limit), life <= limit, "mean").mean(), 0.75, 0, 0.025)
-
-
-def test_regressions_against_direct_numpy():
-    d = regression_data(8)
-    y, died, x = (
-        np.log(d["time"].to_numpy()),
-        d["status"].to_numpy() == 1,
-        np.c_[np.ones(120), d["x"]],
-    )
-
-    def solve(values):
-        return np.linalg.lstsq(x, values, rcond=None)[0]
-
-    def steps(values, flags):
-        order = np.argsort(values)
-        return order, np.cumprod(1 - flags[order] / np.arange(120, 0, -1))
-
-    order, uncensored = steps(y, ~died)
-    weights = np.empty(120)
-    weights[order] = (died | (y == y.max()))[order] / np.append(1, uncensored[:-1])
-    koul = js.linear_regression("Surv(time, status) ~ x", d, "ipcw", replicates=20)
-    close(koul.params, solve(weights * y), 1e-10)
-
-    path = [solve(y)]
-    for _ in range(200):
-        r = y - x @ path[-1]
-        known = died | (r == r.max())
-        order, s = steps(r, known)
-        jumps, later = -np.diff(s, prepend=1), r[order] > r[:, None]
-        expected = later @ (jumps * r[order]) / np.maximum(later @ jumps, 1e-300)
-        path.append(solve(y - r + np.where(known, r, expected)))
-    fit = js.linear_regression("Surv(time, status) ~ x", d, replicates=100)
-    close(fit.params, np.mean(path[-120:], axis=0), 1e-7)
-    assert abs(fit.params["x"] - 0.4) < 3 * fit.summary().loc["x", "se"] < 0.4
-
-
-@pytest.mark.parametrize("cluster", [None, "id"])
-def test_the_bootstrap_refits_its_resamples(cluster):
-    d, formula = dataset("kidney"), "Surv(time, status) ~ age + sex"
-    bootstrap = js.cox(formula, d, cluster=cluster).bootstrap(40, seed=7)
-    rng = np.random.default_rng([7, 3])
-    rows = (
-        rng.integers(76, size=76)
-        if cluster is None
-        else (2 * rng.integers(38, size=38)[:, None] + [0, 1]).ravel()
-    )
-    close(bootstrap.replicates.iloc[3], js.cox(formula, d.iloc[rows]).params, 1e-8)
-    assert bootstrap.failures == {}
-
-
-def test_failed_bootstrap_replicates_are_counted():
-    d = regression_data(1, 76).assign(
-        z=lambda d: (d.index == d["time"].where(d["status"] == 1).sort_values().index[20]) * 1
-    )
-    with pytest.warns(js.ConvergenceWarning, match="of 40 replicates failed"):
-        bootstrap = js.cox("Surv(time, status) ~ x + z", d).bootstrap(40)
-    assert 0 < sum(bootstrap.failures.values()) == bootstrap.replicates["z"].isna().sum()

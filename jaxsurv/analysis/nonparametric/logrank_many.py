@@ -1,0 +1,52 @@
+"""Log-rank tests of many data sets at once."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsurv import core
+from jaxsurv.analysis.batches import Batch, Rows, reported, run_batch, without_negative_times
+from jaxsurv.core.numerics.newton import Status
+from jaxsurv.errors import InputError
+from jaxsurv.formulas.batch_arrays import batch_arrays, label_codes
+from jaxsurv.formulas.options import exponents
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Tests(Batch):
+    """Chi-square tests. ``observed`` and ``expected`` events are (R, groups)."""
+
+    statistic: np.ndarray
+    df: np.ndarray
+    p_value: np.ndarray
+    observed: np.ndarray
+    expected: np.ndarray
+
+
+def _test(weighting: Rows, row: Rows, groups: int) -> Any:
+    test = core.logrank(**without_negative_times(row), **weighting, groups=groups)
+    status = jnp.where(test.df > 0, jnp.int32(Status.CONVERGED), jnp.int32(Status.NO_EVENTS))
+    return jnp.where(jnp.isnan(test.expected[0]), jnp.int32(Status.INVALID_DATA), status), *test[:5]
+
+
+def logrank_many(
+    time: Any,
+    event: Any,
+    group: Any,
+    *,
+    strata: Any = None,
+    entry: Any = None,
+    rho: float = 0.0,
+    gamma: float = 0.0,
+    **running: Any,
+) -> Tests:
+    """R log-rank tests. Groups are in sorted order. See ``fit_many`` and ``logrank``."""
+    codes = label_codes(np.asarray(group), "group")
+    rows = batch_arrays(time, event=event, group=codes, strata=label_codes(strata), entry=entry)
+    groups = int(np.max(codes)) + 1  # type: ignore[arg-type]
+    if not 2 <= groups <= 100:
+        raise InputError(f"group must hold from 2 to 100 different labels, not {groups:,}.")
+    results = run_batch(_test, {"groups": groups}, exponents(rho, gamma), rows, running)
+    return reported(Tests(*results))

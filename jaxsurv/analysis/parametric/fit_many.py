@@ -1,0 +1,59 @@
+"""Fit a parametric family to many data sets at once."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxsurv import core
+from jaxsurv.analysis.batches import (
+    Fits,
+    Rows,
+    kept,
+    reported,
+    run_batch,
+)
+from jaxsurv.core.arguments import default_names
+from jaxsurv.core.parametric.family import Family, as_family
+from jaxsurv.formulas.batch_arrays import batch_arrays
+from jaxsurv.formulas.options import checked_values
+
+
+def _fit(fixed: Any, row: Rows, family: Family) -> Any:
+    return kept(core.fit(**row, family=family, fixed=fixed))
+
+
+def fit_many(
+    time: Any,
+    event: Any,
+    x: Any = None,
+    family: str | Family = "boxcox",
+    *,
+    weights: Any = None,
+    counts: Any = None,
+    offset: Any = None,
+    entry: Any = None,
+    upper: Any = None,
+    fixed: Mapping[str, float] | None = None,
+    **running: Any,
+) -> Fits:
+    """Fit R data sets of n rows each, with both covariances.
+
+    ``time`` and ``event`` are (R, n), and ``x`` is (R, n, p), without a column of ones. An array
+    without the first axis is shared by all replicates. The other columns are as in ``core.fit``.
+    ``running`` may give ``precision``, ``chunk_size`` and ``progress``, as for ``simulate``, and a
+    thread pool as ``executor``. A replicate that fails is flagged alone, and there is one warning.
+
+    >>> lives = np.random.default_rng(1).exponential(size=(100, 50))
+    >>> fits = fit_many(np.minimum(lives, 2), lives < 2)
+    >>> fits.names, fits.params.shape
+    (('lambda', 'Intercept', 'sigma'), (100, 3))
+    """
+    family = as_family(family)
+    optional = {"weights": weights, "counts": counts, "offset": offset, "entry": entry}
+    rows = batch_arrays(time, event=event, x=x, upper=upper, **optional)
+    names = family.names(default_names(rows["x"].shape[2] if "x" in rows else 0))
+    fixed = checked_values(fixed, names, family.positive, "fixed")
+    held = np.array([fixed.get(name, np.nan) for name in names]) if fixed else None
+    results = run_batch(_fit, {"family": family}, held, rows, running)
+    return reported(Fits(*results, tuple(names)))  # type: ignore[call-arg]

@@ -1,0 +1,56 @@
+"""The arrays of a batch, checked. A bad value fails only its own replicate, in the core."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxsurv.analysis.batches import Rows
+from jaxsurv.errors import InputError
+from jaxsurv.formulas import checks
+
+
+def batch_arrays(time: Any, **columns: Any) -> Rows:
+    """Each column as (R, n), or (R, n, p) for x. One without the first axis is shared."""
+    rows = {}
+    for name, values in {"time": time, **columns}.items():
+        if values is None:
+            continue
+        array = np.asarray(values)
+        if array.dtype.kind not in "biuf":
+            raise InputError(f"{name} must be an array of numbers, not of {array.dtype}.")
+        if name == "time" and (array.ndim != 2 or array.size == 0):
+            raise InputError(f"time must have shape (replicates, n), not {array.shape}.")
+        shape = np.shape(time)
+        if name == "x":
+            if array.shape == shape and shape[0] == shape[1]:
+                raise InputError(f"x of shape {shape} is ambiguous. Give it as (replicates, n, p).")
+            array = array[..., None] if array.shape in (shape, shape[1:]) else array
+            shape += array.shape[-1:]
+        if array.shape not in (shape, shape[1:]):
+            raise InputError(f"{name} must have shape {shape}, not {array.shape}.")
+        rows[name] = np.broadcast_to(array, shape)
+    return rows
+
+
+def event_codes(event: np.ndarray, start: int) -> np.ndarray:
+    """1, 0, or -1 where it is missing, which the core flags. Any other coding is refused."""
+    if event.dtype == bool:
+        return event.view(np.int8)
+    died = event == 1
+    odd = ~died & (event != 0)
+    if odd.any() and not np.isnan(event[odd]).all():
+        replicate = np.flatnonzero(np.any(odd & ~np.isnan(event), axis=1))[0]
+        checks.events(np.nan_to_num(event[replicate]), f"event[{start + replicate}]")
+    return died.view(np.int8) - odd.view(np.int8)
+
+
+def label_codes(labels: Any, name: str = "strata") -> np.ndarray | None:
+    """Labels of any kind as 0, 1, ... in sorted order."""
+    if labels is None:
+        return None
+    labels = np.asarray(labels)
+    if labels.dtype.kind in "biu" and labels.min() == 0 and labels.max() == 1:
+        return labels
+    if labels.dtype.kind == "f" and np.isnan(labels).any():
+        raise InputError(f"{name} holds a missing value.")
+    return np.searchsorted(np.unique(labels), labels)
