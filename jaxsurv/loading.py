@@ -3,11 +3,28 @@
 from pathlib import Path
 from typing import Any
 
-from jaxsurv.analysis.saved import fit_from_archive
-from jaxsurv.core.parametric.family import Family
+from jaxsurv.core.parametric.family import BUILT_IN, Family
 from jaxsurv.errors import InputError
-from jaxsurv.simulation.results import results_from_archive, results_from_checkpoint
+from jaxsurv.formulas.parsing import risky_word
+from jaxsurv.simulation.results import Results, results_from_checkpoint
 from jaxsurv.storage.archive import read_archive
+from jaxsurv.storage.fits import StoredFit, read_fit
+from jaxsurv.storage.pickles import class_of
+from jaxsurv.storage.results import read_results
+
+
+def _fit(model: str, built_in: bool, stored: StoredFit, family: Family | None, trust: bool) -> Any:
+    if not trust and (word := risky_word(stored.formula)):
+        raise InputError(
+            f"The saved formula {stored.formula!r} uses {word!r}, and a formula is code. "
+            "If you trust the file, pass trust=True."
+        )
+    if name := stored.options.get("family"):
+        family = family or (BUILT_IN.get(name) if built_in else None)
+        if family is None or family.name != name:
+            raise InputError(f"This fit uses your own family {name!r}. Pass it as family=.")
+        stored.options["family"] = family
+    return class_of(f"{model} fit")._from_stored(**stored._asdict())
 
 
 def load(path: str | Path, *, family: Family | None = None, trust: bool = False) -> Any:
@@ -23,7 +40,7 @@ def load(path: str | Path, *, family: Family | None = None, trust: bool = False)
         raise InputError(f"There is no file {path}.")
     kind, header, arrays = read_archive(path)
     if kind == "fit":
-        return fit_from_archive(header, arrays, family, trust)
+        return _fit(*read_fit(header, arrays), family, trust)
     if kind == "results":
-        return results_from_archive(header, arrays)
+        return Results(*read_results(header, arrays))
     raise InputError(f"{path} is one unit of a checkpoint. Load the checkpoint's folder.")

@@ -1,1 +1,1 @@
-"""From a formula and a table, through checked arrays and the core, to result objects."""
+"""From checked arrays, through the core, to result objects."""

@@ -1,4 +1,4 @@
-"""Analyse many data sets of one size at once, from NumPy arrays."""
+"""What the functions for many data sets share: their results, and the run itself."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,6 +13,8 @@ from jaxsurv.core.numerics.newton import Status
 from jaxsurv.errors import one_of
 from jaxsurv.formulas.batch_arrays import event_codes
 from jaxsurv.runtime.mapping import map_replicates
+from jaxsurv.storage.first_pickles import former_names
+from jaxsurv.storage.pickles import pickled
 
 Rows = dict[str, Any]
 _LABELS = {"strata", "group"}
@@ -44,6 +46,7 @@ class Batch:
         return f"{type(self).__name__} of {counts}: {', '.join(vars(self))}"
 
 
+@pickled
 @dataclass(frozen=True, eq=False, repr=False)
 class Fits(Batch):
     """``params`` is (R, k), in the order of ``names``; the covariances are (R, k, k)."""
@@ -72,6 +75,7 @@ def run_batch(
     rows: Rows,
     running: dict[str, Any],
 ) -> Any:
+    """Apply ``function(shared, row, **static)`` to each data set of ``batch_arrays``."""
     for name in running:
         one_of("argument", name, ["precision", "chunk_size", "executor", "progress"])
     one_of("precision", precision := running.get("precision", "float64"), ["float64", "float32"])
@@ -89,10 +93,12 @@ def run_batch(
 
 
 def kept(estimate: Estimate) -> tuple[Any, ...]:
+    """The part of an estimate that ``Fits`` holds."""
     return estimate.status, *estimate[:4]
 
 
 def reported(batch: Any) -> Any:
+    """The batch, after one warning if any replicate failed."""
     warn_of_failures(batch.status, "and are NaN")
     return batch
 
@@ -103,3 +109,6 @@ def without_negative_times(row: Rows) -> Rows:
         **row,
         "event": jnp.where(row["entry" if "entry" in row else "time"] < 0, -1, row["event"]),
     }
+
+
+__getattr__ = former_names(__name__)

@@ -15,8 +15,10 @@ from jaxsurv.formulas.options import normal_quantile
 from jaxsurv.runtime.batching import checked_seed, positive_integer
 from jaxsurv.runtime.mapping import map_replicates
 from jaxsurv.runtime.padding import pad
+from jaxsurv.storage.pickles import pickled
 
 
+@pickled
 @dataclass(frozen=True, eq=False, repr=False)
 class Bootstrap:
     """Estimates from resampled data. Failed replicates are NaN, and are counted."""

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -15,11 +15,10 @@ from jaxsurv.analysis.display import as_html
 from jaxsurv.core.numerics.newton import Status
 from jaxsurv.core.parametric.family import BUILT_IN
 from jaxsurv.errors import ConvergenceWarning, InputError, one_of
-from jaxsurv.formulas.design import Design
+from jaxsurv.formulas.design import Design, make_design
 from jaxsurv.formulas.model_frame import Frame
 from jaxsurv.formulas.options import normal_quantile
-from jaxsurv.storage.archive import write_archive
-from jaxsurv.storage.dataframes import pack_frame
+from jaxsurv.storage.fits import StoredFit, write_fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -158,20 +157,23 @@ class Fitted:
 
     def save(self, path: str | Path) -> None:
         """Write one file that ``jaxsurv.load`` opens. It includes the columns that were used."""
-        arrays, table = dict(self._numbers), self._frame.table
-        header = {
-            "model": self._model,
-            "formula": self.formula,
-            "options": {k: getattr(v, "name", v) for k, v in self._options.items()},
-            "built_in": self._options.get("family") in BUILT_IN.values(),
-            "names": self._names(),
-            "dropped": self.dropped,
-            "table": pack_frame("table", table, arrays),
-            "index": pack_frame(
-                "index", pd.DataFrame({"row": table.index.to_flat_index()}), arrays
-            ),
-        }
-        write_archive(Path(path), "fit", header, arrays)
+        built_in = self._options.get("family") in BUILT_IN.values()
+        write_fit(Path(path), self._model, built_in, StoredFit(**self._to_stored()))
+
+    def _to_stored(self) -> dict[str, Any]:
+        own = {"options": self._options, "numbers": self._numbers, "names": self._names()}
+        return {**self._frame._to_stored(), **own}
+
+    @classmethod
+    def _from_stored(cls, **fields: Any) -> Self:
+        """The estimates are read, never refitted. The terms are built from the stored columns."""
+        stored = StoredFit(**fields)
+        frame = Frame._from_stored(stored.formula, stored.table, stored.dropped)
+        design = make_design(frame, always_intercept=cls._model == "cox")
+        fit = cls(frame, design, stored.options, stored.numbers)
+        if stored.names not in (None, fit._names()):
+            raise InputError(f"The fit was saved with {stored.names}, not {fit._names()}.")
+        return fit
 
     def _failure(self) -> str:
         """Why the fit failed, naming the parameters at fault."""

@@ -14,11 +14,13 @@ from jaxsurv.core.numerics.newton import Status
 from jaxsurv.errors import ConvergenceWarning, InputError, one_of
 from jaxsurv.formulas import checks, options
 from jaxsurv.formulas.options import checked_values
+from jaxsurv.storage.pickles import pickled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@pickled
 class Test(NamedTuple):
     """A chi-square test."""
 
@@ -151,6 +153,7 @@ class LikelihoodFit(Fitted):
         return [f"Log-likelihood = {self.loglik:.3f}, AIC = {self.aic:.2f}, BIC = {self.bic:.2f}"]
 
 
+@pickled
 @dataclass(frozen=True, eq=False)
 class Profile:
     """One parameter's profile log-likelihood."""

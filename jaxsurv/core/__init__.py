@@ -15,7 +15,7 @@ from jaxsurv.core.nonparametric.smoothing import (
 )
 from jaxsurv.core.numerics.newton import Status
 from jaxsurv.core.numerics.special import boxcox, normal_hazard, normal_log_survival
-from jaxsurv.core.parametric import families as families
+from jaxsurv.core.parametric import families as families  # registers the built-in ones
 from jaxsurv.core.parametric.fit import fit
 from jaxsurv.core.semiparametric.cox import cox
 from jaxsurv.core.semiparametric.linear_regression import linear_regression

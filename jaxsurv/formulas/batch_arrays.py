@@ -4,12 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxsurv.analysis.batches import Rows
 from jaxsurv.errors import InputError
-from jaxsurv.formulas import checks
 
 
-def batch_arrays(time: Any, **columns: Any) -> Rows:
+def batch_arrays(time: Any, **columns: Any) -> dict[str, np.ndarray]:
     """Each column as (R, n), or (R, n, p) for x. One without the first axis is shared."""
     rows = {}
     for name, values in {"time": time, **columns}.items():
@@ -39,6 +37,8 @@ def event_codes(event: np.ndarray, start: int) -> np.ndarray:
     died = event == 1
     odd = ~died & (event != 0)
     if odd.any() and not np.isnan(event[odd]).all():
+        from jaxsurv.formulas import checks  # a sound batch does not wait for pandas
+
         replicate = np.flatnonzero(np.any(odd & ~np.isnan(event), axis=1))[0]
         checks.events(np.nan_to_num(event[replicate]), f"event[{start + replicate}]")
     return died.view(np.int8) - odd.view(np.int8)

@@ -1,7 +1,7 @@
 """A formula's outcome, weights, strata and clusters as checked arrays."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,12 @@ from jaxsurv.errors import InputError, one_of
 from jaxsurv.formulas import checks
 from jaxsurv.formulas.columns import combinations, evaluate, select, warn_of_near_twins
 from jaxsurv.formulas.parsing import Formula, parse
+from jaxsurv.storage.pickles import pickled
 
 MOST_GROUPS = 1000
 
 
+@pickled
 @dataclass(frozen=True, eq=False)
 class Frame:
     """One array entry per row of ``table``. A censored lifetime lies in (time, upper]."""
@@ -36,6 +38,14 @@ class Frame:
 
     def __len__(self) -> int:
         return len(self.table)
+
+    def _to_stored(self) -> dict[str, Any]:
+        return {"formula": self.formula.text, "table": self.table, "dropped": self.dropped}
+
+    @staticmethod
+    def _from_stored(formula: str, table: pd.DataFrame, dropped: int) -> "Frame":
+        extras = {n: f"({n})" for n in ("weights", "counts", "cluster") if f"({n})" in table}
+        return replace(model_frame(formula, table, **extras), dropped=dropped)
 
     def columns(self, *names: str, **more: np.ndarray) -> dict[str, np.ndarray]:
         """Those of the named arrays that exist, with ``more``, and always with weights."""
@@ -192,6 +202,7 @@ def model_frame(text: str, data: Any, missing: str = "error", **extras: Any) -> 
 
 
 def plain_outcome(**columns: Any) -> tuple[dict[str, np.ndarray], pd.DataFrame]:
+    """The checked ``time`` and ``event`` among columns that come without a formula."""
     given = {name: values for name, values in columns.items() if values is not None}
     table = select(given, given, {})
     time = checks.numbers(table["time"], "time", table.index)

@@ -18,6 +18,7 @@ from jaxsurv.populations.distributions import (
     settings,
     standard_exponential,
 )
+from jaxsurv.storage.pickles import pickled
 
 
 class Cohorts(NamedTuple):
@@ -45,6 +46,7 @@ class Censoring:
         raise NotImplementedError
 
 
+@pickled
 @settings
 class FixedTime(Censoring):
     """Everyone is followed until ``limit``."""
@@ -64,6 +66,7 @@ class FixedTime(Censoring):
         return jnp.full(n, self.limit)
 
 
+@pickled
 @settings
 class StaggeredEntry(Censoring):
     """Johnson's design: a share ``shares[i]`` enters with ``limits[i]`` left to run.
@@ -103,6 +106,7 @@ class StaggeredEntry(Censoring):
         return times
 
 
+@pickled
 @settings
 class RandomCensoring(Censoring):
     """Censoring at ``scale`` times a draw from ``distribution``, or at ``limit`` if sooner."""

@@ -15,6 +15,7 @@ from jaxsurv.core.numerics.special import as_float, log
 from jaxsurv.core.parametric.family import Family, as_family, to_clock
 from jaxsurv.core.parametric.prediction import draw, finite_clock
 from jaxsurv.errors import InputError, one_of
+from jaxsurv.storage.pickles import pickled
 
 T = TypeVar("T")
 STATIC = {"static": True}
@@ -104,6 +105,7 @@ class Law:
         return self.inverse_hazard(-jnp.log1p(-as_float(probability)))
 
 
+@pickled
 @settings
 class Exponential(Law):
     """A constant hazard. Covariates multiply it by exp(x beta)."""
@@ -115,6 +117,7 @@ class Exponential(Law):
         return "exponential", jnp.log(self.rate)
 
 
+@pickled
 @settings
 class Gompertz(Law):
     """The hazard rate exp(alpha t). Covariates multiply it by exp(x beta).
@@ -130,6 +133,7 @@ class Gompertz(Law):
         return "gompertz", jnp.log(self.rate), self.alpha
 
 
+@pickled
 @settings
 class Weibull(Law):
     """S(t) = exp(-(t/scale)^shape). Covariates multiply the time by exp(x beta)."""
@@ -142,6 +146,7 @@ class Weibull(Law):
         return "weibull", jnp.log(self.scale), 1 / self.shape
 
 
+@pickled
 @settings
 class LogLogistic(Law):
     """S(t) = 1/(1 + (t/scale)^shape). Covariates multiply the time by exp(x beta)."""
@@ -154,6 +159,7 @@ class LogLogistic(Law):
         return "loglogistic", jnp.log(self.scale), 1 / self.shape
 
 
+@pickled
 @settings
 class LogNormal(Law):
     """ln T is normal. Covariates add x beta to its mean."""
@@ -166,6 +172,7 @@ class LogNormal(Law):
         return "lognormal", self.mu, self.sigma
 
 
+@pickled
 @settings
 class BoxCoxNormal(Law):
     """(T^lam - 1)/lam is normal. Covariates add x beta to its mean.
@@ -208,6 +215,7 @@ class BoxCoxNormal(Law):
         return Law.inverse_hazard(self, jnp.maximum(whole, 0.0), shift)
 
 
+@pickled
 @settings
 class Uniform(Law):
     """Uniform on (low, high), as steady accrual makes censoring times. Covariates add x beta."""
@@ -230,6 +238,7 @@ class Uniform(Law):
         return self.low + shift - (self.high - self.low) * jnp.expm1(-cumulative)
 
 
+@pickled
 @settings
 class Distribution(Law):
     """A member of any family, built in or your own. Covariates add x beta to ``eta``.

@@ -1,1 +1,1 @@
-"""Runs a pure function many times: padding, chunks, threads, devices and checkpoints."""
+"""Runs a pure function many times: back ends, the cache, chunks and executors."""

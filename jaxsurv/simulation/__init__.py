@@ -1,1 +1,1 @@
-"""True distributions, censoring designs, simulation studies and large-sample limits."""
+"""Simulation studies: grids, trials and performance measures."""

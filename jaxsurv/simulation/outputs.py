@@ -11,11 +11,13 @@ import numpy as np
 from jax import Array
 
 from jaxsurv.errors import InputError
+from jaxsurv.storage.pickles import pickled
 
 GROUPS = 32  # replicates are grouped by index for the jackknife of a curve's squared bias
 _MOST_ENTRIES = 256
 
 
+@pickled
 class Curve(NamedTuple):
     """A curve-valued output of a trial, which is reduced as the study runs.
 

@@ -12,11 +12,12 @@ import pandas as pd
 from jaxsurv.errors import InputError
 from jaxsurv.simulation.collecting import CellCollector, tables
 from jaxsurv.simulation.performance import Tally, Target
-from jaxsurv.storage.archive import write_archive
 from jaxsurv.storage.checkpoint import Checkpoint
-from jaxsurv.storage.dataframes import pack_frame, unpack_frame
+from jaxsurv.storage.pickles import pickled
+from jaxsurv.storage.results import write_results
 
 
+@pickled
 @dataclass(frozen=True, eq=False, repr=False)
 class Results:
     """What ``simulate`` returns. Every table starts with the grid's columns.
@@ -105,9 +106,7 @@ class Results:
 
     def save(self, path: str | Path) -> None:
         """Write one file that ``jaxsurv.load`` opens."""
-        arrays: dict[str, np.ndarray] = {}
-        described = {name: pack_frame(name, table, arrays) for name, table in self._tables.items()}
-        write_archive(Path(path), "results", {"info": self._info, "tables": described}, arrays)
+        write_results(Path(path), self._tables, self._info)
 
     def __repr__(self) -> str:
         means, cells = self._tables["means"], self._tables["cells"]
@@ -117,12 +116,6 @@ class Results:
             f"seed {self._info['seed']}\nOutputs: {outputs}\n"
             f"Most failures of any output: {means.groupby('output')['failures'].sum().max():,}"
         )
-
-
-def results_from_archive(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Results:
-    """The inverse of ``Results.save``."""
-    stored = {name: unpack_frame(name, table, arrays) for name, table in header["tables"].items()}
-    return Results(stored, header["info"])
 
 
 def results_from_checkpoint(folder: Path) -> Results:

@@ -20,8 +20,10 @@ from jaxsurv.populations.distributions import Law, number, require_law
 from jaxsurv.populations.quadrature import COARSE, FINE, Population, evaluate, population
 from jaxsurv.runtime.compiling import computing_in, run
 from jaxsurv.runtime.padding import pad, pad_rows, padded_size
+from jaxsurv.storage.pickles import pickled
 
 
+@pickled
 @dataclass(frozen=True, eq=False, repr=False)
 class Limit:
     """sqrt(n) (estimate - theta0) tends to a normal with covariance ``cov`` = V W V'.

@@ -10,6 +10,7 @@ import pytest
 import jaxsurv as js
 from jaxsurv import core
 from jaxsurv.core.nonparametric.imputation import METHODS
+from jaxsurv.core.parametric.family import BUILT_IN
 from tests.support import close, regression_data
 
 XZ = "Surv(time, status) ~ x + z"
@@ -68,7 +69,7 @@ def concordance(method):
 ESTIMATORS = {
     **{
         name: regression(*(partial(f, family=name) for f in (js.fit, core.fit, js.fit_many)))
-        for name in core.families.BUILT_IN
+        for name in BUILT_IN
     },
     **{
         name: regression(*(partial(f, ties=name) for f in (js.cox, core.cox, js.cox_many)))

@@ -12,6 +12,7 @@ import pytest
 import jaxsurv as js
 from jaxsurv import core
 from jaxsurv.core.nonparametric.imputation import METHODS
+from jaxsurv.core.parametric.family import BUILT_IN
 from jaxsurv.lanes import machine
 from jaxsurv.runtime import backends
 from jaxsurv.runtime.mapping import map_replicates
@@ -87,7 +88,7 @@ CENSORING = {
 ESTIMATORS = {
     **{
         f"{family} {name}": partial(regression, core.fit, columns, family=family)
-        for family in [*core.families.BUILT_IN, OWN]
+        for family in [*BUILT_IN, OWN]
         for name, columns in CENSORING.items()
     },
     "fixed": partial(regression, core.fit, "", fixed={"lambda": 0.3}, start={"sigma": 2.0}),

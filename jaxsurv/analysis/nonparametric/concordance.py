@@ -10,8 +10,10 @@ from jaxsurv.formulas import checks, options
 from jaxsurv.formulas.model_frame import plain_outcome
 from jaxsurv.runtime.compiling import run
 from jaxsurv.runtime.padding import padded_rows
+from jaxsurv.storage.pickles import pickled
 
 
+@pickled
 class Concordance(NamedTuple):
     """The estimate, its standard error, and the weighted counts of comparable pairs."""
 

@@ -1,4 +1,4 @@
-"""Complete times from censored ones, and concordance: the functions that take plain arrays."""
+"""Complete times from censored ones."""
 
 from typing import Any
 

@@ -21,6 +21,7 @@ from jaxsurv.formulas import checks, options
 from jaxsurv.formulas.model_frame import Frame, model_frame
 from jaxsurv.runtime.compiling import run
 from jaxsurv.runtime.padding import pad, padded_rows, padded_size
+from jaxsurv.storage.pickles import pickled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -70,6 +71,7 @@ def _inverse(values: np.ndarray) -> np.ndarray:
     return np.divide(1.0, values, np.zeros_like(values), where=values > 0)
 
 
+@pickled
 @dataclass(frozen=True, eq=False, repr=False)
 class KaplanMeier:
     """What ``kaplan_meier`` returns. With groups, every table starts with a ``group`` column.

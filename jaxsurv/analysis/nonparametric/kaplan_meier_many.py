@@ -16,10 +16,11 @@ from jaxsurv.analysis.batches import (
 )
 from jaxsurv.core.nonparametric.kaplan_meier import step_values
 from jaxsurv.core.numerics.newton import Status
-from jaxsurv.formulas import checks
 from jaxsurv.formulas.batch_arrays import batch_arrays
+from jaxsurv.storage.pickles import pickled
 
 
+@pickled
 @dataclass(frozen=True, eq=False, repr=False)
 class Curves(Batch):
     """``survival`` and Greenwood's ``se`` at each ``time``, and each curve's median."""
@@ -55,5 +56,8 @@ def kaplan_meier_many(
     Those are followed by infinite times where there are ties. See ``fit_many`` for the arguments.
     """
     rows = batch_arrays(time, event=event, weights=weights, entry=entry)
-    at = None if times is None else checks.requested(times, "times")
-    return reported(Curves(*run_batch(_curve, {}, at, rows, running)))
+    if times is not None:
+        from jaxsurv.formulas import checks  # which loads pandas
+
+        times = checks.requested(times, "times")
+    return reported(Curves(*run_batch(_curve, {}, times, rows, running)))

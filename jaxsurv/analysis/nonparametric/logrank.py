@@ -18,8 +18,10 @@ from jaxsurv.runtime.compiling import run
 from jaxsurv.runtime.executing import require_memory
 from jaxsurv.runtime.mapping import map_replicates
 from jaxsurv.runtime.padding import padded_rows
+from jaxsurv.storage.pickles import pickled
 
 
+@pickled
 @dataclass(frozen=True, eq=False, repr=False)
 class LogRank:
     """A chi-square statistic with its p-value, and the permutation p-value if one was asked for."""

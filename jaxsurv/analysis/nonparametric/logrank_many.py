@@ -12,8 +12,10 @@ from jaxsurv.core.numerics.newton import Status
 from jaxsurv.errors import InputError
 from jaxsurv.formulas.batch_arrays import batch_arrays, label_codes
 from jaxsurv.formulas.options import exponents
+from jaxsurv.storage.pickles import pickled
 
 
+@pickled
 @dataclass(frozen=True, eq=False, repr=False)
 class Tests(Batch):
     """Chi-square tests. ``observed`` and ``expected`` events are (R, groups)."""

@@ -11,18 +11,21 @@ from jaxsurv import core
 from jaxsurv.analysis.fitted import Numbers
 from jaxsurv.analysis.inference import LikelihoodFit, as_numbers
 from jaxsurv.analysis.parametric import (
-    diagnostics as adequacy,
-    prediction as parametric_predictions,
+    diagnostics,
+    prediction,
 )
+from jaxsurv.analysis.parametric.qq_test import QQTest, qq_test
 from jaxsurv.core.numerics.newton import Status
+from jaxsurv.core.numerics.scaling import Units
 from jaxsurv.core.parametric.family import Family, as_family
-from jaxsurv.errors import InputError
-from jaxsurv.formulas import checks, options
+from jaxsurv.errors import InputError, one_of
+from jaxsurv.formulas import checks
 from jaxsurv.formulas.design import make_design
-from jaxsurv.formulas.model_frame import model_frame
-from jaxsurv.formulas.options import checked_values
+from jaxsurv.formulas.model_frame import model_frame, offset_of
+from jaxsurv.formulas.options import checked_values, normal_quantile
 from jaxsurv.runtime.compiling import run
 from jaxsurv.runtime.padding import padded_rows
+from jaxsurv.storage.pickles import pickled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,6 +38,7 @@ def solve_rows(rows: Any, fixed: Any, start: Any = None, **static: Any) -> dict[
     return as_numbers(core.fit(**{**rows, "x": rows["x"].T}, fixed=fixed, start=start, **static))
 
 
+@pickled
 class ParametricFit(LikelihoodFit):
     """What ``fit`` returns. Predictions use ``newdata``, or by default the fitted rows."""
 
@@ -74,6 +78,21 @@ class ParametricFit(LikelihoodFit):
             return again if again["status"] == Status.CONVERGED else numbers
         return numbers
 
+    def _estimated(self, wanted: str) -> prediction.Estimated:
+        self._require_estimates(wanted)
+        units = Units._make(self._numbers[name] for name in Units._fields)
+        theta = self._numbers["working_params"]
+        return prediction.Estimated(self.family, self._design.intercept, theta, units)
+
+    def _new_rows(self, newdata: Any) -> tuple[np.ndarray, np.ndarray | None]:
+        x, table = self._design.new_rows(self._frame, newdata)
+        return x, offset_of(self._frame.formula, table)
+
+    def _predict(self, kind: str, at: Any, newdata: Any, level: float, cov: Any) -> pd.DataFrame:
+        model = self._estimated("predictions")
+        matrix = self._numbers[f"working_cov_{self._cov_kind(cov)}"]
+        return prediction.table(model, kind, at, *self._new_rows(newdata), matrix, level)
+
     def summary(self, cov: str | None = None, level: float = 0.95) -> pd.DataFrame:
         """Estimates with Wald intervals and tests of 0, and both kinds of standard error.
 
@@ -82,7 +101,7 @@ class ParametricFit(LikelihoodFit):
         table, positive = super().summary(cov, level), list(self.family.positive)
         estimate = table.loc[positive, "estimate"]
         with np.errstate(all="ignore"):
-            factor = np.exp(options.normal_quantile(level) * table.loc[positive, "se"] / estimate)
+            factor = np.exp(normal_quantile(level) * table.loc[positive, "se"] / estimate)
         table.loc[positive, "lower"] = estimate / factor
         table.loc[positive, "upper"] = estimate * factor
         table.loc[positive, ["z", "p_value"]] = np.nan
@@ -93,14 +112,14 @@ class ParametricFit(LikelihoodFit):
     ) -> pd.DataFrame:
         """S(t) for each row and time, with a pointwise band formed on the scale ln(-ln S)."""
         times = checks.requested(times, "times")
-        return parametric_predictions.table(self, "survival", times, newdata, level, cov)
+        return self._predict("survival", times, newdata, level, cov)
 
     def hazard(
         self, times: Any, newdata: Any = None, *, level: float = 0.95, cov: str | None = None
     ) -> pd.DataFrame:
         """The hazard for each row and time, with a pointwise band formed on the log scale."""
         times = checks.numbers(checks.requested(times, "times"), "times")
-        return parametric_predictions.table(self, "hazard", times, newdata, level, cov)
+        return self._predict("hazard", times, newdata, level, cov)
 
     def quantile(
         self,
@@ -112,11 +131,11 @@ class ParametricFit(LikelihoodFit):
     ) -> pd.DataFrame:
         """The times by which those shares have died: 0 or infinity inside ``outside_mass``."""
         shares = checks.probabilities(probabilities)
-        return parametric_predictions.table(self, "quantile", shares, newdata, level, cov)
+        return self._predict("quantile", shares, newdata, level, cov)
 
     def mean(self, newdata: Any = None) -> pd.DataFrame:
         """Each row's expected lifetime, which is infinite if some never die."""
-        return parametric_predictions.means(self, newdata)
+        return prediction.means(self._estimated("predictions"), *self._new_rows(newdata))
 
     def outside_mass(self, newdata: Any = None) -> pd.DataFrame:
         """Each row's probability ``at_zero`` (or below) and ``at_infinity``.
@@ -128,7 +147,8 @@ class ParametricFit(LikelihoodFit):
 
     def derived(self, cov: str | None = None) -> pd.DataFrame:
         """Customary parameters, such as Weibull's shape and scale, with all covariates at 0."""
-        return parametric_predictions.derived(self, cov)
+        model = self._estimated("derived parameters")
+        return prediction.derived(model, self.params.to_numpy(), self.cov(cov).to_numpy())
 
     def residuals(self, kind: str = "normal") -> pd.Series | pd.DataFrame:
         """One residual for each fitted row.
@@ -138,7 +158,19 @@ class ParametricFit(LikelihoodFit):
         - "cox_snell": the cumulative hazard. "martingale": the event flag less that.
         - "dfbeta": the change in each estimate that the row causes, to first order.
         """
-        return adequacy.residuals(self, kind)
+        one_of("kind of residual", kind, ["normal", "cox_snell", "martingale", "dfbeta"])
+        model, frame, index = self._estimated("residuals"), self._frame, self._frame.table.index
+        if kind == "dfbeta":
+            change = diagnostics.dfbeta(
+                model, self._numbers["working_cov_model"], self._kernel()[2]
+            )
+            return pd.DataFrame(change, index, self._names())
+        if kind == "normal":
+            return pd.Series(
+                diagnostics.normal_residuals(model, frame, self._design.x), index, name=kind
+            )
+        hazard, died = diagnostics.cox_snell(model, frame, self._design.x)
+        return pd.Series(hazard if kind == "cox_snell" else died - hazard, index, name=kind)
 
     def fitted(self) -> pd.Series:
         """Each fitted row's linear predictor."""
@@ -151,12 +183,16 @@ class ParametricFit(LikelihoodFit):
         """Transformed times, each censored one replaced by its mean: Johnson's (8) and (10)."""
         if self.family not in map(as_family, ("boxcox", "lognormal", "normal")):
             raise InputError("imputed() needs the boxcox, lognormal or normal family.")
-        z = adequacy.normal_residuals(self, since_entry=False)
+        model = self._estimated("predictions")
+        z = diagnostics.normal_residuals(model, self._frame, self._design.x, since_entry=False)
         return self.fitted() + self.params["sigma"] * z
 
-    def qq_test(self, replicates: int = 1000, seed: int = 0) -> adequacy.QQTest:
+    def qq_test(self, replicates: int = 1000, seed: int = 0) -> QQTest:
         """The Q-Q correlation of the deaths, with a simulated p-value that honours censoring."""
-        return adequacy.qq_test(self, replicates, seed)
+        model = self._estimated("Q-Q test")
+        self._frame.refuse("qq_test", "upper", "entry", "weights", "counts", "cluster")
+        fixed = self._fixed() if self._options["fixed"] else None
+        return qq_test(model, self._kernel()[2], fixed, replicates, seed)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """The fitted survival curve over the Kaplan-Meier estimate."""
@@ -169,7 +205,7 @@ class ParametricFit(LikelihoodFit):
         if self.family is as_family("boxcox") and self.converged and self.params["lambda"] != 0:
             lam, sigma = self.params["lambda"], self.params["sigma"]
             z = np.sign(lam) * (-1 / lam - self.fitted().to_numpy()) / sigma
-            mass = adequacy.normal_cdf(z.max())
+            mass = diagnostics.normal_cdf(z.max())
             if mass > 5e-4:
                 where = "time 0" if lam > 0 else "infinite time"
                 notes.append(f"The model puts probability up to {mass:.2g} at {where}.")

@@ -1,6 +1,6 @@
 """Tidy tables of a parametric fit's predictions."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,14 +13,10 @@ from jaxsurv.core.parametric.likelihood import constrain, scalars
 from jaxsurv.core.parametric.prediction import draw, predict
 from jaxsurv.core.parametric.units import working_design, working_order
 from jaxsurv.errors import InputError
-from jaxsurv.formulas.model_frame import offset_of
 from jaxsurv.formulas.options import normal_quantile
 from jaxsurv.runtime.compiling import run
 from jaxsurv.runtime.executing import require_memory
 from jaxsurv.runtime.padding import pad_rows, padded_size
-
-if TYPE_CHECKING:
-    from jaxsurv.analysis.parametric.fit import ParametricFit
 
 # Nodes of the exp-sinh rule for the mean, which is the integral of t(H) exp(-H) over H.
 _S = np.arange(-4, 2, 1 / 32)
@@ -28,40 +24,46 @@ _HAZARDS = np.exp(np.pi / 2 * np.sinh(_S))
 _WEIGHTS = np.pi / 64 * np.cosh(_S) * _HAZARDS * np.exp(-_HAZARDS)
 
 
-def units_of(numbers: dict[str, Any]) -> Units:
-    """A fit's working scale."""
-    return Units(*(numbers[name] for name in Units._fields))
+class Estimated(NamedTuple):
+    """A family with its estimates, on the working scale."""
+
+    family: Family
+    intercept: bool
+    theta: np.ndarray
+    units: Units
+
+    @property
+    def static(self) -> dict[str, Any]:
+        """The part that is compiled in."""
+        return {"family": self.family, "intercept": self.intercept}
 
 
 def on_log_scale(
-    fit: "ParametricFit", kind: str, at: np.ndarray, x: np.ndarray, offset: Any, cov: str | None
+    model: Estimated, kind: str, at: np.ndarray, x: np.ndarray, offset: Any, cov: Any = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """``core.prediction.predict`` for any number of pairs."""
-    fit._require_estimates("predictions")
-    numbers = fit._numbers
-    matrix = numbers[f"working_cov_{fit._cov_kind(cov)}"]
+    """The core's ``predict`` for any number of pairs. ``cov`` is on the working scale."""
+    cov = np.zeros((len(model.theta),) * 2) if cov is None else cov
     pairs = pad_rows((at, x, offset), padded_size(len(at)))
-    static = {"family": fit.family, "kind": kind, "intercept": fit._design.intercept}
-    value, se = run(predict, numbers["working_params"], matrix, units_of(numbers), *pairs, **static)
+    value, se = run(predict, model.theta, cov, model.units, *pairs, kind=kind, **model.static)
     return value[: len(at)], se[: len(at)]
 
 
 def table(
-    fit: "ParametricFit", kind: str, at: np.ndarray, newdata: Any, level: float, cov: str | None
+    model: Estimated, kind: str, at: np.ndarray, x: np.ndarray, offset: Any, cov: Any, level: float
 ) -> pd.DataFrame:
-    """One line for each row of ``newdata`` and each of ``at``."""
-    z = normal_quantile(level)
-    x, new = fit._design.new_rows(fit._frame, newdata)
-    size = 8.0 * len(new) * len(at) * (16 + 4 * len(x))
+    """One line for each column of ``x`` and each of ``at``."""
+    z, rows = normal_quantile(level), x.shape[1]
+    size = 8.0 * rows * len(at) * (16 + 4 * len(x))
     require_memory(size, "These predictions", "Ask for fewer rows or times at once.")
-    row, at = np.repeat(np.arange(len(new)), len(at)), np.tile(at, len(new))
-    offset = offset_of(fit._frame.formula, new)
-    value, se = on_log_scale(fit, kind, at, x[:, row], None if offset is None else offset[row], cov)
+    row, at = np.repeat(np.arange(rows), len(at)), np.tile(at, rows)
+    value, se = on_log_scale(
+        model, kind, at, x[:, row], None if offset is None else offset[row], cov
+    )
     ends = np.array([value, value - z * se, value + z * se])
     with np.errstate(over="ignore"):
         if kind == "survival":
             ends = np.exp(-np.exp(ends[[0, 2, 1]]))
-        elif kind == "hazard" or fit.family.support != "real":
+        elif kind == "hazard" or model.family.support != "real":
             ends = np.exp(ends)
     columns = dict(zip(("estimate", "lower", "upper"), ends, strict=True))
     return pd.DataFrame(
@@ -82,14 +84,13 @@ def _mean(theta: Any, units: Units, x: Any, offset: Any, family: Family, interce
     return jax.lax.map(integral, eta, batch_size=256) * jnp.exp(units.log_time)
 
 
-def means(fit: "ParametricFit", newdata: Any) -> pd.DataFrame:
-    """E(T) for each row."""
-    fit._require_estimates("predictions")
-    x, new = fit._design.new_rows(fit._frame, newdata)
-    rows = pad_rows((x, offset_of(fit._frame.formula, new)), padded_size(len(new)))
-    working = fit._numbers["working_params"], units_of(fit._numbers)
-    mean = run(_mean, *working, *rows, family=fit.family, intercept=fit._design.intercept)
-    return pd.DataFrame({"row": range(len(new)), "estimate": mean[: len(new)]})
+def means(model: Estimated, x: np.ndarray, offset: Any) -> pd.DataFrame:
+    """E(T) for each column of ``x``."""
+    rows = x.shape[1]
+    mean = run(
+        _mean, model.theta, model.units, *pad_rows((x, offset), padded_size(rows)), **model.static
+    )
+    return pd.DataFrame({"row": range(rows), "estimate": mean[:rows]})
 
 
 def _derived(params: Any, family: Family, intercept: bool) -> Any:
@@ -102,13 +103,10 @@ def _derived(params: Any, family: Family, intercept: bool) -> Any:
     return values(params), jax.jacfwd(values)(params)
 
 
-def derived(fit: "ParametricFit", cov: str | None) -> pd.DataFrame:
+def derived(model: Estimated, params: np.ndarray, cov: np.ndarray) -> pd.DataFrame:
     """The family's derived parameters, with delta-method errors."""
-    fit._require_estimates("derived parameters")
-    if fit.family.derived is None:
-        raise InputError(f"The {fit.family.name} family has no derived parameters.")
-    static = {"family": fit.family, "intercept": fit._design.intercept}
-    values, gradients = run(_derived, fit.params.to_numpy(), **static)
-    matrix = fit.cov(cov).to_numpy()
-    errors = {name: np.sqrt(g @ matrix @ g) for name, g in gradients.items()}
+    if model.family.derived is None:
+        raise InputError(f"The {model.family.name} family has no derived parameters.")
+    values, gradients = run(_derived, params, **model.static)
+    errors = {name: np.sqrt(g @ cov @ g) for name, g in gradients.items()}
     return pd.DataFrame({"estimate": values, "se": errors}, dtype=float)

@@ -8,9 +8,10 @@ import numpy as np
 
 from jaxsurv import core
 from jaxsurv.analysis.failures import warn_of_failures
-from jaxsurv.analysis.parametric.diagnostics import _working_rows
-from jaxsurv.analysis.parametric.prediction import units_of
+from jaxsurv.analysis.parametric.diagnostics import working_rows
+from jaxsurv.analysis.parametric.prediction import Estimated
 from jaxsurv.core.numerics.scaling import Units
+from jaxsurv.core.numerics.scans import count_until
 from jaxsurv.core.numerics.special import normal_inverse_log_survival
 from jaxsurv.core.parametric.family import from_clock
 from jaxsurv.core.parametric.likelihood import constrain, scalars
@@ -18,8 +19,10 @@ from jaxsurv.core.parametric.prediction import clock_at, finite_clock
 from jaxsurv.runtime.batching import checked_seed, positive_integer
 from jaxsurv.runtime.compiling import run
 from jaxsurv.runtime.mapping import map_replicates
+from jaxsurv.storage.pickles import pickled
 
 
+@pickled
 class QQTest(NamedTuple):
     """A small correlation speaks against the model. Failed replicates are left out of p_value."""
 
@@ -31,7 +34,7 @@ class QQTest(NamedTuple):
 
 def _correlation(theta: Any, units: Units, columns: Any, **model: Any) -> jax.Array:
     """Between the deaths' normal residuals and the normal scores of their Kaplan-Meier ranks."""
-    family, rows = model["family"], _working_rows(columns, units, **model)
+    family, rows = model["family"], working_rows(columns, units, **model)
     eta, *free = scalars(family, theta, rows.design, rows.offset)
     z = normal_inverse_log_survival(family.log_survival(rows.time, eta, *constrain(family, free)))
     curve = core.kaplan_meier(jnp.clip(z, -40, 40), rows.event)
@@ -46,7 +49,7 @@ def _simulated(shared: Any, index: jax.Array, **model: Any) -> Any:
     theta, units, columns, fixed, seed = shared
     family, time, event = model["family"], columns["time"], columns["event"]
     for_lives, for_limits = jax.random.split(jax.random.fold_in(jax.random.key(seed), index))
-    rows = _working_rows(columns, units, **model)
+    rows = working_rows(columns, units, **model)
     eta, *free = scalars(family, theta, rows.design, rows.offset)
     own = constrain(family, free)
     log_s = -jax.random.exponential(for_lives, time.shape)
@@ -56,7 +59,7 @@ def _simulated(shared: Any, index: jax.Array, **model: Any) -> Any:
 
     lost = core.kaplan_meier(time, event, censoring=True)
     level = lost.at(time) * jax.random.uniform(for_limits, time.shape)
-    drawn = jnp.append(lost.time, jnp.inf)[jnp.searchsorted(-lost.survival, -level, side="right")]
+    drawn = jnp.append(lost.time, jnp.inf)[count_until(-lost.survival, -level)]
     limit = jnp.where(event, drawn, time)
     limit = jnp.where(jnp.isinf(limit) & jnp.isinf(life), jnp.max(time), limit)
     new = {**columns, "time": jnp.minimum(life, limit), "event": life <= limit}
@@ -64,15 +67,12 @@ def _simulated(shared: Any, index: jax.Array, **model: Any) -> Any:
     return _correlation(refit.working.theta, refit.working.units, new, **model), refit.status
 
 
-def qq_test(fit: Any, replicates: int, seed: int) -> QQTest:
-    """Refit data simulated from the fit, and count the correlations as small as the real one."""
-    fit._require_estimates("Q-Q test")
-    fit._frame.refuse("qq_test", "upper", "entry", "weights", "counts", "cluster")
+def qq_test(model: Estimated, columns: Any, fixed: Any, replicates: int, seed: int) -> QQTest:
+    """Refit data simulated from the model, and count the correlations as small as the real one."""
     replicates = positive_integer("replicates", replicates)
-    _, static, columns = fit._kernel()
-    data = fit._numbers["working_params"], units_of(fit._numbers), columns
+    data, static = (model.theta, model.units, columns), model.static
     observed = float(run(_correlation, *data, **static))
-    shared = *data, fit._fixed() if fit._options["fixed"] else None, np.int64(checked_seed(seed))
+    shared = *data, fixed, np.int64(checked_seed(seed))
     elements = columns["time"].size * max(1, len(columns["x"]))
     values, status = map_replicates(_simulated, static, shared, np.arange, replicates, elements)
     warn_of_failures(status, "and are left out of the p-value")

@@ -11,7 +11,7 @@ import pandas as pd
 from jaxsurv.analysis.fitted import Numbers
 from jaxsurv.analysis.inference import LikelihoodFit, as_numbers, chi_square
 from jaxsurv.analysis.nonparametric.kaplan_meier import product_limit
-from jaxsurv.analysis.ordering import deaths_first_order
+from jaxsurv.analysis.ordering import deaths_first_order, steps_until
 from jaxsurv.analysis.semiparametric import cox_curves
 from jaxsurv.core.numerics.newton import Status
 from jaxsurv.core.numerics.scans import PACKED_ROWS
@@ -23,20 +23,17 @@ from jaxsurv.formulas.design import make_design
 from jaxsurv.formulas.model_frame import model_frame
 from jaxsurv.formulas.options import checked_values
 from jaxsurv.runtime.compiling import run
-from jaxsurv.runtime.padding import pad, padded_rows
-
-
-def cox_data(rows: Numbers) -> CoxData:
-    """The core's record of a dict of columns."""
-    return CoxData(**{name: rows.get(name) for name in CoxData._fields})  # type: ignore[arg-type]
+from jaxsurv.runtime.padding import pad_rows, padded_rows
+from jaxsurv.storage.pickles import pickled
 
 
 def solve_rows(rows: Numbers, fixed: Any, efron: bool, tied: bool = True) -> dict[str, Any]:
     """``core.cox`` for a dict of columns whose covariates are (p, n), without the sandwich."""
-    numbers = as_numbers(solve(cox_data(rows), None, fixed, efron, tied))
+    numbers = as_numbers(solve(CoxData.of(rows), None, fixed, efron, tied))
     return {name: values for name, values in numbers.items() if "sandwich" not in name}
 
 
+@pickled
 class CoxFit(LikelihoodFit):
     """What ``cox`` returns."""
 
@@ -55,20 +52,19 @@ class CoxFit(LikelihoodFit):
         return self._covariances if chosen == "sandwich" else (chosen,)
 
     def _matrix(self, name: str) -> np.ndarray:
-        """The sandwich costs as much as the fit, so it waits until it is wanted."""
+        """The sandwich waits until it is wanted, which for a large table it often is not."""
         if "sandwich" not in name or not self.converged:
             return self._numbers[name.replace("sandwich", "model")]  # NaN after a failure
-        scores, cluster = (
-            self._details.score * self._frame.columns()["weights"],
-            self._frame.cluster,
+        spread = 1.0 if name.startswith("working") else self._numbers["spread"]
+        return self._sandwich / np.outer(spread, spread)
+
+    @cached_property
+    def _sandwich(self) -> np.ndarray:
+        bread, meat = (
+            self._numbers["working_cov_model"],
+            self._diagnostic(cox_diagnostics.meat, self._frame.cluster),
         )
-        if cluster is not None:
-            scores = np.array([np.bincount(cluster, row) for row in scores]).reshape(
-                len(scores), cluster.max() + 1
-            )
-        influence = self._numbers["working_cov_model"] @ scores
-        influence /= 1.0 if name.startswith("working") else self._numbers["spread"][:, None]
-        return influence @ influence.T
+        return bread @ meat @ bread  # type: ignore[no-any-return]
 
     def _bic_size(self) -> int:
         return self.events
@@ -97,10 +93,10 @@ class CoxFit(LikelihoodFit):
         held = np.array([fixed.get(name, np.nan) for name in self._names()]) if fixed else None
         return run(solve_rows, rows, held, **static, tied=tied)
 
-    def _diagnostic(self, function: Callable[..., Any], *more: np.ndarray) -> Any:
+    def _diagnostic(self, function: Callable[..., Any], *more: np.ndarray | None) -> Any:
         rows, static, _ = self._sorted_rows()
-        padded = (pad(values, len(rows["time"])) for values in more)
-        return run(function, self._numbers["working_params"], cox_data(rows), *padded, **static)
+        padded = pad_rows(more, len(rows["time"]))
+        return run(function, self._numbers["working_params"], CoxData.of(rows), *padded, **static)
 
     @cached_property
     def _details(self) -> Any:
@@ -134,11 +130,14 @@ class CoxFit(LikelihoodFit):
         self, times: Any, newdata: Any = None, *, level: float = 0.95, cov: str | None = None
     ) -> pd.DataFrame:
         """S(t) for each row of ``newdata`` (by default, each fitted row), with R's log band."""
-        return cox_curves.survival(self, checks.requested(times, "times"), newdata, level, cov)
+        times, parts = checks.requested(times, "times"), self._details
+        new = self._design.new_rows(self._frame, newdata)
+        matrix = self._matrix(f"working_cov_{self._cov_kind(cov)}")
+        return cox_curves.survival(self._frame, self._numbers, parts, matrix, times, *new, level)
 
     def baseline_hazard(self) -> pd.DataFrame:
         """The cumulative hazard at each death time, with every covariate and offset at 0."""
-        return cox_curves.baseline(self)
+        return cox_curves.baseline(self._frame, self._numbers, self._details)
 
     def fitted(self) -> pd.Series:
         """Each fitted row's linear predictor, not centred."""
@@ -183,7 +182,7 @@ class CoxFit(LikelihoodFit):
         frame = self._frame
         if transform == "km":
             curve = product_limit(frame.time, frame.event, None, frame.entry)
-            g = -np.append(1.0, curve.survival)[cox_curves.steps_until(curve.time, frame.time) - 1]
+            g = -np.append(1.0, curve.survival)[steps_until(curve.time, frame.time) - 1]
         elif transform == "log":
             frame.require_support("positive", "the log transform")
             g = np.log(frame.time)

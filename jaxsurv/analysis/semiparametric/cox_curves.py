@@ -1,35 +1,33 @@
 """The baseline hazard and predicted survival curves of a Cox fit."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv.analysis.ordering import steps_until
 from jaxsurv.core.nonparametric.risk_sets import distinct_from_previous
+from jaxsurv.core.semiparametric.cox_diagnostics import Details
 from jaxsurv.formulas import checks, options
 from jaxsurv.formulas.columns import combinations
-from jaxsurv.formulas.model_frame import offset_of
+from jaxsurv.formulas.model_frame import Frame, offset_of
 from jaxsurv.runtime.executing import require_memory
 
-if TYPE_CHECKING:
-    from jaxsurv.analysis.semiparametric.cox import CoxFit
 
-
-def _deaths_by_stratum(fit: "CoxFit") -> list[np.ndarray]:
-    frame, deaths = fit._frame, np.flatnonzero(fit._details.hazard > 0)
+def _deaths_by_stratum(frame: Frame, parts: Details) -> list[np.ndarray]:
+    deaths = np.flatnonzero(parts.hazard > 0)
     strata = np.zeros(len(deaths), int) if frame.strata is None else frame.strata[deaths]
     ends = np.cumsum(np.bincount(strata, minlength=max(1, len(frame.strata_labels))))
     return np.split(deaths[np.lexsort([frame.time[deaths], strata])], ends[:-1])
 
 
-def baseline(fit: "CoxFit") -> pd.DataFrame:
+def baseline(frame: Frame, numbers: dict[str, Any], parts: Details) -> pd.DataFrame:
     """Breslow's estimate, or its Efron counterpart, in each stratum."""
-    frame, numbers, tables = fit._frame, fit._numbers, []
+    tables = []
     with np.errstate(over="ignore"):
         at_zero = np.exp(-numbers["params"] @ numbers["center"] - numbers["log_time"])
-    for i, deaths in enumerate(_deaths_by_stratum(fit)):
-        time, hazard = frame.time[deaths], np.cumsum(fit._details.hazard[deaths])
+    for i, deaths in enumerate(_deaths_by_stratum(frame, parts)):
+        time, hazard = frame.time[deaths], np.cumsum(parts.hazard[deaths])
         last = np.append(distinct_from_previous(time), True)[: len(time)]
         label = {"stratum": frame.strata_labels[i]} if frame.strata_labels else {}
         columns = {"time": time[last], "cumulative_hazard": hazard[last] * at_zero}
@@ -38,16 +36,20 @@ def baseline(fit: "CoxFit") -> pd.DataFrame:
 
 
 def survival(
-    fit: "CoxFit", times: np.ndarray, newdata: Any, level: float, cov: str | None
+    frame: Frame,
+    numbers: dict[str, Any],
+    parts: Details,
+    matrix: np.ndarray,
+    times: np.ndarray,
+    x: np.ndarray,
+    new: pd.DataFrame,
+    level: float,
 ) -> pd.DataFrame:
-    """H = r H0(t), with variance r^2 (var H0 + q' V q) and q = x H0 + dH0/dbeta (Tsiatis)."""
-    z, frame, numbers, parts = (
-        options.normal_quantile(level),
-        fit._frame,
-        fit._numbers,
-        fit._details,
-    )
-    x, new = fit._design.new_rows(frame, newdata)
+    """H = r H0(t), with variance r^2 (var H0 + q' V q) and q = x H0 + dH0/dbeta (Tsiatis).
+
+    ``matrix`` is V on the working scale, and ``x`` holds the covariates of the table ``new``.
+    """
+    z = options.normal_quantile(level)
     size = 8.0 * len(new) * len(times) * (12 + 3 * len(x))
     require_memory(size, "These predictions", "Ask for fewer rows or times at once.")
     x = (x.T - numbers["center"]) / numbers["spread"]
@@ -61,7 +63,7 @@ def survival(
     checks.refuse_rows(stratum < 0, "The stratum", np.array(labels)[codes], new.index, why)
 
     increments = np.vstack([parts.hazard, parts.hazard_variance, parts.hazard_slope]).T
-    matrix, deaths = fit._matrix(f"working_cov_{fit._cov_kind(cov)}"), _deaths_by_stratum(fit)
+    deaths = _deaths_by_stratum(frame, parts)
     hazard, variance = np.zeros((2, len(new), len(times)))
     for code, rows in pd.Series(stratum).groupby(stratum).indices.items():
         totals = np.pad(np.cumsum(increments[deaths[code]], axis=0), ((1, 0), (0, 0)))

@@ -12,16 +12,15 @@ from jaxsurv.analysis.batches import (
     run_batch,
     without_negative_times,
 )
-from jaxsurv.analysis.semiparametric.cox import cox_data
 from jaxsurv.core.arguments import default_names
-from jaxsurv.core.semiparametric.cox import solve
+from jaxsurv.core.semiparametric.cox import CoxData, solve
 from jaxsurv.errors import one_of
 from jaxsurv.formulas.batch_arrays import batch_arrays, label_codes
 
 
 def _cox(_: None, row: Rows, efron: bool) -> Any:
     return kept(
-        solve(cox_data({**without_negative_times(row), "x": row["x"].T}), None, None, efron)
+        solve(CoxData.of({**without_negative_times(row), "x": row["x"].T}), None, None, efron)
     )
 
 

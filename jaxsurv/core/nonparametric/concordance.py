@@ -13,10 +13,12 @@ from jaxsurv.core.numerics.scans import running_sum, shifted, take
 from jaxsurv.core.numerics.special import as_float
 from jaxsurv.core.routines import routine
 from jaxsurv.errors import one_of
+from jaxsurv.storage.pickles import pickled
 
 _ALL_PAIRS = 512
 
 
+@pickled
 class Concordance(NamedTuple):
     """The estimate, its standard error, and the weighted counts of comparable pairs."""
 

@@ -11,6 +11,7 @@ from jaxsurv.core.nonparametric.risk_sets import Slots, find_slots, ratio, tally
 from jaxsurv.core.numerics.scans import count_until, running_sum, shifted
 from jaxsurv.core.numerics.special import as_float
 from jaxsurv.core.routines import routine
+from jaxsurv.storage.pickles import pickled
 
 
 def step_values(times: Array, values: Array, at: ArrayLike, before: float) -> Array:
@@ -31,6 +32,7 @@ def crossing(times: Array, survival: Array, last: Array, probability: ArrayLike)
     return jnp.where(reaches < jnp.inf, middle, jnp.nan)
 
 
+@pickled
 class ProductLimit(NamedTuple):
     """Estimates at each distinct time. Unused slots at the end have infinite time."""
 

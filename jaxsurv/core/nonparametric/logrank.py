@@ -13,8 +13,10 @@ from jaxsurv.core.nonparametric.risk_sets import ratio, tally_by_row
 from jaxsurv.core.numerics.scans import running_sum
 from jaxsurv.core.numerics.special import as_float
 from jaxsurv.core.routines import routine
+from jaxsurv.storage.pickles import pickled
 
 
+@pickled
 class RankTest(NamedTuple):
     """A chi-square test, and its weighted counts by group. It is NaN when ``df`` is 0."""
 

@@ -19,10 +19,14 @@ def tie_width(time: Any) -> Any:
     return abs(time) * (2.0**-32 if time.dtype.itemsize == 8 else 2.0**-23)
 
 
+def _tied(earlier: Any, later: Any) -> Any:
+    return later - earlier <= tie_width(earlier)
+
+
 def distinct_from_previous(time: Any, strata: Any = None) -> Any:
     """For sorted times, whether each after the first opens a new group. Takes NumPy arrays too."""
-    new = time[..., 1:] - time[..., :-1] > tie_width(time[..., :-1])
-    return new if strata is None else new | (strata[..., 1:] != strata[..., :-1])
+    new = ~_tied(time[:-1], time[1:])
+    return new if strata is None else new | (strata[1:] != strata[:-1])
 
 
 def sort_order(time: Array, strata: Array | None) -> Array:
@@ -32,8 +36,7 @@ def sort_order(time: Array, strata: Array | None) -> Array:
 
 def opens_group(time: Array, strata: Array | None) -> Array:
     """For sorted rows, whether each is the first at its time."""
-    before = shifted(time, jnp.nan)
-    opens = ~(time - before <= tie_width(before))
+    opens = ~_tied(shifted(time, jnp.nan), time)
     return opens if strata is None else opens | (strata != shifted(strata, 0))
 
 

@@ -73,19 +73,22 @@ def take(x: Array, index: Array) -> Array:
     return x.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def argsort_times(time: Array) -> Array:
-    """An ascending order, exact but for times that count as tied.
+def packed(time: Any, rows: Any, room: int) -> Any:
+    """Integers in the order of float64 times, with the row in their low bits. Takes NumPy too.
 
-    Sorting one integer array is several times as fast as ``argsort``, so each index rides in the
-    low bits of its time. Those bits lie below the tolerance for ties.
+    Sorting them is several times as fast as ``argsort``. ``room`` is a power of two above the rows.
     """
+    bits = time.view("int64")
+    return (bits ^ ((bits >> 63) & 0x7FFFFFFFFFFFFFFF)) & -room | rows
+
+
+def argsort_times(time: Array) -> Array:
+    """An ascending order, exact but for times that count as tied: the rows' bits lie below that."""
     n = time.shape[0]
     if time.dtype != jnp.float64 or n > PACKED_ROWS:
         return jnp.argsort(time).astype(jnp.int32)
-    bits = lax.bitcast_convert_type(lax.stop_gradient(time), jnp.int64)
-    ordered = bits ^ ((bits >> 63) & 0x7FFFFFFFFFFFFFFF)
-    packed = (ordered & -PACKED_ROWS) | jnp.arange(n, dtype=jnp.int64)
-    return (lax.sort(packed, is_stable=False) & (PACKED_ROWS - 1)).astype(jnp.int32)
+    keys = packed(lax.stop_gradient(time), jnp.arange(n, dtype=jnp.int64), PACKED_ROWS)
+    return (lax.sort(keys, is_stable=False) & (PACKED_ROWS - 1)).astype(jnp.int32)
 
 
 def count_until(ordered: Array, at: Array) -> Array:

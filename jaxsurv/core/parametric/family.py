@@ -10,10 +10,12 @@ from jax import Array
 
 from jaxsurv.core.numerics.special import log
 from jaxsurv.errors import InputError, one_of, unknown
+from jaxsurv.storage.pickles import pickled
 
 BUILT_IN: dict[str, "Family"] = {}
 
 
+@pickled
 @dataclass(frozen=True, eq=False, repr=False)
 class Family:
     """A model for lifetimes, given by two pure JAX functions of ``(t, eta, *parameters)``.
@@ -78,23 +80,21 @@ class Family:
     def __repr__(self) -> str:
         return f"Family({self.name!r})"
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def _to_stored(self) -> dict[str, Any]:
         if BUILT_IN.get(self.name) is self:
-            return as_family, (self.name,)
+            return {"name": self.name}
         import cloudpickle  # plain pickle refuses lambdas and a notebook's functions
 
-        return _unpickle, (
-            cloudpickle.dumps({f.name: getattr(self, f.name) for f in fields(self)}),
-        )
+        return {"payload": cloudpickle.dumps({f.name: getattr(self, f.name) for f in fields(self)})}
+
+    @classmethod
+    def _from_stored(cls, name: str = "", payload: bytes = b"") -> "Family":
+        return cls(**pickle.loads(payload)) if payload else as_family(name)
 
     def names(self, coefficients: Sequence[str]) -> list[str]:
         """Every parameter's name, in the order in which fits report them."""
         own = list(self.parameters)
         return [*own[: self.leading], *coefficients, *own[self.leading :]]
-
-
-def _unpickle(payload: bytes) -> Family:
-    return Family(**pickle.loads(payload))
 
 
 def as_family(family: "str | Family") -> Family:

@@ -48,14 +48,11 @@ def on_clock(family: Family, raw: Rows) -> Rows:
     )
 
 
-def in_units(family: Family, rows: Rows, units: Units, intercept: bool) -> Rows:
-    """Rows that are on the family's clock and hold bare covariates, on the working scale."""
-    assert rows.design is not None
+def in_units(family: Family, rows: Rows, log_unit: Array, design: Array | None) -> Rows:
+    """Rows that are on the family's clock, in the working unit of time and with that design."""
     time, entry, upper = jax.tree.map(
-        lambda clock: working_clock(family, clock, units.log_time),
-        (rows.time, rows.entry, rows.upper),
+        lambda clock: working_clock(family, clock, log_unit), (rows.time, rows.entry, rows.upper)
     )
-    design = working_design(rows.design, units, intercept)
     return rows._replace(time=time, entry=entry, upper=upper, design=design)
 
 
@@ -171,8 +168,9 @@ def set_up(
         (spikes and _has_no_maximum(rows, fixed), Status.UNBOUNDED),
     )
     time, slopes = working_clock(family, time, log_unit), jnp.zeros_like(units.center)
+    design = working_design(x, units, intercept)
     if family.log_time and family.rescale is not None and intercept and x.shape[0]:
-        time, slopes = _regressed(working_design(x, units, True), time, event, mass)
+        time, slopes = _regressed(design, time, event, mass)
     eta, *own = _start(family, time, event, mass)
     if not intercept or rows.offset is not None:  # nothing could absorb a change of unit
         units = units._replace(log_time=none)
@@ -183,7 +181,7 @@ def set_up(
         not intercept or rows.offset is not None or free is not None
     ):
         eta, *own = family.rescale(log_unit - units.log_time, eta, *own)
-    rows = in_units(family, rows, units, intercept)
+    rows = in_units(family, rows, units.log_time, design)
 
     if rows.offset is not None:
         eta = eta - jnp.sum(mass * rows.offset) / total

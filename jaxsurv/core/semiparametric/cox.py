@@ -100,7 +100,8 @@ def expand(beta: Array, sets: RiskSets, late_entry: bool = False) -> Expansion:
     return Expansion(at.value, matmul(sets.x, residual), information(sets, at))
 
 
-def _meat(beta: Array, sets: RiskSets, n: int, cluster: Array | None) -> Array:
+def score_products(beta: Array, sets: RiskSets, n: int, cluster: Array | None) -> Array:
+    """The sandwich's meat: the score residuals' outer product, by subject or by cluster."""
     at = terms(beta, sets)
     own, exposure = score_parts(sets, at)
     scores = own * sets.death_weight()[None, :] - exposure * at.weighted_risk[None, :]
@@ -122,6 +123,11 @@ class CoxData(NamedTuple):
     entry: Array | None = None
     strata: Array | None = None
     order: Array | None = None  # by stratum, time, then deaths first; only without entry
+
+    @classmethod
+    def of(cls, columns: Mapping[str, Any]) -> "CoxData":
+        """From those of the columns that it has a field for."""
+        return cls(**{name: columns.get(name) for name in cls._fields})  # type: ignore[arg-type]
 
 
 def prepare(data: CoxData, efron: bool, tied: bool) -> tuple[RiskSets, Units]:
@@ -160,7 +166,9 @@ def solve(
     size = jnp.sum(sets.death_weight())
     solution = maximise(expand_free, given, start, size, jnp.full_like(size, jnp.inf), status)
     beta = solution.theta if free is None else jnp.where(free, solution.theta, start)
-    at = expand_free(beta, given)._replace(meat=_meat(beta, sets, data.time.shape[0], cluster))
+    at = expand_free(beta, given)._replace(
+        meat=score_products(beta, sets, data.time.shape[0], cluster)
+    )
     # Separation can overflow exp(eta), or round the information to 0, before the solver sees it.
     stuck = (solution.status == Status.ITERATION_LIMIT) | (solution.status == Status.STALLED)
     largest = jnp.max(jnp.abs(beta), initial=0.0)

@@ -17,6 +17,7 @@ from jaxsurv.core.semiparametric.cox import (
     prepare,
     schoenfeld,
     score_parts,
+    score_products,
     terms,
 )
 
@@ -64,3 +65,8 @@ def time_varying(beta: Array, data: CoxData, g: Array, efron: bool) -> tuple[Arr
     plain, cross, varying = (information(sets, at, g**power) for power in range(3))
     score = matmul(schoenfeld(sets, at), g * sets.death_weight())
     return score, jnp.block([[plain, cross], [cross, varying]])
+
+
+def meat(beta: Array, data: CoxData, cluster: Array | None, efron: bool) -> Array:
+    """The middle of Lin and Wei's sandwich at ``beta``."""
+    return score_products(beta, prepare(data, efron, tied=True)[0], data.time.shape[0], cluster)

@@ -76,15 +76,3 @@ def test_the_censoring_curve_takes_deaths_first():
     close(
         km([1, 1, 2, 3], [1, 0, 0, 1], censoring=True).survival([1, 2])["estimate"], [2 / 3, 1 / 3]
     )
-
-
-def test_a_negative_time_fails_its_replicate_alone():
-    d = regression_data(3)
-    time = np.array([d["time"], d["time"] - 1])
-    for many, more in [
-        (js.cox_many, d[["x"]]),
-        (js.logrank_many, d["z"]),
-        (js.kaplan_meier_many, None),
-    ]:
-        with pytest.warns(js.ConvergenceWarning, match="out-of-range"):
-            assert many(time, d["status"], more).converged.tolist() == [True, False]

@@ -1,0 +1,41 @@
+from . import core as core, plots as plots
+from .analysis.comparison import compare as compare
+from .analysis.nonparametric.concordance import concordance as concordance
+from .analysis.nonparametric.imputation import impute as impute
+from .analysis.nonparametric.kaplan_meier import kaplan_meier as kaplan_meier
+from .analysis.nonparametric.kaplan_meier_many import kaplan_meier_many as kaplan_meier_many
+from .analysis.nonparametric.logrank import logrank as logrank
+from .analysis.nonparametric.logrank_many import logrank_many as logrank_many
+from .analysis.parametric.fit import fit as fit
+from .analysis.parametric.fit_many import fit_many as fit_many
+from .analysis.parametric.life_tables import life_table as life_table
+from .analysis.semiparametric.cox import cox as cox
+from .analysis.semiparametric.cox_many import cox_many as cox_many
+from .analysis.semiparametric.linear_regression import linear_regression as linear_regression
+from .core.parametric.family import Family as Family
+from .data import datasets as datasets
+from .data.tables import read_table as read_table
+from .errors import ConvergenceWarning as ConvergenceWarning, InputError as InputError
+from .loading import load as load
+from .populations.censoring import (
+    FixedTime as FixedTime,
+    RandomCensoring as RandomCensoring,
+    StaggeredEntry as StaggeredEntry,
+)
+from .populations.distributions import (
+    BoxCoxNormal as BoxCoxNormal,
+    Distribution as Distribution,
+    Exponential as Exponential,
+    Gompertz as Gompertz,
+    LogLogistic as LogLogistic,
+    LogNormal as LogNormal,
+    Uniform as Uniform,
+    Weibull as Weibull,
+)
+from .populations.quadrature import calibrate as calibrate
+from .populations.sampling import sample as sample
+from .simulation.outputs import Curve as Curve
+from .simulation.study import simulate as simulate
+from .theory.asymptotics import asymptotics as asymptotics
+
+__version__: str

@@ -1,0 +1,46 @@
+"""The format ``jaxsurv.fit``. docs/formats.md describes it."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.storage.archive import write_archive
+from jaxsurv.storage.dataframes import pack_frame, unpack_frame
+
+
+class StoredFit(NamedTuple):
+    """A fit's estimates, and what builds its terms again. In a file, a family is its name."""
+
+    formula: str
+    table: pd.DataFrame
+    dropped: int
+    options: dict[str, Any]
+    numbers: dict[str, np.ndarray]
+    names: list[str] | None  # of the parameters, as a check
+
+
+def write_fit(path: Path, model: str, built_in: bool, fit: StoredFit) -> None:
+    """``built_in`` says whether the family, if there is one, is one of ours."""
+    arrays, index = dict(fit.numbers), pd.DataFrame({"row": fit.table.index.to_flat_index()})
+    header = {
+        "model": model,
+        "formula": fit.formula,
+        "options": {name: getattr(value, "name", value) for name, value in fit.options.items()},
+        "built_in": built_in,
+        "names": fit.names,
+        "dropped": fit.dropped,
+        "table": pack_frame("table", fit.table, arrays),
+        "index": pack_frame("index", index, arrays),
+    }
+    write_archive(path, "fit", header, arrays)
+
+
+def read_fit(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> tuple[str, bool, StoredFit]:
+    """The arguments of ``write_fit``, from what ``read_archive`` gives."""
+    table = unpack_frame("table", header["table"], arrays)
+    table.index = unpack_frame("index", header["index"], arrays)["row"].to_numpy()
+    numbers = {name: values for name, values in arrays.items() if "/" not in name}
+    own = {name: header[name] for name in ("formula", "dropped", "options", "names")}
+    return header["model"], header["built_in"], StoredFit(table=table, numbers=numbers, **own)

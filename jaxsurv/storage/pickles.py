@@ -1,0 +1,91 @@
+"""A pickled result is a call of ``restore`` with its kind, a version and its stored fields.
+
+So a class may move or change, as long as the table here follows it. This module must not move.
+"""
+
+import dataclasses
+import enum
+import importlib
+from typing import Any, TypeVar
+
+from jaxsurv.errors import InputError
+
+T = TypeVar("T")
+VERSION = 1
+_TRUTHS = "Exponential Gompertz Weibull LogLogistic LogNormal BoxCoxNormal Uniform Distribution"
+_DESIGNS = "FixedTime StaggeredEntry RandomCensoring"
+
+# Each kind, and where its class is now.
+HOMES = {
+    "parametric fit": "analysis.parametric.fit.ParametricFit",
+    "cox fit": "analysis.semiparametric.cox.CoxFit",
+    "linear fit": "analysis.semiparametric.linear_regression.LinearFit",
+    "kaplan-meier": "analysis.nonparametric.kaplan_meier.KaplanMeier",
+    "log-rank": "analysis.nonparametric.logrank.LogRank",
+    "concordance": "analysis.nonparametric.concordance.Concordance",
+    "q-q test": "analysis.parametric.qq_test.QQTest",
+    "test": "analysis.inference.Test",
+    "profile": "analysis.inference.Profile",
+    "bootstrap": "analysis.bootstrap.Bootstrap",
+    "many fits": "analysis.batches.Fits",
+    "many curves": "analysis.nonparametric.kaplan_meier_many.Curves",
+    "many tests": "analysis.nonparametric.logrank_many.Tests",
+    "frame": "formulas.model_frame.Frame",
+    "results": "simulation.results.Results",
+    "curve": "simulation.outputs.Curve",
+    "limit": "theory.asymptotics.Limit",
+    "family": "core.parametric.family.Family",
+    "status": "core.numerics.newton.Status",
+    "core units": "core.numerics.scaling.Units",
+    "core estimate": "core.estimate.Estimate",
+    "core working estimate": "core.estimate.Working",
+    "core line": "core.semiparametric.linear_regression.Line",
+    "core curve": "core.nonparametric.kaplan_meier.ProductLimit",
+    "core log-rank": "core.nonparametric.logrank.RankTest",
+    "core concordance": "core.nonparametric.concordance.Concordance",
+    "core smooth": "core.nonparametric.smoothing.Smoothed",
+    **{name: f"populations.distributions.{name}" for name in _TRUTHS.split()},
+    **{name: f"populations.censoring.{name}" for name in _DESIGNS.split()},
+}
+_KINDS = {f"jaxsurv.{home}": kind for kind, home in HOMES.items()}
+
+
+def class_of(kind: str) -> Any:
+    """The class of that kind."""
+    module, _, name = HOMES[kind].rpartition(".")
+    return getattr(importlib.import_module(f"jaxsurv.{module}"), name)
+
+
+def _fields(value: Any) -> dict[str, Any]:
+    if hasattr(value, "_to_stored"):
+        return value._to_stored()  # type: ignore[no-any-return]
+    if dataclasses.is_dataclass(value):
+        return {f.name.lstrip("_"): getattr(value, f.name) for f in dataclasses.fields(value)}
+    return {"value": value.value} if isinstance(value, enum.Enum) else value._asdict()
+
+
+def restore(kind: str, version: int, fields: dict[str, Any]) -> Any:
+    """Build a result from what its pickle holds."""
+    if version > VERSION or kind not in HOMES:
+        raise InputError(f"This pickle holds a {kind!r} from a later jaxsurv. Upgrade jaxsurv.")
+    cls = class_of(kind)
+    if hasattr(cls, "_from_stored"):
+        return cls._from_stored(**fields)
+    if not dataclasses.is_dataclass(cls):
+        return cls(**fields)
+    value = object.__new__(cls)  # type: ignore[arg-type]
+    vars(value).update({f.name: fields[f.name.lstrip("_")] for f in dataclasses.fields(cls)})
+    return value
+
+
+def pickled(cls: type[T]) -> type[T]:
+    """Pickle a class by its fields, or by its ``_to_stored`` and ``_from_stored``."""
+    kind = _KINDS[f"{cls.__module__}.{cls.__name__}"]
+
+    def reduce(self: Any, protocol: int) -> Any:
+        if type(self) is not cls:  # a user's subclass
+            return object.__reduce_ex__(self, protocol)
+        return restore, (kind, VERSION, _fields(self))
+
+    cls.__reduce_ex__ = reduce  # type: ignore[method-assign, assignment]
+    return cls
