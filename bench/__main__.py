@@ -17,7 +17,7 @@ PARTS = [*STUDIES, *JOBS, *MEASURES, "growth"]
 
 @click.command()
 @click.argument("parts", nargs=-1, type=click.Choice(PARTS))
-@click.option("--rounds", default=7, show_default=True, help="Timed turns for each contender.")
+@click.option("--rounds", default=5, show_default=True, help="Timed turns for each contender.")
 def main(parts: tuple[str, ...], rounds: int) -> None:
     """Run the named parts, or all of them."""
     out = ROOT / "bench" / "out"

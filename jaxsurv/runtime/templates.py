@@ -81,7 +81,7 @@ class Template(Compilable):
         settings: tuple[Any, ...],
     ) -> None:
         super().__init__()
-        self.name = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
+        self.name = f"{function.__module__}.{function.__name__}"
         self._function, self._static, self._tree = function, dict(static), tree
         self._specs, self._bounds, self._x64 = specs, bounds, settings[0]
         self._traced: Any = None

@@ -76,7 +76,9 @@ def test_dask_with_a_trial_that_no_module_holds(client, expected):
         js.simulate(notebook["trial"], GRID, 700, 1, executor=client.get_executor(), chunk_size=1),
         expected,
     )
-    counts = client.run(lambda dask_worker: dask_worker.compiled.count("mle._fit"))
+    counts = client.run(
+        lambda dask_worker: dask_worker.compiled.count("jaxsurv.core.parametric.fit._fit")
+    )
     assert max(counts.values()) == 1
 
 

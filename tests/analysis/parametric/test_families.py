@@ -9,6 +9,7 @@ import pytest
 from scipy import integrate, optimize, special, stats
 
 import jaxsurv as js
+from jaxsurv.core.parametric.family import BUILT_IN
 from tests.support import close, regression_data
 
 XZ = "Surv(time, status) ~ x + z"
@@ -66,7 +67,7 @@ def scipy_model(family, eta, p):
     return law.logpdf, law.logsf
 
 
-@pytest.mark.parametrize("family", js.BUILT_IN)
+@pytest.mark.parametrize("family", BUILT_IN)
 def test_every_censoring_with_delayed_entry_against_scipy(family):
     d = regression_data(1)
     d["entry"] = np.minimum(d["time"] / 2, np.random.default_rng(0).uniform(0.01, 0.4, len(d)))

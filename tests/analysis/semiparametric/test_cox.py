@@ -44,8 +44,9 @@ def test_cox_with_an_outlier_whose_risk_score_cannot_be_squared():
 
 
 @pytest.mark.parametrize("ties", [False, True])
-def test_large_data_agree_with_a_direct_sum(ties):
-    d = regression_data(7, 20_000, ties).sort_values("time", ascending=False)
+@pytest.mark.parametrize("n", [20_000, 70_001])
+def test_large_data_agree_with_a_direct_sum(ties, n):
+    d = regression_data(7, n, ties).sort_values("time", ascending=False)
     fit, x = js.cox("Surv(time, status) ~ x + z", d, "breslow"), d[["x", "z"]].to_numpy()
     risk, died = np.exp(x @ fit.params.to_numpy()), d["status"].to_numpy() == 1
     last = np.searchsorted(-d["time"], -d["time"] * (1 - 2.0**-32), "right")[died] - 1
