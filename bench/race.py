@@ -38,11 +38,11 @@ class Contender:
         if self.process.poll() is None:
             self.process.communicate()
 
-    def whole(self, factor: float = 1.0) -> float:
-        """Seconds from start to exit around one run, whose own time counts ``factor`` times."""
-        running = self.run()
+    def whole(self) -> float:
+        """Seconds from start to exit, around one run."""
+        self.run()
         self.close()
-        return time.perf_counter() - self.started + (factor - 1) * running
+        return time.perf_counter() - self.started
 
 
 @contextmanager
@@ -75,17 +75,21 @@ def arena(job: str, scale: float = 1.0) -> Iterator[Any]:
         yield enter
 
 
-def _whole_processes(job: str, enter: Any, peers: list[str], rounds: int) -> dict[str, Any]:
-    """Start, import, read the data, do the whole job once, and exit."""
+def _whole_processes(job: str, enter: Any, peers: dict[str, float], rounds: int) -> dict[str, Any]:
+    """Start, import, read the data, do the whole job once, and exit.
+
+    Lee's peer is given only the first data sets, and the rest count at its warm speed.
+    """
     title, units, _ = JOBS[job]
-    count = PEERS[job][peers[0]][0] if job == "lee" and peers else units  # its draws are shared
     best = dict.fromkeys(["empty", "again", *peers], np.inf)
     for _ in range(rounds):
         with tempfile.TemporaryDirectory() as cache:
             for key in ("empty", "again"):
                 best[key] = min(best[key], enter("jaxsurv", cache=cache).whole())
-        for name in peers:
-            best[name] = min(best[name], enter(name, count=count).whole(units / count))
+        for name, warm in peers.items():
+            count = PEERS[job][name][0] if job == "lee" else units
+            rest = warm * (1 - count / units)
+            best[name] = min(best[name], enter(name, count=count).whole() + rest)
     name = min(peers, key=best.__getitem__, default="missing")
     return {"title": title, "name": name, "peer": best.get(name), **best}
 
@@ -115,7 +119,7 @@ def race(job: str, rounds: int) -> dict[str, Any]:
                 best[name] = min(best[name], factor * contender.run())
         for contender, _ in field.values():
             contender.close()
-        closest = sorted(gaps, key=best.__getitem__)[:2]
+        closest = {name: best[name] for name in sorted(gaps, key=best.__getitem__)[:2]}
         whole = _whole_processes(job, enter, closest, (rounds + 2) // 3)
     peers = {name: best.get(name) for name in PEERS[job]}
     times = {"warm": best["one core"], "two": best.get("two cores"), "whole": whole}
