@@ -8,6 +8,7 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor, wait
 from functools import partial
 from multiprocessing import get_context
+from pathlib import Path
 from typing import Any
 from unittest import mock
 
@@ -292,6 +293,44 @@ def device() -> Lines:
     return lines
 
 
+def read_once(reader: str, path: str) -> tuple[float, float]:
+    """Seconds, and the bytes by which the process grew."""
+    import pandas as pd
+
+    warnings.simplefilter("ignore")
+    read, before = {"jaxsurv": js.read_table, "pandas": pd.read_csv}[reader], peak_memory()
+    return _seconds(lambda: read(path)), peak_memory() - before
+
+
+def reading() -> Lines:
+    """A CSV of 10^6 rows, against pandas, which leaves its dates as text."""
+    import pandas as pd
+
+    rng, n, lines = np.random.default_rng(1), 10**6, {}
+    table = pd.DataFrame({"id": range(n), "time": rng.exponential(300, n).round(2)}).assign(
+        status=rng.integers(0, 2, n),
+        age=np.where(rng.random(n) < 0.02, np.nan, rng.normal(60, 9, n).round(1)),
+        arm=rng.choice(["placebo", "drug"], n),
+        start=np.datetime64("2015-01-01") + rng.integers(0, 2000, n),
+    )
+    text = table.to_csv(index=False)
+    with tempfile.TemporaryDirectory() as folder:
+        for title, ending in [("", ""), (", with a row of totals", "Total,300,,,,\n")]:
+            (path := Path(folder, "large.csv")).write_text(text + ending)
+            ours, theirs = np.min(
+                [
+                    [in_new_process(read_once, name, str(path)) for name in ("jaxsurv", "pandas")]
+                    for _ in range(2)
+                ],
+                axis=0,
+            )
+            lines[f"A CSV of 10^6 rows and {len(text) / 1e6:.0f} MB{title}, against pandas"] = (
+                f"time x{ours[0] / theirs[0]:.1f} ({ours[0]:.1f} s); "
+                f"added memory x{ours[1] / theirs[1]:.1f} ({ours[1] / 1e9:.2f} GB)"
+            )
+    return lines
+
+
 MEASURES = {
     f.__name__: f
     for f in (
@@ -305,6 +344,7 @@ MEASURES = {
         many_rows,
         reliability,
         float32,
+        reading,
         device,
     )
 }

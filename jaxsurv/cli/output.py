@@ -15,7 +15,12 @@ from jaxsurv.errors import InputError, one_of
 _PICTURES = ["png", "pdf", "svg"]
 
 
-def check_outputs(source: Path, *outputs: Path | None) -> None:
+def _belongs_to(checkpoint: Path, path: Path) -> bool:
+    own = path.name in ("study.json", ".lock") or path.suffix == ".unit"
+    return path == checkpoint or (own and path.is_relative_to(checkpoint))
+
+
+def check_outputs(source: Path, *outputs: Path | None, checkpoint: Path | None = None) -> None:
     """Before any work: no output may be the input or another output, or lack its folder."""
     taken = [source]
     for path in outputs:
@@ -26,6 +31,8 @@ def check_outputs(source: Path, *outputs: Path | None) -> None:
             if path.resolve() == other.resolve() or (both and path.samefile(other)):
                 role = "the input" if other is source else "another output"
                 raise InputError(f"{path} would overwrite {role}. Choose another name.")
+        if checkpoint and _belongs_to(checkpoint.resolve(), path.resolve()):
+            raise InputError(f"{path} would overwrite the checkpoint. Choose another name.")
         if not path.resolve().parent.is_dir():
             raise InputError(f"The folder {path.parent} does not exist.")
         taken.append(path)
@@ -43,7 +50,7 @@ def _write(path: Path, content: bytes) -> None:
     if path.exists() and not path.is_file():  # a pipe or a device is written to, not replaced
         path.write_bytes(content)
     else:
-        write_atomically(path.resolve(), content)
+        write_atomically(path, content)
 
 
 def write_csv(path: Path, table: Any) -> None:

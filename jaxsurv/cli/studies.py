@@ -61,7 +61,7 @@ def simulate(
     Example:
       jaxsurv simulate examples/study.toml --checkpoint work --csv measures.csv
     """
-    check_outputs(study, csv, save)
+    check_outputs(study, csv, save, checkpoint=checkpoint)
     from jaxsurv.cli.study_file import read_study
     from jaxsurv.cli.study_trial import run_study
 

@@ -15,6 +15,7 @@ from jaxsurv.data.delimited import UNDECODED
 from jaxsurv.errors import InputError
 
 _MISSING = {"", "na", "n/a", "n.a.", "nan", "null", "#n/a", "#na", "<na>", "nat", ".", "#null!"}
+UNCOMPUTED = "\x02formula\x02"  # stands for a workbook's formula that has no stored value
 # These can be real labels, so they are missing only among numbers or dates.
 MISSING_VALUE = _MISSING | {
     "none",
@@ -52,6 +53,11 @@ class Style(NamedTuple):
     decimal: str | None
     dates: str | None
     missing: frozenset[str]
+
+    def missing_numbers(self) -> list[float]:
+        """Those of the user's codes for a missing value that are numbers."""
+        marks = {word: _decimal_marks([word]) for word in self.missing}
+        return [_as_numbers([word], own[0])[0] for word, own in marks.items() if own]
 
 
 def _plain(cell: str) -> str:
@@ -115,12 +121,28 @@ def _numbers(column: pd.Series, values: list[str], given: Style, seen: Style) ->
         if mark not in _NUMBER:
             remedy = "Give the decimal mark with decimal= (--decimal . or --decimal ,)."
             raise _ambiguous(column, unsure, "may have a decimal or a thousands mark", remedy)
+    numbers = _as_numbers(values, mark)
+    # Longer whole numbers are identifiers, which rounding would merge.
+    return None if isinstance(numbers[0], int) and max(map(abs, numbers)) >= 10**18 else numbers
+
+
+def _as_numbers(values: Sequence[str], mark: str) -> list[Any]:
     drop = str.maketrans(mark, ".", " '\u2019" + ".,".replace(mark, ""))
     digits = [value.translate(drop) for value in values]
-    if all(re.fullmatch(r"[-+]?\d+", value) for value in digits):
-        # Longer whole numbers are identifiers, which rounding would merge.
-        return [int(value) for value in digits] if max(map(len, digits)) <= 18 else None
-    return [float(value) for value in digits]
+    return [*map(int if all(re.fullmatch(r"[-+]?\d{1,400}", d) for d in digits) else float, digits)]
+
+
+def are_numbers(column: pd.Series, style: Style) -> bool:
+    """Whether every cell that is not missing is a number."""
+    return bool(_decimal_marks(list(set(map(_plain, column)) - MISSING_VALUE - style.missing)))
+
+
+def without_codes(values: np.ndarray, style: Style) -> np.ndarray:
+    """With NaN for the user's codes, however the file spells those numbers."""
+    if values.dtype.kind not in "if" or not style.missing:
+        return values
+    coded = np.isin(values, style.missing_numbers())
+    return np.where(coded, np.nan, values) if coded.any() else values
 
 
 def _dates(column: pd.Series, values: list[str], given: Style, seen: Style) -> Any:
@@ -162,6 +184,11 @@ def convert(column: pd.Series, given: Style, seen: Style) -> Any:
     codes = np.array([numbered.setdefault(cell, len(numbered)) for cell in column.to_numpy()])
     cells = np.array(list(numbered), object)
     plain = [_plain(cell) for cell in cells]
+    if UNCOMPUTED in numbered:
+        raise InputError(
+            f"Column {column.name!r}, line {column.eq(UNCOMPUTED).idxmax()}, holds a formula with "
+            "no stored value. Open the workbook in a spreadsheet program and save it again."
+        )
     for cell in (column.name, *cells):
         if not cell.isascii() and UNDECODED.search(cell):
             lines = [f", line {line}," for line, text in column.items() if text == cell]
@@ -176,7 +203,7 @@ def convert(column: pd.Series, given: Style, seen: Style) -> Any:
         if (typed := reading(column, values, given, seen)) is not None:
             known = pd.Series(typed, np.flatnonzero(present))
             known = known.astype(float) if known.dtype == bool and not present.all() else known
-            return known.reindex(range(len(cells))).to_numpy()[codes]
+            return without_codes(known.reindex(range(len(cells))).to_numpy(), given)[codes]
     absent = np.array([v in _MISSING or v in given.missing for v in plain])
     return (
         np.full(len(codes), np.nan)

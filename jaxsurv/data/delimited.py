@@ -22,6 +22,7 @@ _MARKS = (
 )
 _SEPARATORS = "\t;|, "  # a tie goes to the earlier: decimal commas can mimic a separator
 _END = "\x03end\x03"
+_DIGITS = re.compile(r"-?\d+\.?\d*")
 UNDECODED = re.compile("[\udc80-\udcff]")
 
 
@@ -43,6 +44,8 @@ def decode(content: bytes, encoding: str | None) -> str:
         except (LookupError, UnicodeError) as error:
             raise InputError(f"The file cannot be read as {encoding}: {error}.") from error
     text = content.decode("utf-8", "surrogateescape")
+    if text.isascii():
+        return text
     partly_utf8 = re.search("[^\x00-\x7f\udc80-\udcff]", text)
     if UNDECODED.search(text) and not partly_utf8:
         western = content.decode("cp1252", "replace")
@@ -61,14 +64,34 @@ def _reader(text: str, separator: str) -> Any:
     return csv.reader(source, delimiter=separator, skipinitialspace=True)
 
 
-def _consistency(sample: str, separator: str) -> float:
-    """The share of lines with the usual number of cells, if that is more than one."""
+def _usual_rows(sample: str, separator: str) -> tuple[float, dict[int, list[str]]]:
+    """The share of rows with the usual number of cells, if that is above one; and those rows."""
     try:
-        widths = [len(row) for row in islice(_reader(sample, separator), 200) if row]
+        reader = _reader(sample, separator)
+        rows = {reader.line_num: row for row in islice(reader, 200) if row}  # noqa: B035
     except csv.Error:
-        return 0.0
-    width, count = Counter(widths).most_common(1)[0] if widths else (0, 0)
-    return count / len(widths) if width > 1 else 0.0
+        return 0.0, {}
+    width = Counter(map(len, rows.values())).most_common(1)[0][0] if rows else 0
+    usual = {line: row for line, row in rows.items() if len(row) == width > 1}
+    return len(usual) / max(len(rows), 1), usual
+
+
+def _find_separator(sample: str) -> str:
+    found = {separator: _usual_rows(sample, separator) for separator in _SEPARATORS}
+    scores = {separator: share for separator, (share, _) in found.items()}
+    scores[" "] *= 0.3  # text with spaces is more common than columns split by them
+    best = max(scores.values())
+    chosen, *others = [s for s in _SEPARATORS if scores[s] >= 0.8 * best] if best else ["\t"]
+    for other in others:
+        # If the other also splits the line above, into names, then this one lies within a cell.
+        top, rows = min(found[chosen][1]), found[other][1]
+        if (
+            top - 1 in rows
+            and any(map(_DIGITS.fullmatch, rows.get(top, ())))
+            and not any(map(_DIGITS.fullmatch, rows[top - 1]))
+        ):
+            return other
+    return chosen
 
 
 def _swallows_rows(row: list[str], separator: str) -> bool:
@@ -86,11 +109,7 @@ def split(text: str, separator: str | None) -> tuple[Grid, str]:
     if declared := re.match(r'"?sep=(.)"?[\r\n]+', text, re.IGNORECASE):  # Excel's hint
         separator, text, skipped = separator or declared[1], text[declared.end() :], 1
     separator = {"tab": "\t", "\\t": "\t"}.get(separator or "", separator)
-    if separator is None:
-        scores = {s: _consistency(text[:200_000], s) for s in _SEPARATORS}
-        scores[" "] *= 0.3  # text with spaces is more common than columns split by them
-        best = max(scores.values())
-        separator = next(s for s in _SEPARATORS if scores[s] >= 0.8 * best) if best else "\t"
+    separator = _find_separator(text[:200_000]) if separator is None else separator
     if len(separator) != 1:
         raise InputError(f"The separator must be one character, not {separator!r}.")
     reader, line = _reader(f"{text}\n{_END}", separator), 1

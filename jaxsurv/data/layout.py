@@ -60,8 +60,26 @@ def _is_units(row: list[str], below: list[list[str]]) -> bool:
     )
 
 
+def is_row(cells: list[str], names: list[str]) -> bool:
+    """Whether a line holds data: it is not blank, a comment, a rule, or the header again."""
+    filled = [cell for cell in cells if cell]
+    comment = len(filled) == 1 < len(names) and cells[0].startswith("# ")
+    return cells != names and not comment and not all(map(_RULE.fullmatch, filled))
+
+
+def total_label(cells: list[str]) -> str | None:
+    """The row's first word, if that could mark a row of totals."""
+    first = next(filter(None, cells))
+    return first if _TOTAL.fullmatch(first) else None
+
+
+def warn_of_total(line: int, label: str) -> None:
+    """Say that a row of totals is not among the data."""
+    warnings.warn(f"Line {line} is labelled {label!r}, so it was left out.", stacklevel=4)
+
+
 def body(grid: Grid, wanted: Sequence[str], header: int | None) -> pd.DataFrame:
-    """The cells under the header as text, indexed by line number."""
+    """The cells under the header as text, indexed by line number. The header is in ``attrs``."""
     if not any(cell.strip() for _, row in grid for cell in row):
         raise InputError("The file is empty.")
     lines = [line for line, _ in grid]
@@ -70,10 +88,7 @@ def body(grid: Grid, wanted: Sequence[str], header: int | None) -> pd.DataFrame:
     position = header_position(grid, wanted) if header is None else lines.index(header)
     names, rows = [clean(cell) for cell in grid[position][1]], {}
     for line, row in grid[position + 1 :]:
-        cells = [clean(cell) for cell in row]
-        filled = [cell for cell in cells if cell]
-        comment = len(filled) == 1 < len(names) and re.match("# ", cells[0])
-        if filled and cells != names and not comment and not all(map(_RULE.fullmatch, filled)):
+        if is_row(cells := [clean(cell) for cell in row], names):
             rows[line] = cells
     if not rows:
         raise InputError(f"There are no rows under the column names on line {lines[position]}.")
@@ -82,9 +97,9 @@ def body(grid: Grid, wanted: Sequence[str], header: int | None) -> pd.DataFrame:
         warnings.warn(f"Line {top} holds only words, so it was taken for units.", stacklevel=3)
         del rows[top]
     last = next(reversed(rows))
-    first = next(filter(None, rows[last]))
-    if _TOTAL.fullmatch(first) and sum(first in cells for cells in rows.values()) == 1 < len(rows):
-        warnings.warn(f"Line {last} is labelled {first!r}, so it was left out.", stacklevel=3)
+    label = total_label(rows[last])
+    if label and sum(label in cells for cells in rows.values()) == 1 < len(rows):
+        warn_of_total(last, label)
         del rows[last]
 
     for line, cells in rows.items():
@@ -99,4 +114,5 @@ def body(grid: Grid, wanted: Sequence[str], header: int | None) -> pd.DataFrame:
         )
     titles = [name or f"column {j + 1}" for j, name in enumerate(names)]
     table = pd.DataFrame(list(rows.values()), list(rows), pd.Index(titles, object), dtype=object)
+    table.attrs["names"] = names
     return table.loc[:, [bool(name) or table.iloc[:, j].any() for j, name in enumerate(names)]]

@@ -140,3 +140,9 @@ def test_mistakes_in_a_study_file(old, new, message, tmp_path):
     result = invoke("simulate", "study.toml")
     assert result.exit_code == 2
     assert re.search(message, result.stderr)
+
+
+def test_an_output_cannot_replace_a_checkpoints_files(tmp_path):
+    (tmp_path / "study.toml").write_text(STUDY)
+    result = invoke("simulate", "study.toml", "--checkpoint", "w", "--csv", "w/study.json")
+    assert (result.exit_code, "overwrite the checkpoint" in result.output) == (2, True)
