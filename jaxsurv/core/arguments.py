@@ -3,8 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxsurv.errors import InputError, one_of
@@ -45,3 +46,20 @@ def per_row(time: Array, **columns: ArrayLike | None) -> list[Any]:
         None if column is None else jnp.broadcast_to(jnp.asarray(column, time.dtype), time.shape)
         for column in columns.values()
     ]
+
+
+def without_idle_rows(columns: Any, idle: Array) -> Any:
+    """A pytree of (..., n) arrays, in which each idle row is a copy of the first that is not.
+
+    An idle row has no weight, but 0 times what it holds could be NaN.
+    """
+    first = jnp.argmin(idle)
+
+    def replaced(values: Array) -> Array:
+        return jnp.where(
+            jnp.broadcast_to(idle, values.shape),
+            lax.dynamic_index_in_dim(values, first, -1),
+            values,
+        )
+
+    return jax.tree.map(replaced, columns)

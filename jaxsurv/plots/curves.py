@@ -94,13 +94,18 @@ def fitted_survival(fit: ParametricFit, newdata: Any = None, *, ax: Axes | None 
     """The fitted curve over the Kaplan-Meier estimate: Johnson's Figure 2.
 
     With covariates it is the mean of the fitted rows' curves (of 500 of them, evenly spaced, if
-    there are more), or one curve for each row of ``newdata``.
+    there are more), or one curve for each row of ``newdata``. After delayed entry, every curve is
+    for those alive at the first entry, and has no band.
     """
     frame, lines = fit._frame, {}
     ax = styled(ax, _time_label(fit), "Survival")
     known = np.concatenate([frame.time, frame.time if frame.upper is None else frame.upper])
     known = known[np.isfinite(known)]
-    times = np.interp(np.linspace(0, 1, 128) ** 2, [0, 1], [min(0, known.min()), known.max()])
+    late = frame.entry is not None and frame.entry.min() > 0
+    first = frame.entry.min() if frame.entry is not None and late else min(0, known.min())
+    times = np.interp(np.linspace(0, 1, 128) ** 2, [0, 1], [first, known.max()])
+    if late:
+        ax.set_ylabel(f"Survival of those alive at {first:.4g}")
     mass = frame.columns()["weights"] * (1 if frame.counts is None else frame.counts)
     if frame.upper is None:
         curve = product_limit(frame.time, frame.event, mass, frame.entry)
@@ -112,14 +117,17 @@ def fitted_survival(fit: ParametricFit, newdata: Any = None, *, ax: Axes | None 
     if newdata is None and (fit._design.names or frame.offset is not None):
         rows = np.linspace(0, len(frame) - 1, min(len(frame), _AVERAGED_ROWS)).astype(int)
         each = fit.survival(times, frame.table.iloc[rows])["estimate"].to_numpy()
-        mean = np.average(each.reshape(len(rows), -1), axis=0, weights=mass[rows])
+        each = each.reshape(len(rows), -1)
+        mean = np.average(each / each[:, :1] if late else each, axis=0, weights=mass[rows])
         (lines[f"{name}, mean over rows"],) = ax.plot(times, mean, **look(0))
     else:
         for i, curve in _groups(fit.survival(times, newdata).rename(columns={"row": "group"})):
             label = name if newdata is None else f"{name}, row {i}"
-            (lines[label],) = ax.plot(times, curve["estimate"], **look(i))
-            band = {"color": look(i)["color"], "alpha": 0.13, "linewidth": 0}
-            ax.fill_between(times, curve["lower"], curve["upper"], **band)
+            s = curve["estimate"].to_numpy()
+            (lines[label],) = ax.plot(times, s / s[0] if late else s, **look(i))
+            if not late:
+                band = {"color": look(i)["color"], "alpha": 0.13, "linewidth": 0}
+                ax.fill_between(times, curve["lower"], curve["upper"], **band)
     ax.set(xlim=(times[0], None), ylim=(0, 1.02))
     legend(ax, lines)
     return ax

@@ -11,7 +11,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsurv.core.numerics.special import as_float, log
+from jaxsurv.core.numerics.special import (
+    as_float,
+    inverse_exprel,
+    log,
+    log1mexp,
+    normal_inverse_log_survival,
+    normal_log_survival,
+)
+from jaxsurv.core.parametric.families import BOXCOX, boxcox_residual
 from jaxsurv.core.parametric.family import Family, as_family, to_clock
 from jaxsurv.core.parametric.prediction import draw, finite_clock
 from jaxsurv.errors import InputError, one_of
@@ -196,23 +204,33 @@ class BoxCoxNormal(Law):
         return "boxcox", self.mu, self.lam, self.sigma
 
     def _kept(self, shift: ArrayLike) -> tuple[Any, Any]:
-        """The probability beyond infinity, and the probability that remains."""
-        if self.outside == "keep":
-            return 0.0, 1.0
-        first, last = (jnp.exp(Law.log_survival(self, t, shift)) for t in (0.0, jnp.inf))
-        return last, first - last
+        """The sign of lam, and ln P(sign Z > its edge): on that side the normal is cut off."""
+        sign, lam = jnp.where(self.lam < 0, -1.0, 1.0), jnp.where(self.lam == 0, 1.0, self.lam)
+        edge = sign * (-1 / lam - self.mu - shift) / self.sigma
+        return sign, jnp.where(self.lam == 0, 0.0, normal_log_survival(edge))
 
     def log_survival(self, t: ArrayLike, shift: ArrayLike = 0.0) -> Array:
-        beyond, kept = self._kept(shift)
-        return jnp.log(jnp.clip((jnp.exp(Law.log_survival(self, t, shift)) - beyond) / kept, 0, 1))
+        if self.outside == "keep":
+            return Law.log_survival(self, t, shift)
+        (sign, kept), y = (
+            self._kept(shift),
+            finite_clock(BOXCOX, log(jnp.maximum(as_float(t), 0.0))),
+        )
+        z = boxcox_residual(y, self.mu + shift, self.lam, self.sigma)
+        tail = jnp.minimum(normal_log_survival(sign * z) - kept, 0.0)
+        return jnp.where(sign < 0, log1mexp(tail), tail)
 
     def log_density(self, t: ArrayLike, shift: ArrayLike = 0.0) -> Array:
-        return Law.log_density(self, t, shift) - jnp.log(self._kept(shift)[1])
+        density = Law.log_density(self, t, shift)
+        return density if self.outside == "keep" else density - self._kept(shift)[1]
 
     def inverse_hazard(self, cumulative: Array, shift: ArrayLike = 0.0) -> Array:
-        beyond, kept = self._kept(shift)
-        whole = -jnp.logaddexp(jnp.log(beyond), jnp.log(kept) - cumulative)
-        return Law.inverse_hazard(self, jnp.maximum(whole, 0.0), shift)
+        if self.outside == "keep":
+            return Law.inverse_hazard(self, cumulative, shift)
+        sign, kept = self._kept(shift)
+        tail = kept + jnp.where(sign < 0, log1mexp(-cumulative), -cumulative)
+        z = sign * normal_inverse_log_survival(tail)
+        return jnp.exp(inverse_exprel(self.mu + shift + self.sigma * z, self.lam))
 
 
 @pickled

@@ -13,7 +13,7 @@ from jaxsurv.runtime.cache import remembered
 from jaxsurv.runtime.fingerprint import build
 
 _log = logging.getLogger("jaxsurv")
-_MOST_SCRATCH = 64 << 20  # bytes; longer data sets are taken one at a time
+_MOST_SCRATCH = 128 << 20  # bytes; longer data sets are taken one at a time
 # Products in one large matrix multiplication, over all replicates, that repay XLA's compiling.
 _MOST_MATRIX_WORK = 50_000_000
 

@@ -10,31 +10,12 @@ from contextlib import contextmanager
 from itertools import islice
 from typing import Any
 
-import psutil
-
-from jaxsurv.errors import InputError
-
 _IN_FLIGHT = 1024  # enough to keep a cluster busy
 
 
 def usable_cores() -> int:
     """The cores that this process may run on."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def require_memory(size: float, what: str, remedy: str) -> None:
-    """Refuse at once what cannot fit in memory."""
-    available = psutil.virtual_memory().available
-    try:  # a container's or a batch job's limit
-        with open("/sys/fs/cgroup/memory.max") as limit:
-            available = min(available, int(limit.read()))
-    except (OSError, ValueError):
-        pass
-    if size > available:
-        raise InputError(
-            f"{what} would need about {size / 1e9:,.1f} GB of memory, "
-            f"and {available / 1e9:,.1f} GB is available. {remedy}"
-        )
 
 
 def progress_bar(total: int, show: bool | None) -> Any:

@@ -9,10 +9,11 @@ import jax
 import numpy as np
 
 from jaxsurv import lanes
+from jaxsurv.memory import require_memory
 from jaxsurv.runtime.backends import against_lanes, report
 from jaxsurv.runtime.batching import Batched, Plan, make_plan
 from jaxsurv.runtime.compiling import computing_in
-from jaxsurv.runtime.executing import progress_bar, require_memory, run_units
+from jaxsurv.runtime.executing import progress_bar, run_units
 from jaxsurv.runtime.templates import call_of
 
 

@@ -14,8 +14,9 @@ import numpy as np
 
 import jaxsurv
 from jaxsurv.errors import InputError, one_of
+from jaxsurv.memory import require_memory
 from jaxsurv.runtime.batching import checked_seed, positive_integer
-from jaxsurv.runtime.executing import progress_bar, require_memory, run_units, usable_cores
+from jaxsurv.runtime.executing import progress_bar, run_units, usable_cores
 from jaxsurv.simulation.collecting import CellCollector, tables
 from jaxsurv.simulation.grid import Cell, Grid, make_cells
 from jaxsurv.simulation.performance import Target

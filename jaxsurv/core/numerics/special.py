@@ -216,4 +216,10 @@ def normal_inverse_log_survival(log_s: Array) -> Array:
     """The z at which ln(1 - Phi(z)) equals ``log_s``."""
     left = log_s > -math.log(2)
     z = jax.scipy.special.ndtri(jnp.where(left, -jnp.expm1(log_s), jnp.exp(log_s)))
-    return jnp.where(left, z, -z)
+    # Where exp(log_s) underflows, z is the fixed point of the tail's asymptotic series.
+    far = (log_s < 0.9 * math.log(jnp.finfo(log_s.dtype).tiny)) & (log_s > -jnp.inf)
+    square = twice = -2 * (jnp.where(far, log_s, -1e3) + LOG_SQRT_2PI)
+    for _ in range(5):
+        u = 1 / square
+        square = twice + jnp.log(u) - 2 * u * (1 - u * (2.5 - u * 37 / 3))
+    return jnp.where(far, jnp.sqrt(square), jnp.where(left, z, -z))

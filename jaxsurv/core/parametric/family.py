@@ -13,6 +13,7 @@ from jaxsurv.errors import InputError, one_of, unknown
 from jaxsurv.storage.pickles import pickled
 
 BUILT_IN: dict[str, "Family"] = {}
+_R_NAMES = {"gaussian": "normal", "loggaussian": "lognormal"}
 
 
 @pickled
@@ -101,6 +102,7 @@ def as_family(family: "str | Family") -> Family:
     """Look up a built-in family by name, or pass a Family through."""
     if isinstance(family, Family):
         return family
+    family = _R_NAMES.get(family, family) if isinstance(family, str) else family
     if not isinstance(family, str) or family not in BUILT_IN:
         raise unknown("family", family, BUILT_IN)
     return BUILT_IN[family]

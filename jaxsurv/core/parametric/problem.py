@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsurv.core.arguments import without_idle_rows
 from jaxsurv.core.nonparametric.risk_sets import ratio
 from jaxsurv.core.numerics.linalg import combine, definite_inverse, gram, matmul
 from jaxsurv.core.numerics.newton import Status, first_failure
@@ -141,10 +142,25 @@ def _hold(family: Family, fixed: Array, units: Units) -> tuple[Units, Array, Arr
     return units, free, held(0.5, units)
 
 
+def counted_rows(family: Family, raw: Rows) -> Rows:
+    """Rows that say nothing get no weight and harmless values: those censored where time begins."""
+    idle = None if raw.weights is None and raw.counts is None else raw.mass() == 0
+    counts = raw.counts
+    if family.support == "positive":
+        unseen = (raw.time == 0) & (raw.event == 0) & (raw.upper is None or raw.upper == jnp.inf)
+        idle = unseen if idle is None else idle | unseen
+        counts = (~unseen).astype(raw.time.dtype) * (1 if counts is None else counts)
+    if idle is None:
+        return raw
+    plain = without_idle_rows(raw._replace(weights=None, counts=None), idle)
+    return plain._replace(weights=raw.weights, counts=counts)  # type: ignore[no-any-return]
+
+
 def set_up(
     family: Family, raw: Rows, intercept: bool, fixed: Array | None, start: Array | None
 ) -> Problem:
     """``raw.design`` holds the covariates alone. ``fixed`` is NaN where a parameter is free."""
+    raw = counted_rows(family, raw)
     rows, x = on_clock(family, raw), raw.design
     assert x is not None
     time, event, mass = lax.stop_gradient(_as_right_censored(family, rows))

@@ -14,19 +14,26 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxsurv.core.arguments import by_name, covariate_rows, default_names, per_row
+from jaxsurv.core.arguments import (
+    by_name,
+    covariate_rows,
+    default_names,
+    per_row,
+    without_idle_rows,
+)
 from jaxsurv.core.estimate import Estimate, Working, cluster_meat, conclude, hold, report
 from jaxsurv.core.nonparametric.risk_sets import usable
 from jaxsurv.core.numerics.linalg import combine, gram, matmul
 from jaxsurv.core.numerics.newton import Expansion, Status, first_failure, maximise
 from jaxsurv.core.numerics.scaling import Units, center_and_spread, working_covariates
-from jaxsurv.core.numerics.scans import running_sum, take
+from jaxsurv.core.numerics.scans import take
 from jaxsurv.core.numerics.special import as_float, log
 from jaxsurv.core.routines import routine
 from jaxsurv.core.semiparametric.cox_risk_sets import (
     RiskSets,
     arrange,
     denominators,
+    is_drowned,
     mean_over_tied_deaths,
 )
 from jaxsurv.errors import one_of
@@ -45,22 +52,19 @@ class Terms(NamedTuple):
     accumulate: Callable[[Array], Array]  # totals over the deaths for which each row was at risk
 
 
-def terms(beta: Array, sets: RiskSets, late_entry: bool = False) -> Terms:
+def terms(beta: Array, sets: RiskSets) -> Terms:
     """Evaluate at ``beta``."""
     eta = combine(beta, sets.x) if sets.offset is None else combine(beta, sets.x) + sets.offset
     risk = jnp.exp(eta)
     weighted = risk if sets.weight is None else sets.weight * risk
-    denominator, transpose = jax.vjp(partial(denominators, sets), weighted)
+    sums = partial(denominators, sets, drowned=is_drowned(sets, weighted))
+    denominator, transpose = jax.vjp(sums, weighted)
     denominator = jnp.where(sets.event, denominator, 1.0)
     share = jnp.where(sets.event, 1.0 if sets.share is None else sets.share, 0.0).astype(eta.dtype)
     penalty, hazard = jax.jvp(lambda d: share * log(d), (denominator,), (jnp.ones_like(eta),))
     value = jnp.sum(sets.death_weight() * eta - penalty)
-    if late_entry:  # risk that has come and gone must not drown what remains
-        passed = running_sum(jnp.abs(weighted), reverse=True, segments=sets.strata)
-        drowned = sets.event & (denominator < jnp.finfo(eta.dtype).eps ** 0.625 * passed)
-        value = jnp.where(jnp.any(drowned), jnp.nan, value)
     inverse = 1 / denominator
-    means = denominators(sets, weighted[None, :] * sets.x) * inverse[None, :]
+    means = sums(weighted[None, :] * sets.x) * inverse[None, :]
     return Terms(value, risk, weighted, inverse, hazard, share, means, lambda v: transpose(v)[0])
 
 
@@ -93,9 +97,9 @@ def in_given_order(sets: RiskSets, values: Array, n: int) -> Array:
     return empty.at[..., sets.order % n].add(values, mode="promise_in_bounds")
 
 
-def expand(beta: Array, sets: RiskSets, late_entry: bool = False) -> Expansion:
+def expand(beta: Array, sets: RiskSets) -> Expansion:
     """The log partial likelihood, score and information."""
-    at = terms(beta, sets, late_entry)
+    at = terms(beta, sets)
     residual = sets.death_weight() - at.weighted_risk * at.accumulate(at.hazard)
     return Expansion(at.value, matmul(sets.x, residual), information(sets, at))
 
@@ -148,6 +152,10 @@ def solve(
     data: CoxData, cluster: Array | None, fixed: Array | None, efron: bool, tied: bool = True
 ) -> Estimate:
     """``cox`` for checked arrays. ``fixed`` is NaN where a coefficient is free."""
+    if data.weights is not None and data.order is None:
+        data = without_idle_rows(data._replace(weights=None), data.weights == 0)._replace(
+            weights=data.weights
+        )
     sets, units = prepare(data, efron, tied)
     finite = jnp.isfinite(jnp.sum(units.center) + units.log_time)
     status = first_failure(
@@ -160,9 +168,9 @@ def solve(
         start = jnp.where(free | jnp.isinf(units.spread), 0.0, fixed * units.spread)
 
     def expand_free(beta: Array, given: tuple[RiskSets, Array, Array | None]) -> Expansion:
-        return hold(partial(expand, sets=given[0], late_entry=late), beta, given[1], given[2])
+        return hold(partial(expand, sets=given[0]), beta, given[1], given[2])
 
-    late, given = data.entry is not None, (sets, start, free)
+    given = sets, start, free
     size = jnp.sum(sets.death_weight())
     solution = maximise(expand_free, given, start, size, jnp.full_like(size, jnp.inf), status)
     beta = solution.theta if free is None else jnp.where(free, solution.theta, start)

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxsurv.core.nonparametric.risk_sets import group_index, opens_group, sort_order
 from jaxsurv.core.numerics.scans import argsort_times, running_sum, shifted, take
+from jaxsurv.core.semiparametric.interval_sums import covering_sums
 
 
 class Ties(NamedTuple):
@@ -35,6 +36,7 @@ class RiskSets(NamedTuple):
     event: Array
     share: Array | None  # the weight on the row's log denominator, if it died
     ties: Ties | None
+    entered: Array | None  # where each exit's entry is; an entry gives its own place
 
     def death_weight(self) -> Array:
         """Each row's weight if it died, else 0."""
@@ -100,16 +102,48 @@ def arrange(
         lambda a: take(a, order), (time, x, weight, offset, strata, event)
     )
     ties = _ties(time, event, strata, efron) if tied else None
-    sets = RiskSets(order, time, x, weight, offset, strata, event, weight, ties)
+    entered = None
+    if entry is not None:
+        n, place = entry.shape[0], jnp.arange(order.shape[0], dtype=jnp.int32)
+        entered = take(
+            jnp.zeros_like(place).at[order].set(place), jnp.where(order < n, order + n, order)
+        )
+    sets = RiskSets(order, time, x, weight, offset, strata, event, weight, ties, entered)
     if efron and weight is not None:
         return sets._replace(share=mean_over_tied_deaths(sets, weight))
     return sets
 
 
-def denominators(sets: RiskSets, values: Array) -> Array:
-    """Sums of ``values`` (..., n) over each death's risk set, with the correction for ties."""
+def denominators(sets: RiskSets, values: Array, drowned: Array | None = None) -> Array:
+    """Sums of ``values`` (..., n) over each death's risk set, with the correction for ties.
+
+    If ``drowned`` is true, entries are not subtracted, which takes some twenty times as long.
+    """
     if sets.ties is not None and sets.ties.whole is not None:
-        values = _at_block_ends(sets.ties, values, sets.ties.whole)
+        shared = _at_block_ends(sets.ties, values, sets.ties.whole)
     else:
-        values = mean_over_tied_deaths(sets, values)
-    return running_sum(values, reverse=True, segments=sets.strata)
+        shared = mean_over_tied_deaths(sets, values)
+
+    def subtracting() -> Array:
+        return running_sum(shared, reverse=True, segments=sets.strata)
+
+    def adding() -> Array:
+        assert sets.ties is not None
+        assert sets.entered is not None
+        block, place = sets.ties.block, jnp.arange(sets.order.shape[0], dtype=jnp.int32)
+        before = lax.cummax(jnp.where(block != shifted(block, 0), place - 1, 0))
+        earlier = covering_sums(values, sets.entered, jnp.maximum(before, sets.entered))
+        return earlier + running_sum(shared, reverse=True, segments=block)
+
+    return subtracting() if drowned is None else lax.cond(drowned, adding, subtracting)
+
+
+def is_drowned(sets: RiskSets, weighted_risk: Array) -> Array | None:
+    """Whether risk that has come and gone is so large that subtracting it spoils a denominator."""
+    if sets.entered is None:
+        return None
+    risk = lax.stop_gradient(weighted_risk)
+    passed, left = (
+        running_sum(a, reverse=True, segments=sets.strata) for a in (jnp.abs(risk), risk)
+    )
+    return jnp.any(sets.event & (left < jnp.finfo(risk.dtype).eps ** 0.33 * passed))
