@@ -5,7 +5,7 @@ from typing import Any
 
 from jaxsurv.core.parametric.family import BUILT_IN, Family
 from jaxsurv.errors import InputError
-from jaxsurv.formulas.parsing import risky_word
+from jaxsurv.formulas.trust import risky_word
 from jaxsurv.simulation.results import Results, results_from_checkpoint
 from jaxsurv.storage.archive import read_archive
 from jaxsurv.storage.fits import StoredFit, read_fit

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -16,9 +17,9 @@ from jaxsurv.core.numerics.newton import Status
 from jaxsurv.core.parametric.family import BUILT_IN
 from jaxsurv.errors import ConvergenceWarning, InputError, one_of
 from jaxsurv.formulas.design import Design, make_design
-from jaxsurv.formulas.model_frame import Frame
+from jaxsurv.formulas.model_frame import MEANING, Frame
 from jaxsurv.formulas.options import normal_quantile
-from jaxsurv.storage.fits import StoredFit, write_fit
+from jaxsurv.storage.fits import StoredFit, with_dates, write_fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,6 +30,30 @@ Numbers = dict[str, np.ndarray]
 def two_sided_p(z: np.ndarray) -> np.ndarray:
     """The normal p-value."""
     return np.array([math.erfc(abs(value) / math.sqrt(2)) for value in z])
+
+
+def _brought_forward(old: Any, today: Callable[[], Any]) -> Any:
+    """The fit under today's meaning of its formula, if that gives the numbers that were fitted."""
+
+    def inputs(fit: Any) -> list[np.ndarray]:
+        columns = fit._frame.columns(
+            "time", "event", "entry", "upper", "offset", "strata", "cluster"
+        )
+        return [*fit._design.x, *(np.asarray(column, float) for column in columns.values())]
+
+    with suppress(InputError):
+        new = today()
+        if new._names() == old._names() and all(
+            np.allclose(a, b, 0, 1e-5 * np.abs(b[np.isfinite(b)]).max(initial=0))  # as in float32
+            for a, b in zip(inputs(new), inputs(old), strict=True)
+        ):
+            return new
+    message = (
+        f"This fit was made by jaxsurv 0.1.0, which did not read {old.formula!r} as R does. "
+        "It keeps that reading, and its estimates are probably not what was meant. Fit it again."
+    )
+    warnings.warn(message, stacklevel=2)
+    return old
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -168,9 +193,19 @@ class Fitted:
     def _from_stored(cls, **fields: Any) -> Self:
         """The estimates are read, never refitted. The terms are built from the stored columns."""
         stored = StoredFit(**fields)
-        frame = Frame._from_stored(stored.formula, stored.table, stored.dropped)
-        design = make_design(frame, always_intercept=cls._model == "cox")
-        fit = cls(frame, design, stored.options, stored.numbers)
+
+        def built(meaning: int) -> Any:
+            frame = Frame._from_stored(stored.formula, stored.table, stored.dropped, meaning)
+            design = make_design(frame, always_intercept=cls._model == "cox")
+            return cls(frame, design, stored.options, stored.numbers)
+
+        try:
+            fit: Self = built(stored.meaning)
+        except InputError:
+            stored = stored._replace(table=with_dates(stored.table))
+            fit = built(stored.meaning)
+        if stored.meaning != MEANING:
+            fit = _brought_forward(fit, lambda: built(MEANING))
         if stored.names not in (None, fit._names()):
             raise InputError(f"The fit was saved with {stored.names}, not {fit._names()}.")
         return fit
@@ -192,10 +227,7 @@ class Fitted:
         """Called only after a failure, so that sound fits never pay for the diagnosis."""
         frame, fixed = self._frame, self._options.get("fixed", {})
         free = np.array([name not in fixed for name in self._design.names], bool)
-        keep = np.ones(len(frame), bool)
-        for mass in (frame.weights, frame.counts):
-            keep &= True if mass is None else mass > 0
-        if problem := self._design.dependent_column(free, keep, frame.strata):
+        if problem := self._design.dependent_column(free, frame.counted(), frame.strata):
             raise InputError(f"The column {problem}, so its coefficient is not defined. Remove it.")
 
     def _warn_if_failed(self) -> None:

@@ -66,6 +66,10 @@ class LikelihoodFit(Fitted):
     def _score_test(self, restricted: Self) -> float:
         raise InputError("The score test is for Cox fits. Use method='lr' or 'wald'.")
 
+    def _against_a_constant(self, method: str, cov: str | None) -> Test | None:
+        """The test that no covariate matters, if that is not the test that they are all 0."""
+        return None
+
     def _holding(self, values: Mapping[str, float]) -> Self:
         """The same model refitted with more parameters fixed."""
         fixed = {**self._options["fixed"], **values}
@@ -81,7 +85,8 @@ class LikelihoodFit(Fitted):
         return [name for name in self._names() if name not in self._options["fixed"]]
 
     def _bic_size(self) -> int:
-        return self.n
+        counted, counts = self._frame.counted(), self._frame.counts
+        return int(counted.sum() if counts is None else counts[counted].sum())
 
     @property
     def loglik(self) -> float:
@@ -115,8 +120,12 @@ class LikelihoodFit(Fitted):
         design = self._design
         if hypothesis is None:
             hypothesis = [name for name in design.names if name in self._free()]
-        if not isinstance(hypothesis, Mapping):
-            asked = [hypothesis] if isinstance(hypothesis, str) else hypothesis
+        if isinstance(hypothesis, Mapping):
+            hypothesis = {design.find_term(name): value for name, value in hypothesis.items()}
+        else:
+            asked = map(
+                design.find_term, [hypothesis] if isinstance(hypothesis, str) else hypothesis
+            )
             terms = {term: [design.names[j] for j in own] for term, own in design.terms.items()}
             hypothesis = {name: 0.0 for item in asked for name in terms.get(item, [item])}
         if not hypothesis:
@@ -131,6 +140,8 @@ class LikelihoodFit(Fitted):
         """
         self._require_estimates("tests")
         one_of("test method", method, ["lr", "wald", "score"])
+        if hypothesis is None and (test := self._against_a_constant(method, cov)):
+            return test
         values = self._hypothesis(hypothesis)
         if method == "wald":
             names = list(values)

@@ -43,3 +43,12 @@ def steps_until(steps: np.ndarray, times: np.ndarray) -> np.ndarray:
     """How many of the sorted ``steps`` come at or before each time, by the rule for ties."""
     reach = times + tie_width(np.where(np.isinf(times), 0.0, times))
     return np.searchsorted(steps, reach, side="right")
+
+
+def mid_ranks(time: np.ndarray) -> np.ndarray:
+    """Ranks from 1. Tied times share the mean of theirs."""
+    order, ranks = time_order(time), np.empty(len(time))
+    group = np.cumsum(np.append(0, distinct_from_previous(time[order])))
+    sizes = np.bincount(group)
+    ranks[order] = (np.cumsum(sizes) - (sizes - 1) / 2)[group]
+    return ranks

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.errors import InputError
+from jaxsurv.formulas.types import from_other_library, plain
 
 
 def refuse_rows(bad: Any, name: str, values: Any, index: pd.Index | None, why: str) -> None:
@@ -23,7 +24,8 @@ def refuse_rows(bad: Any, name: str, values: Any, index: pd.Index | None, why: s
 
 def as_series(values: Any, name: str, length: int | None = None) -> pd.Series:
     """A one-dimensional column from pandas, Polars, NumPy, JAX or a list."""
-    if not isinstance(values, pd.Series | pd.Categorical):
+    values = from_other_library(values)
+    if not isinstance(values, pd.Series | pd.api.extensions.ExtensionArray):
         if isinstance(values, np.ma.MaskedArray):
             values = np.where(np.ma.getmaskarray(values), np.array(None), values.data)
         values = np.asarray(values, object if isinstance(values, list | tuple) else None)
@@ -32,7 +34,9 @@ def as_series(values: Any, name: str, length: int | None = None) -> pd.Series:
     series = values if isinstance(values, pd.Series) else pd.Series(values, copy=False)
     if length is not None and len(series) != length:
         raise InputError(f"{name!r} has {len(series):,} values, but there are {length:,} rows.")
-    return series.infer_objects() if series.dtype == object else series
+    return (
+        series if series.dtype in (float, "int64", bool) else pd.Series(plain(series), series.index)
+    )
 
 
 def numbers(values: Any, name: str, index: pd.Index | None = None, open_ends: bool = False) -> Any:
@@ -48,8 +52,7 @@ def numbers(values: Any, name: str, index: pd.Index | None = None, open_ends: bo
         converted = pd.to_numeric(series.astype(object), errors="coerce")
         refuse_rows(converted.isna() & series.notna(), name, series, index, "it must be a number.")
         series = converted
-    plain = isinstance(series.dtype, np.dtype)
-    array = series.to_numpy(float) if plain else series.to_numpy(float, na_value=np.nan)
+    array = series.to_numpy(float)
     if not open_ends:
         refuse_rows(~np.isfinite(array), name, array, index, "it must be a finite number.")
     return array

@@ -13,124 +13,179 @@ import pandas as pd
 
 from jaxsurv.errors import InputError
 from jaxsurv.formulas import checks
-from jaxsurv.formulas.columns import FUNCTIONS, first_word, is_text, select
-from jaxsurv.formulas.model_frame import Frame, without_missing
-from jaxsurv.formulas.parsing import PLACEHOLDER, Formula
-from jaxsurv.runtime.executing import require_memory
+from jaxsurv.formulas.bases import MOST_COEFFICIENTS
+from jaxsurv.formulas.columns import first_word
+from jaxsurv.formulas.evaluation import Evaluator
+from jaxsurv.formulas.factors import Coded, levels_of
+from jaxsurv.formulas.model_frame import Frame
+from jaxsurv.formulas.parsing import Formula, parse
+from jaxsurv.formulas.syntax import calls, tree
+from jaxsurv.formulas.terms import expanded
+from jaxsurv.formulas.tokens import PLACEHOLDER
+from jaxsurv.formulas.types import is_factor, is_text, level_codes
+from jaxsurv.memory import require_memory
 from jaxsurv.runtime.padding import stacked_and_padded
-
-MOST_COEFFICIENTS = 2000
-
-
-def _scope(formula: Formula, table: pd.DataFrame) -> pd.DataFrame:
-    columns = {}
-    for name in formula.used_by(*formula.terms):
-        column = table[name].reset_index(drop=True)
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            column = column.cat.remove_unused_categories()
-        elif is_text(column):
-            column = column.astype(object)
-        columns[formula.placeholder(name)] = column
-    return pd.DataFrame(columns, index=range(len(table)))
 
 
 @contextmanager
 def _reported(formula: Formula) -> Iterator[None]:
     """Turn whatever goes wrong inside formulaic into an InputError."""
-    from formulaic.errors import DataMismatchWarning
-
     try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("error", DataMismatchWarning)
+        with np.errstate(all="ignore"):
             yield
     except InputError:
         raise
     except Exception as error:
-        reason = formula.shown(str(error).splitlines()[0])
+        reason = (str(error).splitlines() or [type(error).__name__])[0]
         raise InputError(f"Cannot build the terms of {formula.text!r}: {reason}") from error
 
 
-def _check_factors(formula: Formula, parsed: Any, table: pd.DataFrame) -> None:
-    """Refuse a factor with too many levels, or one that is really a numeric column with a typo."""
-    width = 0
-    for term in parsed:
-        sizes = []
-        for expression in (factor.expr for factor in term.factors):
-            bare = PLACEHOLDER.fullmatch(expression)
-            if not (bare or expression.startswith("C(")) or not formula.used_by(expression):
-                continue
-            name = formula.used_by(expression)[0]
-            column = table[name]
-            if bare and column.dtype.kind in "mM":
-                raise InputError(f"{name!r} holds dates or durations. Convert it to a number.")
-            if not is_text(column) and not re.match(r"C\(\s*\w+\s*[,)]", expression):
-                continue
-            levels = column.unique()
-            if bare and not isinstance(column.dtype, pd.CategoricalDtype):
-                numeric = pd.Series(levels).astype(str).str.match(r"\s*[-+<>(]?\s*\.?\d").mean()
-                pure = (
-                    pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce").notna().mean()
-                )
-                if pure > 0.5 or (numeric > 0.9 and len(levels) > 12):
-                    raise InputError(
-                        f"{name!r} looks numeric but holds text, such as {first_word(column)}. "
-                        f"Correct it, or write C({name}) to use it as a factor."
-                    )
-            if any(str(level).startswith("__") for level in levels):  # formulaic would drop it
-                raise InputError(f"A level of {name!r} starts with two underscores. Rename it.")
-            if len(levels) == 1:
-                raise InputError(f"{name!r} is constant, so it has no coefficient. Remove it.")
-            sizes.append((len(levels), name))
-        width += math.prod(size for size, _ in sizes)
-        if width > MOST_COEFFICIENTS:
-            size, name = max(sizes, default=(0, formula.shown(str(term))))
+def _levels(rows: Evaluator, expression: str) -> pd.Index | None:
+    """Those of a factor, checked; None for numbers."""
+    value, name = rows.value(expression), rows.formula.shown(expression)
+    if isinstance(value, pd.DataFrame) or not is_text(column := rows.column(expression)):
+        return None
+    levels = levels_of(column)
+    if PLACEHOLDER.fullmatch(expression) and not is_factor(column):
+        words = pd.Series(levels, dtype=object)
+        pure = pd.to_numeric(words, errors="coerce").notna().mean()
+        numeric = words.astype(str).str.match(r"\s*[-+<>(]?\s*\.?\d").mean()
+        if pure > 0.5 or (numeric > 0.9 and len(levels) > 12):
             raise InputError(
-                f"{name!r} has {size:,} levels, and a model can have {MOST_COEFFICIENTS:,} "
-                f"coefficients. If it identifies subjects, use cluster({name}) or strata({name})."
+                f"{name!r} looks numeric but holds text, such as {first_word(rows.table[name])}. "
+                f"Correct it, or write C({name}) to use it as a factor."
             )
-    require_memory(6 * 8.0 * width * len(table), "The design matrix", "Use fewer terms or levels.")
+    if any(str(level).startswith("__") for level in levels):  # formulaic would drop it
+        raise InputError(f"A level of {name!r} starts with two underscores. Rename it.")
+    if len(levels) == 1:
+        raise InputError(f"{name!r} is constant, so it has no coefficient. Remove it.")
+    return levels
+
+
+def _check_width(rows: Evaluator, terms: list[list[str]], levels: dict[str, Any]) -> None:
+    def columns(expression: str) -> int:
+        own = levels[expression]
+        return math.prod(rows.value(expression).shape[1:]) if own is None else len(own)
+
+    width = sum(math.prod(map(columns, term)) for term in terms)
+    if width > MOST_COEFFICIENTS:
+        name, size = rows.formula.shown(widest := max(levels, key=columns)), columns(widest)
+        limit = f"and a model can have {MOST_COEFFICIENTS:,} coefficients."
+        if size**2 < MOST_COEFFICIENTS:
+            raise InputError(f"The formula gives about {width:,} columns, {limit}")
+        raise InputError(
+            f"{name!r} has {size:,} levels, {limit} If it identifies subjects, use "
+            f"cluster({name}) or strata({name})."
+        )
+    needed = 6 * 8.0 * width * len(rows.table)
+    require_memory(needed, "The design matrix", "Use fewer terms or levels.")
+
+
+def _warn_of_lone_conditions(rows: Evaluator, terms: list[list[str]], levels: Any) -> None:
+    """To R a condition is a factor, which gets two columns if the term without it is absent."""
+    present = set(map(frozenset, terms))
+    for term in terms:
+        for expression in term:
+            numeric = levels[expression] is None and rows.value(expression).ndim == 1
+            if (
+                numeric
+                and rows.column(expression).dtype == bool
+                and frozenset(term) - {expression} not in present
+            ):
+                name = rows.formula.shown(expression)
+                message = (
+                    f"{name} counts as 0 or 1 here, where R would give it a column for each "
+                    f"value. Write factor({name}) for that, or as.numeric({name}) for this."
+                )
+                warnings.warn(message, stacklevel=4)
+
+
+def _numbers(rows: Evaluator, expression: str) -> Any:
+    value, name = rows.value(expression), rows.formula.shown(expression)
+    if isinstance(value, pd.DataFrame):
+        from formulaic import FactorValues
+
+        columns = {key: checks.numbers(own, name, rows.table.index) for key, own in value.items()}
+        return FactorValues(columns, kind="numerical", **value.attrs)
+    return checks.numbers(rows.column(expression), name, rows.table.index)
+
+
+def _values(rows: Evaluator, levels: dict[str, Any]) -> dict[str, Any]:
+    """Each factor as formulaic takes it, under the name that ``expanded`` gave it."""
+    from formulaic.transforms import C
+
+    values = {}
+    for k, (expression, own) in enumerate(levels.items()):
+        if own is None:
+            values[f"factor_{k}_"] = _numbers(rows, expression)
+            continue
+        column, value = rows.column(expression), rows.value(expression)
+        codes, why = level_codes(column, own), f"the fit has seen only the levels {list(own)[:20]}."
+        checks.refuse_rows(codes < 0, rows.formula.shown(expression), column, rows.table.index, why)
+        options = value.options if isinstance(value, Coded) else {}
+        values[f"factor_{k}_"] = C(pd.Series(pd.Categorical.from_codes(codes, own)), **options)
+    return values
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
     """The covariates without the intercept, as (p, n)."""
 
-    formula: Formula
     padded: np.ndarray  # x, with the rows that compiled code expects after its own
     n: int
     names: list[str]
     terms: dict[str, list[int]]  # each term's rows of x
     intercept: bool
-    _spec: Any  # formulaic's record of levels and knots; None when all terms are plain columns
+    _levels: dict[str, Any]  # of each factor's expression; None for numbers
+    _spec: Any = None  # formulaic's record of the coding; None when each term is one column
+    _kept: Any = None  # those of its columns that are covariates
 
     @property
     def x(self) -> np.ndarray:
         """The covariates of the fitted rows."""
         return self.padded[:, : self.n]
 
-    def new_rows(self, frame: Frame, data: Any) -> tuple[np.ndarray, pd.DataFrame]:
-        """The covariates and the table for ``data``, which by default are the fitted rows."""
-        formula = self.formula
-        names = formula.used_by(*formula.terms, *formula.offset, *formula.strata)
-        if data is None:
-            rows = slice(None if names else 1)
-            return self.x[:, rows], frame.table.iloc[rows]
-        table = without_missing(select(data, names, {}), names, drop=False)
+    def _matrix(self, rows: Evaluator) -> np.ndarray:
+        n = len(rows.table)
         if self._spec is None:
-            return _stack(table, self.names)[:, : len(table)], table
-        scope = _scope(formula, table)
-        for name in formula.used_by(*formula.terms):
-            if not is_text(frame.table[name]) and is_text(table[name]):
-                scope[formula.placeholder(name)] = checks.numbers(table[name], name, table.index)
-        for expression, (_, state) in self._spec.encoder_state.items():
-            simple = re.fullmatch(r"(C\(\s*)?jaxsurv_\d+_\s*([,)].*)?", expression)
-            if simple and "categories" in state:
-                name, levels = formula.used_by(expression)[0], list(state["categories"])
-                why = f"the fit has seen only the levels {levels[:20]}."
-                checks.refuse_rows(~table[name].isin(levels), name, table[name], table.index, why)
-        with _reported(formula):
-            matrix = self._spec.get_model_matrix(scope, context=FUNCTIONS)
-        return _checked(matrix, self.names, table.index)[:, : len(table)], table
+            return np.array([_numbers(rows, expression) for expression in self._levels]).reshape(
+                -1, n
+            )
+        with _reported(rows.formula):
+            matrix = self._spec.get_model_matrix(
+                _no_columns(n), context=_values(rows, self._levels)
+            )
+        return _checked(np.asarray(matrix, float).T[self._kept], self.names, rows.table.index)
+
+    def new_rows(self, frame: Frame, data: Any) -> tuple[np.ndarray, Evaluator]:
+        """The covariates of ``data``, which by default are the fitted rows, and their evaluator."""
+        formula = frame.formula
+        if data is None:
+            if formula.used_by(*formula.terms, *formula.offset, *formula.strata):
+                return self.x, frame.rows
+            return self.x[:, :1], frame.rows.on(frame.table.iloc[:1])
+        rows = frame.new_rows(data)
+        return self._matrix(rows), rows
+
+    def without_covariates(self) -> "Design":
+        """An intercept alone, for the same rows."""
+        return Design(self.padded[:0], self.n, [], {}, True, {})
+
+    def find_term(self, text: str) -> str:
+        """The name of the term that is typed as ``text``; or the text, if there is none."""
+        if text in self.terms or text in self.names:
+            return text
+        try:
+            typed = parse(f"Surv(time) ~ {text}")
+        except InputError:
+            return text
+        parts = [typed.name_of(expression) for expression in typed.factors()]
+        size = len(":".join(parts))
+        alone = len(typed.terms) == 1 and tree(typed.terms[0]).kind not in ("*", "-", "/", "^")
+        found = (
+            t for t in self.terms if len(t) == size and all(f":{p}:" in f":{t}:" for p in parts)
+        )
+        return next(found, text) if alone else text
 
     def dependent_column(self, free: np.ndarray, keep: np.ndarray, strata: Any) -> str | None:
         """Words for the first free column that the earlier ones determine, if there is one."""
@@ -152,52 +207,51 @@ class Design:
         return None
 
 
-def _stack(table: pd.DataFrame, names: list[str]) -> np.ndarray:
-    columns = [checks.numbers(table[name], name, table.index) for name in names]
-    return stacked_and_padded(columns, len(table))
+def _no_columns(n: int) -> pd.DataFrame:
+    return pd.DataFrame(index=range(n))
 
 
-def _checked(matrix: Any, names: list[str], index: pd.Index) -> np.ndarray:
-    x = np.asarray(matrix, float).T[matrix.shape[1] - len(names) :]
+def _checked(x: np.ndarray, names: list[str], index: pd.Index) -> np.ndarray:
     for name, values in zip(names, x, strict=True):
         checks.refuse_rows(~np.isfinite(values), name, values, index, "it must be a finite number.")
-    return stacked_and_padded(list(x), len(index))
+    return x
 
 
 def make_design(frame: Frame, always_intercept: bool = False) -> Design:
     """Cox's model codes factors as if it had an intercept, which is ``always_intercept``."""
-    formula, table = frame.formula, frame.table
-    terms = list(dict.fromkeys(term for term in formula.terms if term != "1"))
-    names = [formula.shown(term) for term in terms]
-    plain = all(PLACEHOLDER.fullmatch(term) for term in terms)
+    formula, rows, n = frame.formula, frame.rows, len(frame)
+    factors = formula.factors()
+    levels = {expression: _levels(rows, expression) for expression in factors}
+    names = [formula.name_of(expression) for expression in factors]
+    summed = [term for term in dict.fromkeys(formula.terms) if term != "1"] == factors
     if (
-        plain
-        and len(terms) <= MOST_COEFFICIENTS
-        and all(table[n].dtype.kind in "biuf" for n in names)
+        summed
+        and len(set(names)) == len(names)
+        and all(PLACEHOLDER.fullmatch(e) and own is None for e, own in levels.items())
     ):
-        own = {name: [j] for j, name in enumerate(names)}
-        return Design(formula, _stack(table, names), len(table), names, own, True, None)
+        _check_width(rows, [[expression] for expression in factors], levels)
+        x = stacked_and_padded([_numbers(rows, expression) for expression in factors], n)
+        return Design(x, n, names, {name: [j] for j, name in enumerate(names)}, True, levels)
 
-    import formulaic
+    def shown(text: Any) -> str:
+        return re.sub(r"\bfactor_(\d+)_", lambda match: names[int(match[1])], str(text))
+
+    def made_of(term: Any) -> list[str]:
+        return [factors[int(k)] for k in re.findall(r"factor_(\d+)_", str(term))]
 
     with _reported(formula):
-        parsed = formulaic.Formula(" + ".join([*formula.terms, *["1"] * always_intercept]))
-        _check_factors(formula, parsed, table)
-        matrix = parsed.get_model_matrix(
-            _scope(formula, table), context=FUNCTIONS, output="numpy", na_action="ignore"
-        )
+        parsed = expanded(formula, factors, names, always_intercept)
+        _check_width(rows, parts := [made_of(term) for term in parsed], levels)
+        options = {"output": "numpy", "na_action": "ignore", "context": _values(rows, levels)}
+        matrix = parsed.get_model_matrix(_no_columns(n), **options)
         spec = matrix.model_spec
+    _warn_of_lone_conditions(rows, parts, levels)
+    kept, terms = list[int](), {}
+    for term, columns in spec.term_indices.items():
+        if not all(calls(tree(expression), "strata") for expression in made_of(term)):
+            terms[shown(term)] = list(range(len(kept), len(kept) + len(columns)))
+            kept += columns
+    titles = [shown(spec.column_names[j]) for j in kept]
+    x = _checked(np.asarray(matrix, float).T[kept], titles, frame.table.index)
     intercept = "Intercept" in spec.column_names
-    names = [formula.shown(name) for name in spec.column_names[intercept:]]
-    if len(names) > MOST_COEFFICIENTS:
-        raise InputError(
-            f"The formula gives {len(names):,} columns; {MOST_COEFFICIENTS:,} is the limit."
-        )
-    own = {
-        formula.shown(str(term)): [j - intercept for j in columns]
-        for term, columns in spec.term_indices.items()
-        if str(term) != "1"
-    }
-    return Design(
-        formula, _checked(matrix, names, table.index), len(table), names, own, intercept, spec
-    )
+    return Design(stacked_and_padded(list(x), n), n, titles, terms, intercept, levels, spec, kept)

@@ -1,7 +1,8 @@
 """A formula's outcome, weights, strata and clusters as checked arrays."""
 
-import re
-from dataclasses import dataclass, replace
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,19 @@ import pandas as pd
 from jaxsurv.core.nonparametric.risk_sets import tie_width
 from jaxsurv.errors import InputError, one_of
 from jaxsurv.formulas import checks
-from jaxsurv.formulas.columns import combinations, evaluate, select, warn_of_near_twins
+from jaxsurv.formulas.columns import columns_meant, select, warn_of_near_twins
+from jaxsurv.formulas.evaluation import SOFT_NAMES, Evaluator
+from jaxsurv.formulas.factors import extended
+from jaxsurv.formulas.first_meaning import FirstEvaluator
+from jaxsurv.formulas.operators import as_text
 from jaxsurv.formulas.parsing import Formula, parse
+from jaxsurv.formulas.syntax import tree
+from jaxsurv.formulas.tokens import in_python
+from jaxsurv.formulas.types import is_factor, is_text
 from jaxsurv.storage.pickles import pickled
 
 MOST_GROUPS = 1000
+MEANING = 2  # of formulas. In 1, Python evaluated them
 
 
 @pickled
@@ -22,8 +31,7 @@ MOST_GROUPS = 1000
 class Frame:
     """One array entry per row of ``table``. A censored lifetime lies in (time, upper]."""
 
-    formula: Formula
-    table: pd.DataFrame  # the columns in use; weights and the like are "(weights)"
+    rows: Evaluator
     dropped: int
     time: np.ndarray
     event: np.ndarray
@@ -36,16 +44,60 @@ class Frame:
     strata: np.ndarray | None
     strata_labels: list[str]
 
+    @property
+    def formula(self) -> Formula:
+        """The parsed formula."""
+        return self.rows.formula
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The columns in use. Weights and the like are called "(weights)"."""
+        return self.rows.table
+
     def __len__(self) -> int:
         return len(self.table)
 
     def _to_stored(self) -> dict[str, Any]:
-        return {"formula": self.formula.text, "table": self.table, "dropped": self.dropped}
+        meaning = 1 if isinstance(self.rows, FirstEvaluator) else MEANING
+        own = {"table": self.table, "dropped": self.dropped, "meaning": meaning}
+        return {"formula": self.formula.text, **own}
 
     @staticmethod
-    def _from_stored(formula: str, table: pd.DataFrame, dropped: int) -> "Frame":
-        extras = {n: f"({n})" for n in ("weights", "counts", "cluster") if f"({n})" in table}
-        return replace(model_frame(formula, table, **extras), dropped=dropped)
+    def _from_stored(formula: str, table: pd.DataFrame, dropped: int, meaning: int = 1) -> "Frame":
+        """Under ``meaning`` 1 the columns keep the types in which Python computed on them."""
+        table = table if meaning == 1 else select(table, table.columns, {})
+        rows = (FirstEvaluator if meaning == 1 else Evaluator)(parse(formula), table)
+        return _frame(rows, dropped, {})
+
+    def new_rows(self, data: Any) -> Evaluator:
+        """For the columns of ``data`` that the right side uses, in the fitted columns' types."""
+        formula, fitted = self.formula, self.table
+        wanted = [*formula.factors(), *formula.offset, *formula.strata]
+        table = select(data, [name for name in formula.used_by(*wanted) if name in fitted], {})
+        for name in table:
+            table[name] = _like(table[name], fitted[name], isinstance(self.rows, FirstEvaluator))
+        rows = self.rows.on(table)
+        for expression in wanted:
+            refuse_missing(rows, expression, "")
+            if self.rows.uses_python and type(rows) is Evaluator:
+                self._require_row_by_row(expression)
+        return rows
+
+    def _require_row_by_row(self, expression: str) -> None:
+        some = np.arange(len(self) - 1, 0, -2)[:100]
+        alone, among = (
+            self.rows.on(self.table.iloc[some]).value(expression),
+            self.rows.value(expression),
+        )
+        alone, among = (np.asarray(getattr(value, "column", value)) for value in (alone, among))
+        numeric = alone.dtype.kind == among.dtype.kind == "f"
+        if len(some) and not (
+            np.allclose(alone, among[some], 1e-9, 0) if numeric else np.all(alone == among[some])
+        ):
+            raise InputError(
+                f"{self.formula.shown(expression)} depends on the other rows, so it has no value "
+                "for new ones. Make it a column first."
+            )
 
     def columns(self, *names: str, **more: np.ndarray) -> dict[str, np.ndarray]:
         """Those of the named arrays that exist, with ``more``, and always with weights."""
@@ -57,9 +109,10 @@ class Frame:
         """Each row's combination of the terms on the right side, and the labels."""
         terms = [term for term in (*self.formula.terms, *more) if term != "1"]
         for term in terms:
-            if re.search(r"[-*:/]", re.sub(r"\(.*\)", "", term)):
+            if tree(term).kind in ("-", "*", ":", "/"):
                 raise InputError(f"Join groups with +, not as in {self.formula.shown(term)}.")
-        codes, labels = combinations(self.formula, terms, self.table)
+        named = [self.formula.shown(in_python(term)) for term in terms[: len(terms) - len(more)]]
+        codes, labels = combinations(self.rows, terms, [*named, *map(self.formula.name_of, more)])
         if len(labels) > MOST_GROUPS:
             names = ", ".join(map(self.formula.shown, terms))
             raise InputError(f"{names} makes {len(labels):,} groups; {MOST_GROUPS:,} is the limit.")
@@ -78,53 +131,140 @@ class Frame:
             return
         outcome, index = self.formula.outcome, self.table.index
         time, upper = (self.formula.shown(a or outcome.time) for a in (outcome.time, outcome.upper))
-        checks.not_negative(np.where(self.time == -np.inf, 0.0, self.time), time, index)
+        used = self.counted()
+        checks.not_negative(np.where((self.time == -np.inf) | ~used, 0.0, self.time), time, index)
         if self.entry is not None:
-            checks.not_negative(self.entry, self.formula.shown(outcome.entry or ""), index)
+            checks.not_negative(self.entry * used, self.formula.shown(outcome.entry or ""), index)
         if self.upper is not None:
-            bad = ~self.event & (self.upper <= 0)
+            bad = used & ~self.event & (self.upper <= 0)
             checks.refuse_rows(bad, upper, self.upper, index, "an upper limit must be above 0.")
         if support == "positive":
             why = (
                 f"{model} needs times above 0. Replace a 0 by half the unit of measurement, as in "
                 f"Surv(pmax({time}, 0.5), ...), or use a model that allows 0, such as exponential."
             )
-            zero = (self.time == 0) & (self.event | (self.upper is None))
+            zero = used & (self.time == 0) & self.event
             checks.refuse_rows(zero, time, self.time, index, why)
+
+    def counted(self) -> np.ndarray:
+        """Which rows have a weight and a count above 0."""
+        masses = [mass > 0 for mass in (self.weights, self.counts) if mass is not None]
+        return np.all([np.ones(len(self), bool), *masses], axis=0)  # type: ignore[no-any-return]
 
     def fractional_weights(self) -> bool:
         """R takes such weights as sampling weights, and switches to robust errors."""
         return self.weights is not None and bool(np.any(self.weights != np.round(self.weights)))
 
 
-def without_missing(table: pd.DataFrame, names: list[str], drop: bool, hint: str = "") -> Any:
-    """The table with no missing value in those columns."""
-    keep = np.ones(len(table), bool)
-    for name in names:
-        absent = table[name].isna().to_numpy()
-        if not drop:
+def _like(column: pd.Series, fitted: pd.Series, narrow: bool) -> Any:
+    """New values in the type of the fitted ones. ``narrow`` keeps an integer's width too."""
+    name = str(column.name)
+    if is_factor(fitted):
+        try:
+            return extended(column, fitted.cat.categories, fitted.cat.ordered).array
+        except InputError as error:
+            raise InputError(f"In {name!r}, {error}.") from None
+    if is_text(fitted):
+        return as_text(column).array
+    if fitted.dtype.kind == "M":
+        try:
+            dates = pd.to_datetime(column, format="ISO8601") if is_text(column) else column
+            return dates.dt.tz_convert(fitted.dt.tz) if dates.dt.tz or fitted.dt.tz else dates
+        except (AttributeError, TypeError, ValueError):
+            raise InputError(
+                f"{name!r} must hold dates like the fitted {fitted.iloc[0]}."
+            ) from None
+    if is_text(column):
+        return checks.numbers(column, name, column.index, open_ends=True)
+    kinds = column.dtype.kind + fitted.dtype.kind
+    if kinds in ("bi", "bf") or (kinds in ("ib", "fb") and column.isin([0, 1]).all()):
+        return column.astype(fitted.dtype)
+    return column.astype(fitted.dtype) if narrow and kinds in ("ii", "iu") else column
+
+
+def refuse_missing(rows: Evaluator, expression: str, hint: str) -> None:
+    """Raise if a result is missing, naming the column that is the cause if one is."""
+    absent, table = rows.absent(expression), rows.table
+    for name in rows.formula.used_by(expression) if absent.any() else ():
+        if name in table:
             why = f"every column in use must be complete.{hint}"
-            checks.refuse_rows(absent, name, table[name], table.index, why)
-        keep &= ~absent
-    if not keep.any():
-        raise InputError("Every row has a missing value in a column that is used.")
-    return table if keep.all() else table[keep]
+            checks.refuse_rows(absent & table[name].isna(), name, table[name], table.index, why)
+    why = f"it has no value there.{hint}"
+    checks.refuse_rows(
+        absent, rows.formula.shown(expression), np.where(absent, np.nan, 0), table.index, why
+    )
 
 
-def offset_of(formula: Formula, table: pd.DataFrame) -> np.ndarray | None:
+def _complete(formula: Formula, table: pd.DataFrame, drop: bool) -> Evaluator:
+    """An evaluator of the rows in which no result is missing. It learns from those rows alone."""
+    outcome, hint = (
+        formula.outcome,
+        ' To leave such rows out, pass missing="drop" (--missing drop on the command line).',
+    )
+    exits = [outcome.time] * (outcome.kind != "interval")  # there, missing means an open end
+    parts = [*exits, outcome.event, outcome.entry, *formula.factors(), *formula.strata]
+    required = [part for part in (*parts, *formula.offset, *formula.cluster) if part]
+    extras = [name for name in table if name not in formula.variables]
+    rows = Evaluator(formula, table, lenient=any(column.hasnans for _, column in table.items()))
+    while True:
+        absent = np.any(
+            [
+                np.zeros(len(table), bool),
+                *map(rows.absent, required),
+                *(table[name].isna() for name in extras),
+            ],
+            axis=0,
+        )
+        if not absent.any() and not rows.lenient:
+            return rows
+        for expression in () if drop else required:
+            refuse_missing(rows, expression, hint)
+        for name in () if drop else extras:
+            checks.refuse_rows(
+                table[name].isna(),
+                name,
+                table[name],
+                table.index,
+                f"every column in use must be complete.{hint}",
+            )
+        if absent.all():
+            raise InputError("Every row has a missing value in a column that is used.")
+        if whole := int(table[absent].notna().all(axis=1).sum()):
+            names = ", ".join(formula.shown(e) for e in required if rows.absent(e).any())
+            warnings.warn(
+                f"{whole:,} complete rows are dropped, where {names} has no value.", stacklevel=4
+            )
+        table = table[~absent]
+        rows = Evaluator(formula, table)
+
+
+def combinations(
+    rows: Evaluator, expressions: Sequence[str], names: Any = None
+) -> tuple[np.ndarray, list[str]]:
+    """Each row's code among the combinations that occur, and their labels, such as "arm=a"."""
+    if not expressions:
+        return np.zeros(len(rows.table), np.int32), [""]
+    for expression in expressions:
+        refuse_missing(rows, expression, "")
+    groups = rows.groups(expressions, names or [*map(rows.formula.name_of, expressions)])
+    return groups.cat.codes.to_numpy(np.int32), list(groups.cat.categories)
+
+
+def offset_of(rows: Evaluator) -> np.ndarray | None:
     """The sum of the formula's offsets."""
+    formula, index = rows.formula, rows.table.index
     parts = [
-        checks.numbers(evaluate(formula, term, table), formula.shown(term), table.index)
-        for term in formula.offset
+        checks.numbers(rows.column(term), formula.shown(term), index) for term in formula.offset
     ]
     return np.sum(parts, axis=0) if parts else None
 
 
-def _outcome(formula: Formula, table: pd.DataFrame) -> dict[str, Any]:
+def _outcome(rows: Evaluator) -> dict[str, Any]:
+    formula, table = rows.formula, rows.table
     outcome, index = formula.outcome, table.index
 
     def column(expression: str, open_ends: bool = False) -> np.ndarray:
-        values = evaluate(formula, expression, table)
+        values = rows.column(expression)
         return checks.numbers(values, formula.shown(expression), index, open_ends)
 
     name, upper = formula.shown(outcome.time), None
@@ -142,7 +282,7 @@ def _outcome(formula: Formula, table: pd.DataFrame) -> dict[str, Any]:
     elif outcome.event is None:
         event = np.ones(len(table), bool)
     else:
-        flags = evaluate(formula, outcome.event, table)
+        flags = rows.column(outcome.event)
         event = checks.events(flags, formula.shown(outcome.event), index, name)
     if outcome.kind == "left":
         time, upper = np.where(event, time, -np.inf), time
@@ -165,34 +305,33 @@ def model_frame(text: str, data: Any, missing: str = "error", **extras: Any) -> 
     formula = parse(text)
     one_of("rule for missing values", missing, ["error", "drop"])
     given = {f"({name})": values for name, values in extras.items() if values is not None}
-    whole = select(data, formula.variables, given)
-    outcome = formula.outcome
-    required = [outcome.event, outcome.entry, *formula.terms]
-    required += [*formula.strata, *formula.offset, *formula.cluster]
-    required += [outcome.time] * (outcome.kind != "interval")  # there, missing means an open end
-    hint = ' To leave such rows out, pass missing="drop" (--missing drop on the command line).'
-    table = without_missing(whole, [*formula.used_by(*required), *given], missing == "drop", hint)
-    warn_of_near_twins(table)
+    whole = select(data, columns_meant(formula.variables, SOFT_NAMES, data), given)
+    rows = _complete(formula, whole, missing == "drop")
+    warn_of_near_twins(rows.table)
+    titles = {name: values for name, values in extras.items() if isinstance(values, str)}
+    return _frame(rows, len(whole) - len(rows.table), titles)
 
+
+def _frame(rows: Evaluator, dropped: int, titles: dict[str, str]) -> Frame:
+    formula, table = rows.formula, rows.table
     masses = {}
     for name in ("weights", "counts"):
         if f"({name})" in table:
-            title = extras[name] if isinstance(extras[name], str) else name
+            title = titles.get(name, name)
             masses[name] = checks.weights(table[f"({name})"], title, table.index, name == "counts")
     if formula.cluster and "(cluster)" in table:
         raise InputError("Give the clusters once: in the formula, or as cluster=.")
-    cluster = combinations(formula, formula.cluster, table)[0] if formula.cluster else None
+    cluster = combinations(rows, formula.cluster)[0] if formula.cluster else None
     if "(cluster)" in table:
         cluster = pd.factorize(table["(cluster)"])[0].astype(np.int32)
     if cluster is not None and cluster.max() == 0:
         raise InputError("There is only one cluster, and a clustered covariance needs several.")
-    strata, labels = combinations(formula, formula.strata, table) if formula.strata else (None, [])
+    strata, labels = combinations(rows, formula.strata) if formula.strata else (None, [])
     return Frame(
-        formula,
-        table,
-        len(whole) - len(table),
-        **_outcome(formula, table),
-        offset=offset_of(formula, table),
+        rows,
+        dropped,
+        **_outcome(rows),
+        offset=offset_of(rows),
         weights=masses.get("weights"),
         counts=masses.get("counts"),
         cluster=cluster,

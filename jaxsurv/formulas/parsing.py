@@ -1,26 +1,18 @@
-"""Parse ``Surv(...) ~ terms``.
-
-Every column name is first replaced by a plain placeholder, so that names with spaces, dots or
-accents work anywhere, and no text from a table ever reaches an evaluator.
-"""
+"""Parse ``Surv(...) ~ terms``. Nothing is evaluated."""
 
 import ast
-import keyword
 import re
-import unicodedata
+import warnings
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
 from jaxsurv.errors import InputError, one_of
+from jaxsurv.formulas.syntax import Mistake, Node, arguments, calls, tree
+from jaxsurv.formulas.tokens import PLACEHOLDER, in_python, tokens
 
-_TOKEN = re.compile(
-    r"""(?P<text>"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`(?P<quoted>[^`]+)`"""
-    r"|(?P<number>\d[\w.]*)|(?P<name>[^\W\d][\w.]*)|(?P<other>.)",
-    re.DOTALL,
-)
-PLACEHOLDER = re.compile(r"\bjaxsurv_(\d+)_")
-_CONSTANTS = {"TRUE": "True", "FALSE": "False", "Inf": "np.inf"}
-_SPECIALS = ("strata", "offset", "cluster")
+SPECIALS = ("strata", "offset", "cluster")
+_ALGEBRA = {"+", "-", "*", "/", ":", "^", "**", "%in%"}
 _EXAMPLE = 'A formula looks like "Surv(time, status) ~ age + arm", or "Surv(time, status) ~ 1".'
 
 
@@ -47,95 +39,74 @@ class Formula(NamedTuple):
 
     def shown(self, expression: str) -> str:
         """An expression with the columns' own names."""
-        return PLACEHOLDER.sub(lambda match: self.variables[int(match[1])], expression)
+        return _shown(expression, self.variables)
+
+    def name_of(self, expression: str) -> str:
+        """How results name an expression: as Python would write it, if it is Python too."""
+        expression = in_python(expression)
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                return self.shown(ast.unparse(ast.parse(expression, mode="eval")))
+        except (SyntaxError, ValueError, RecursionError):
+            return self.shown(expression)
 
     def used_by(self, *expressions: str | None) -> list[str]:
-        """The columns in those expressions."""
+        """The names in those expressions."""
         found = PLACEHOLDER.findall(" ".join(filter(None, expressions)))
-        return [self.variables[int(i)] for i in dict.fromkeys(found)]
+        return [
+            self.variables[int(i)] for i in dict.fromkeys(found) if int(i) < len(self.variables)
+        ]
 
-    def placeholder(self, variable: str) -> str:
-        """The name by which expressions know that column."""
-        return f"jaxsurv_{self.variables.index(variable)}_"
-
-
-def _tokens(text: str) -> tuple[list[tuple[str, int]], list[str]]:
-    """Each token with its depth in brackets, and the column names."""
-    variables: list[str] = []
-    calls: list[bool] = []  # for each open bracket, whether Python is inside it
-    tokens, previous = [], ""
-
-    def placeholder(name: str) -> str:
-        if name not in variables:
-            variables.append(name)
-        return f"jaxsurv_{variables.index(name)}_"
-
-    for match in _TOKEN.finditer(text):
-        token, kind, after = match[0], match.lastgroup, text[match.end() :].lstrip()
-        if kind == "quoted":
-            token = placeholder(match["quoted"])
-        elif kind == "name" and previous != "." and not token.startswith(("np.", "contr.")):
-            if after.startswith("(") and "." in token and token != "as.factor":  # a method call
-                column, _, method = token.rpartition(".")
-                token = f"{placeholder(column)}.{method}"
-            elif after.startswith("("):
-                token = "C" if token in ("factor", "as.factor") else token
-            elif token in _CONSTANTS:
-                token = _CONSTANTS[token]
-            elif not re.match(r"=(?!=)", after) and not (keyword.iskeyword(token) and any(calls)):
-                token = placeholder(token)
-        elif token in ("(", "[", "{"):
-            calls.append(token == "{" or previous[-1:].isalnum() or previous[-1:] == "_")
-        elif token in (")", "]", "}") and not calls:
-            raise InputError(f"The formula {text!r} closes a bracket that was never opened.")
-        elif token in (")", "]", "}"):
-            calls.pop()
-        elif token == "^" and any(calls):  # R's power, not Python's exclusive or
-            token = "**"
-        elif token in ("`", '"', "'"):
-            raise InputError(f"The formula {text!r} has a {token} that is never closed.")
-        tokens.append((" " if token.isspace() else token, len(calls)))
-        previous = token if token.strip() else previous
-    if calls:
-        raise InputError(f"The formula {text!r} opens a bracket that is never closed.")
-    return tokens, variables
+    def factors(self) -> list[str]:
+        """The expressions that the terms are made of."""
+        found = (node.text for term in self.terms for node in factors_in(tree(term)))
+        return list(dict.fromkeys(found))
 
 
-def _split(tokens: list[tuple[str, int]], sign: str) -> list[list[tuple[str, int]]]:
+def _shown(expression: str, variables: tuple[str, ...]) -> str:
+    def name(match: re.Match[str]) -> str:
+        return variables[int(match[1])] if int(match[1]) < len(variables) else match[0]
+
+    return PLACEHOLDER.sub(name, expression)
+
+
+def is_algebra(node: Node) -> bool:
+    """Whether it joins terms, as ``a * b`` does, and does not compute."""
+    return node.kind in _ALGEBRA or (node.kind == "group" and node.word == "(")
+
+
+def factors_in(node: Node) -> Iterator[Node]:
+    """The parts of a term that are computed."""
+    if is_algebra(node):
+        for part in node.parts:
+            yield from factors_in(part)
+    elif node.kind != "value":
+        yield node.parts[0] if node.kind == "group" else node
+
+
+def _split(words: list[tuple[str, int]], sign: str) -> list[list[tuple[str, int]]]:
     pieces: list[list[tuple[str, int]]] = [[]]
-    for token in tokens:
-        if token == (sign, 0):
+    for word in words:
+        if word == (sign, 0):
             pieces.append([])
         else:
-            pieces[-1].append(token)
+            pieces[-1].append(word)
     return pieces
 
 
-def _join(tokens: list[tuple[str, int]]) -> str:
-    return "".join(token for token, _ in tokens).strip()
-
-
-def _call(expression: str, names: tuple[str, ...]) -> ast.Call | None:
-    try:
-        node = ast.parse(expression, mode="eval").body
-    except (SyntaxError, ValueError):
-        return None
-    return node if isinstance(node, ast.Call) and getattr(node.func, "id", "") in names else None
+def _join(words: list[tuple[str, int]]) -> str:
+    return "".join(word for word, _ in words).strip()
 
 
 def _outcome(expression: str) -> Outcome:
-    call = _call(expression, ("Surv",))
-    if call is None:
-        raise InputError(
-            f"The left side must be Surv(...), with `backticks` around any name that has a space. "
-            f"{_EXAMPLE}"
-        )
-    named = {str(argument.arg): ast.unparse(argument.value) for argument in call.keywords}
+    if not expression.startswith("Surv") or not calls(call := tree(expression), "Surv"):
+        raise InputError(f"The left side must be Surv(...). {_EXAMPLE}")
+    unnamed, keywords = arguments(call)
+    given, named = [a.text for a in unnamed], {name: a.text for name, a in keywords.items()}
     for name in named:
         one_of("argument of Surv", name, ["time", "time2", "event", "entry", "type"])
     kind, entry = named.pop("type", "right").strip("'\""), named.pop("entry", None)
     one_of("type of Surv", kind, ["right", "counting", "left", "interval", "interval2"])
-    given = [ast.unparse(argument) for argument in call.args]
     ordered = [named.get(name) or (given and given.pop(0)) for name in ("time", "time2", "event")]
     parts = [part for part in ordered if part]
     if given or not ordered[0]:
@@ -151,67 +122,39 @@ def _outcome(expression: str) -> Outcome:
     return Outcome(parts[0], (*parts, None)[1], entry, None, "left" if kind == "left" else "right")
 
 
+def _right_side(pieces: list[str]) -> list[tuple[str, ...]]:
+    """The terms, and the arguments of each of the SPECIALS."""
+    terms, special = [], {name: list[str]() for name in SPECIALS}
+    for piece in pieces:
+        if piece in ("", "."):
+            raise InputError(f"The formula must name each of its terms. {_EXAMPLE}")
+        for node in factors_in(whole := tree(piece)):
+            if calls(node, *SPECIALS):
+                unnamed, named = arguments(node)
+                if named or not unnamed or (node is not whole and node.word != "strata"):
+                    raise Mistake(f"Write {node.word}(column) between + signs, not {piece}.")
+                special[node.word] += [a.text for a in unnamed]
+        terms += [] if calls(whole, *SPECIALS) else [piece]
+    special["strata"] = list(dict.fromkeys(special["strata"]))
+    return [tuple(terms), *map(tuple, special.values())]
+
+
 @lru_cache(maxsize=256)
 def _parse(text: str) -> Formula:
-    tokens, variables = _tokens(unicodedata.normalize("NFC", text))
-    sides = _split(tokens, "~")
+    words, variables = tokens(text)
+    sides = _split(words, "~")
     if len(sides) != 2:
         raise InputError(f"The formula {text!r} needs exactly one ~. {_EXAMPLE}")
-    outcome, terms = _outcome(_join(sides[0])), []
-    special: dict[str, list[str]] = {name: [] for name in _SPECIALS}
-    for term in map(_join, _split(sides[1], "+")):
-        call = _call(term, _SPECIALS)
-        if call is not None and call.args and not call.keywords:
-            special[term.partition("(")[0].strip()] += map(ast.unparse, call.args)
-        elif re.search(rf"\b({'|'.join(_SPECIALS)})\s*\(", term):
-            raise InputError(
-                "strata(...), offset(...) and cluster(...) must stand between + signs."
-            )
-        elif term in ("", "."):
-            raise InputError(f"The formula {text!r} must name each of its terms. {_EXAMPLE}")
-        else:
-            terms.append(term)
-    return Formula(text, tuple(variables), outcome, tuple(terms), *map(tuple, special.values()))
+    try:
+        outcome = _outcome(_join(sides[0]))
+        right = _right_side([_join(piece) for piece in _split(sides[1], "+")])
+    except Mistake as mistake:
+        raise InputError(_shown(str(mistake), tuple(variables))) from None
+    return Formula(text, tuple(variables), outcome, *right)
 
 
 def parse(text: str) -> Formula:
-    """Parse a formula. Nothing is evaluated."""
+    """Parse a formula."""
     if not isinstance(text, str):
         raise InputError(f"The formula must be a string, not {type(text).__name__}. {_EXAMPLE}")
     return _parse(text)
-
-
-# fmt: off
-_HARMLESS = frozenset([
-    "Surv", *_SPECIALS, "C", "I", "log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "center",
-    "scale", "standardize", "poly", "bs", "cr", "cs", "cc", "pmin", "pmax", "ifelse", "Treatment",
-    "Sum", "Helmert", "Diff", "Poly", "contr.treatment", "contr.sum", "contr.helmert", "contr.poly",
-    "np.log", "np.log2", "np.log10", "np.log1p", "np.exp", "np.sqrt", "np.abs", "np.minimum",
-    "np.maximum", "np.where", "np.floor", "np.ceil", "np.sin", "np.cos", "np.inf", "np.pi",
-    "True", "False", "None",
-])
-# fmt: on
-
-
-def risky_word(text: str) -> str | None:
-    """The first word that could do more than compute on columns, for formulas from files."""
-    tokens = [token for token, _ in _tokens(unicodedata.normalize("NFC", text))[0] if token.strip()]
-    for i, token in enumerate(tokens):
-        following = "".join(tokens[i + 1 : i + 3])
-        if token[0] in "'\"":
-            # Escapes, prefixes and triple quotes would let Python see other strings than we do.
-            if re.search(r"[\\`{}()\r\n]", token) or (i and re.search(r"[\w'\"]$", tokens[i - 1])):
-                return token
-        elif token == "#":
-            return token
-        elif token[0].isdigit():
-            if not re.fullmatch(r"\d*\.?\d*(e\d*)?", token):
-                return token
-        elif token == ".":
-            if not following[:1].isdigit():
-                return token + following
-        elif token[0].isidentifier() and not PLACEHOLDER.fullmatch(token):
-            keyword_argument = re.match(r"=(?!=)", following) and "." not in token
-            if token not in _HARMLESS and not keyword_argument:
-                return token
-    return None

@@ -3,9 +3,11 @@
 import io
 import json
 import os
+import stat
 import uuid
 import zipfile
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,14 +15,20 @@ import numpy as np
 
 from jaxsurv.errors import InputError
 
-VERSIONS = {"fit": 1, "results": 1, "checkpoint": 1, "unit": 1}
+VERSIONS = {"fit": 2, "results": 1, "checkpoint": 1, "unit": 1}
 
 
 def write_atomically(path: Path, content: bytes, *, durable: bool = True) -> None:
-    """Readers see the old file or the whole new one, whenever the writer is killed."""
+    """Readers see the old file or the whole new one, whenever the writer is killed.
+
+    A link is followed, and a file that is replaced keeps its permissions.
+    """
+    path = Path(os.path.realpath(path))
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
     try:
         with partial.open("wb") as file:
+            with suppress(FileNotFoundError):
+                partial.chmod(stat.S_IMODE(path.stat().st_mode))
             file.write(content)
             if durable:
                 file.flush()

@@ -19,6 +19,7 @@ class StoredFit(NamedTuple):
     options: dict[str, Any]
     numbers: dict[str, np.ndarray]
     names: list[str] | None  # of the parameters, as a check
+    meaning: int = 1  # of the formula; version 1 of the format did not say
 
 
 def write_fit(path: Path, model: str, built_in: bool, fit: StoredFit) -> None:
@@ -30,6 +31,7 @@ def write_fit(path: Path, model: str, built_in: bool, fit: StoredFit) -> None:
         "options": {name: getattr(value, "name", value) for name, value in fit.options.items()},
         "built_in": built_in,
         "names": fit.names,
+        "meaning": fit.meaning,
         "dropped": fit.dropped,
         "table": pack_frame("table", fit.table, arrays),
         "index": pack_frame("index", index, arrays),
@@ -43,4 +45,17 @@ def read_fit(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> tuple[str
     table.index = unpack_frame("index", header["index"], arrays)["row"].to_numpy()
     numbers = {name: values for name, values in arrays.items() if "/" not in name}
     own = {name: header[name] for name in ("formula", "dropped", "options", "names")}
+    own["meaning"] = header.get("meaning", 1)
     return header["model"], header["built_in"], StoredFit(table=table, numbers=numbers, **own)
+
+
+def with_dates(table: pd.DataFrame) -> pd.DataFrame:
+    """Read back the durations, zoned dates and ``datetime.date`` that version 1 wrote as text."""
+    table = table.copy()
+    for name, column in table.items():
+        words = column.dropna().astype(str) if column.dtype.kind == "O" else pd.Series(["-"])
+        if words.str.fullmatch(r"-?\d+ days?,? \+?\d\d?:\d\d:[\d.]+").all():
+            table[name] = pd.to_timedelta(column)
+        elif words.str.fullmatch(r"\d{4}-\d\d-\d\d( [\d:.]+[-+]\d\d:\d\d)?").all():
+            table[name] = pd.to_datetime(column, format="ISO8601", utc=len(words.iloc[0]) > 10)
+    return table

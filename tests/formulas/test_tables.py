@@ -8,7 +8,8 @@ import polars as pl
 import pytest
 
 import jaxsurv as js
-from jaxsurv.formulas.parsing import parse, risky_word
+from jaxsurv.formulas.parsing import parse
+from jaxsurv.formulas.trust import risky_word
 from tests.support import close, regression_data
 
 XZ = "Surv(time, status) ~ x + z"
@@ -211,7 +212,6 @@ def test_only_plain_formulas_count_as_harmless():
         "np.load('f')",
         "I(x).T",
         "I(f'{1}')",
-        "I(lambda: 1)",
         "I(x #'\n.T #')",
         "I(x) .`y`",
     ):

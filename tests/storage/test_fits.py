@@ -3,6 +3,7 @@
 import json
 import zipfile
 
+import pandas as pd
 import pytest
 
 import jaxsurv as js
@@ -10,6 +11,12 @@ from tests.support import REFERENCE, close, dataset, python, reference
 
 FORMATS = REFERENCE / "formats"
 TERMS = "Surv(time, status) ~ celltype + bs(karno, df=3)"
+VERSION_2_TABLE = dataset("formula-table").assign(
+    start=pd.Timestamp("2020-03-01", tz="Europe/Paris"),
+    end=lambda d: d["start"] + pd.to_timedelta(d["t"], "D"),
+    wait=lambda d: pd.to_timedelta(d["lambda"], "D"),
+    grade=lambda d: pd.Categorical.from_codes(d["stage"] - 1, ["low", "mid", "high"], True),
+)
 
 
 def test_a_saved_fit_predicts_identically_in_a_new_process(tmp_path):
@@ -49,6 +56,13 @@ def test_version_1_fits_still_open():
     assert js.load(FORMATS / "fit-1-linear.jaxsurv").summary().notna().all(axis=None)
 
 
+def test_version_2_fits_still_open():
+    old = js.load(FORMATS / "fit-2-cox.jaxsurv")
+    new = js.cox(old.formula, VERSION_2_TABLE)
+    close(old.params, new.params)
+    close(old.survival([6], VERSION_2_TABLE[:5]), new.survival([6], VERSION_2_TABLE[:5]))
+
+
 def test_a_formula_that_could_run_code_needs_trust(heart, tmp_path):
     js.cox("Surv(time, status) ~ age.abs()", heart).save(tmp_path / "fit")
     with pytest.raises(js.InputError, match="trust=True"):
@@ -68,3 +82,12 @@ def test_damaged_foreign_and_newer_files_are_refused(tmp_path):
     ]:
         with pytest.raises(js.InputError, match=message):
             js.load(tmp_path / name)
+
+
+def test_saving_keeps_a_files_mode_and_follows_a_link(heart, tmp_path):
+    (tmp_path / "fit").touch(0o600)
+    (tmp_path / "link").symlink_to(tmp_path / "fit")
+    js.cox("Surv(time, status) ~ age", heart).save(tmp_path / "link")
+    assert (tmp_path / "link").is_symlink()
+    assert (tmp_path / "fit").stat().st_mode & 0o777 == 0o600
+    assert js.load(tmp_path / "fit").converged

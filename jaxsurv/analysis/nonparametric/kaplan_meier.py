@@ -122,6 +122,9 @@ class KaplanMeier:
 
         def columns(_: str, curve: Any) -> dict[str, Any]:
             ahead = np.searchsorted(curve.time + tie_width(curve.time), times)
+            # At a time when some enter and none leave, those who enter are counted.
+            only_entries = np.append(curve.events + curve.censored == 0, False)[ahead]
+            ahead = np.where(only_entries, steps_until(curve.time, times), ahead)
             estimates = self._estimates(curve, steps_until(curve.time, times))
             return {"time": times, **estimates, "at_risk": np.append(curve.at_risk, 0.0)[ahead]}
 

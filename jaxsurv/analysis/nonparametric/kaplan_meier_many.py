@@ -17,6 +17,7 @@ from jaxsurv.analysis.batches import (
 from jaxsurv.core.nonparametric.kaplan_meier import step_values
 from jaxsurv.core.numerics.newton import Status
 from jaxsurv.formulas.batch_arrays import batch_arrays
+from jaxsurv.formulas.decimals import as_typed
 from jaxsurv.storage.pickles import pickled
 
 
@@ -60,4 +61,10 @@ def kaplan_meier_many(
         from jaxsurv.formulas import checks  # which loads pandas
 
         times = checks.requested(times, "times")
+        if running.get("precision") != "float32":  # a float32 0.1 must not fall after 0.1
+            rows |= {
+                name: as_typed(rows[name])
+                for name in ("time", "entry")
+                if name in rows and rows[name].dtype == "float32"
+            }
     return reported(Curves(*run_batch(_curve, {}, times, rows, running)))

@@ -13,9 +13,9 @@ from jaxsurv.errors import InputError
 from jaxsurv.formulas import checks
 from jaxsurv.formulas.model_frame import model_frame
 from jaxsurv.formulas.options import exponents
+from jaxsurv.memory import require_memory
 from jaxsurv.runtime.batching import checked_seed, positive_integer
 from jaxsurv.runtime.compiling import run
-from jaxsurv.runtime.executing import require_memory
 from jaxsurv.runtime.mapping import map_replicates
 from jaxsurv.runtime.padding import padded_rows
 from jaxsurv.storage.pickles import pickled

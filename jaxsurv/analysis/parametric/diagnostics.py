@@ -17,11 +17,6 @@ from jaxsurv.runtime.compiling import run
 from jaxsurv.runtime.padding import padded_rows
 
 
-def normal_cdf(z: float) -> float:
-    """Phi(z)."""
-    return 0.5 * math.erfc(-z / math.sqrt(2))
-
-
 def _hazard_range(
     model: Estimated, frame: Frame, x: np.ndarray, since_entry: bool
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -69,7 +64,10 @@ def _influence(theta: Any, cov: Any, units: Units, columns: Any, **model: Any) -
 def dfbeta(model: Estimated, cov: np.ndarray, columns: dict[str, np.ndarray]) -> np.ndarray:
     """The change in each estimate that each row causes, as (n, parameters)."""
     change = run(_influence, model.theta, cov, model.units, padded_rows(columns), **model.static)
-    return (change[:, : len(columns["time"])] * columns["weights"]).T
+    idle = columns["weights"] * columns.get("counts", 1) == 0
+    if model.family.support == "positive" and "upper" not in columns:
+        idle |= columns["time"] == 0
+    return np.where(idle, 0.0, change[:, : len(idle)] * columns["weights"]).T
 
 
 def cox_snell(model: Estimated, frame: Frame, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

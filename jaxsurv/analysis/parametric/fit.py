@@ -1,5 +1,6 @@
 """Fit a parametric family by formula."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -9,7 +10,7 @@ import pandas as pd
 
 from jaxsurv import core
 from jaxsurv.analysis.fitted import Numbers
-from jaxsurv.analysis.inference import LikelihoodFit, as_numbers
+from jaxsurv.analysis.inference import LikelihoodFit, Test, as_numbers, chi_square
 from jaxsurv.analysis.parametric import (
     diagnostics,
     prediction,
@@ -78,6 +79,28 @@ class ParametricFit(LikelihoodFit):
             return again if again["status"] == Status.CONVERGED else numbers
         return numbers
 
+    def _against_a_constant(self, method: str, cov: str | None) -> Test | None:
+        """Without an intercept, columns such as a factor's may add up to one."""
+        design, names = self._design, self._design.names
+        if design.intercept or method == "score" or set(names) & set(self._options["fixed"]):
+            return None
+        level = np.linalg.lstsq(design.x.T, np.ones(design.n))[0]
+        if not np.allclose(level @ design.x, 1, 0, 1e-9):
+            return None
+        if len(names) == 1:
+            raise InputError("There is no covariate to test. Name a parameter and its value.")
+        if method == "wald":
+            contrasts = np.linalg.svd(level[None])[2][1:]
+            gap, matrix = contrasts @ self.params[names], self.cov(cov).loc[names, names].to_numpy()
+            return chi_square(
+                gap @ np.linalg.solve(contrasts @ matrix @ contrasts.T, gap), len(gap)
+            )
+        constant = replace(self, _design=design.without_covariates())
+        constant = replace(constant, _numbers=constant._run(self._options["fixed"], {}, None))
+        if np.isnan(constant._maximum()):
+            raise InputError(f"The fit under that hypothesis failed: {constant._failure()}.")
+        return chi_square(2 * (self.loglik - constant.loglik), len(names) - 1)
+
     def _estimated(self, wanted: str) -> prediction.Estimated:
         self._require_estimates(wanted)
         units = Units._make(self._numbers[name] for name in Units._fields)
@@ -85,8 +108,8 @@ class ParametricFit(LikelihoodFit):
         return prediction.Estimated(self.family, self._design.intercept, theta, units)
 
     def _new_rows(self, newdata: Any) -> tuple[np.ndarray, np.ndarray | None]:
-        x, table = self._design.new_rows(self._frame, newdata)
-        return x, offset_of(self._frame.formula, table)
+        x, rows = self._design.new_rows(self._frame, newdata)
+        return x, offset_of(rows)
 
     def _predict(self, kind: str, at: Any, newdata: Any, level: float, cov: Any) -> pd.DataFrame:
         model = self._estimated("predictions")
@@ -185,7 +208,13 @@ class ParametricFit(LikelihoodFit):
             raise InputError("imputed() needs the boxcox, lognormal or normal family.")
         model = self._estimated("predictions")
         z = diagnostics.normal_residuals(model, self._frame, self._design.x, since_entry=False)
-        return self.fitted() + self.params["sigma"] * z
+        fitted, sigma = self.fitted(), self.params["sigma"]
+        if sigma < 1e-10 * fitted.abs().max():
+            message = "In this unit of time the transformed times are all but equal, and rounding "
+            warnings.warn(
+                message + "spoils them. Divide the times by a typical time.", stacklevel=2
+            )
+        return fitted + sigma * z
 
     def qq_test(self, replicates: int = 1000, seed: int = 0) -> QQTest:
         """The Q-Q correlation of the deaths, with a simulated p-value that honours censoring."""
@@ -203,9 +232,8 @@ class ParametricFit(LikelihoodFit):
     def _notes(self) -> list[str]:
         notes = super()._notes() + [self.family.meaning] * bool(self._design.names)
         if self.family is as_family("boxcox") and self.converged and self.params["lambda"] != 0:
-            lam, sigma = self.params["lambda"], self.params["sigma"]
-            z = np.sign(lam) * (-1 / lam - self.fitted().to_numpy()) / sigma
-            mass = diagnostics.normal_cdf(z.max())
+            lam, ends = self.params["lambda"], self.outside_mass()
+            mass = ends["at_zero" if lam > 0 else "at_infinity"].max()
             if mass > 5e-4:
                 where = "time 0" if lam > 0 else "infinite time"
                 notes.append(f"The model puts probability up to {mass:.2g} at {where}.")

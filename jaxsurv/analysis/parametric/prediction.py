@@ -14,8 +14,8 @@ from jaxsurv.core.parametric.prediction import draw, predict
 from jaxsurv.core.parametric.units import working_design, working_order
 from jaxsurv.errors import InputError
 from jaxsurv.formulas.options import normal_quantile
+from jaxsurv.memory import require_memory
 from jaxsurv.runtime.compiling import run
-from jaxsurv.runtime.executing import require_memory
 from jaxsurv.runtime.padding import pad_rows, padded_size
 
 # Nodes of the exp-sinh rule for the mean, which is the integral of t(H) exp(-H) over H.

@@ -11,7 +11,7 @@ import pandas as pd
 from jaxsurv.analysis.fitted import Numbers
 from jaxsurv.analysis.inference import LikelihoodFit, as_numbers, chi_square
 from jaxsurv.analysis.nonparametric.kaplan_meier import product_limit
-from jaxsurv.analysis.ordering import deaths_first_order, steps_until
+from jaxsurv.analysis.ordering import deaths_first_order, mid_ranks, steps_until
 from jaxsurv.analysis.semiparametric import cox_curves
 from jaxsurv.core.numerics.newton import Status
 from jaxsurv.core.numerics.scans import PACKED_ROWS
@@ -67,7 +67,7 @@ class CoxFit(LikelihoodFit):
         return bread @ meat @ bread  # type: ignore[no-any-return]
 
     def _bic_size(self) -> int:
-        return self.events
+        return int(np.sum(self._frame.event & self._frame.counted()))
 
     def _kernel(self) -> tuple[Callable[..., Any], dict[str, Any], Numbers]:
         names = ("time", "event", "offset", "entry", "strata")
@@ -179,16 +179,25 @@ class CoxFit(LikelihoodFit):
         """
         one_of("transform", transform, ["km", "rank", "log", "identity"])
         self._require_estimates("test of proportional hazards")
-        frame = self._frame
+        frame, counted = self._frame, self._frame.counted()
+        time, died, g = frame.time[counted], frame.event[counted], np.zeros(len(frame))
         if transform == "km":
-            curve = product_limit(frame.time, frame.event, None, frame.entry)
-            g = -np.append(1.0, curve.survival)[steps_until(curve.time, frame.time) - 1]
+            curve = product_limit(
+                time, died, None, None if frame.entry is None else frame.entry[counted]
+            )
+            g[counted] = -np.append(1.0, curve.survival)[steps_until(curve.time, time) - 1]
         elif transform == "log":
-            frame.require_support("positive", "the log transform")
-            g = np.log(frame.time)
+            checks.refuse_rows(
+                counted & (frame.time == 0),
+                frame.formula.shown(frame.formula.outcome.time),
+                frame.time,
+                frame.table.index,
+                "the log transform needs times above 0.",
+            )
+            g[counted] = np.log(time)
         else:
-            g = pd.Series(frame.time).rank().to_numpy() if transform == "rank" else frame.time
-        g = (g - g[frame.event].mean()) / (np.ptp(g[frame.event]) or np.nan)
+            g[counted] = mid_ranks(time) if transform == "rank" else time
+        g = (g - g[counted][died].mean()) / (np.ptp(g[counted][died]) or np.nan)
         score, information = self._diagnostic(cox_diagnostics.time_varying, g)
         p, free, rows = len(score), np.flatnonzero(np.isnan(self._fixed())), {}
         for term, own in {**self._design.terms, "GLOBAL": list(range(p))}.items():

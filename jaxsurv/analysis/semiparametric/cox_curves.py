@@ -9,9 +9,9 @@ from jaxsurv.analysis.ordering import steps_until
 from jaxsurv.core.nonparametric.risk_sets import distinct_from_previous
 from jaxsurv.core.semiparametric.cox_diagnostics import Details
 from jaxsurv.formulas import checks, options
-from jaxsurv.formulas.columns import combinations
-from jaxsurv.formulas.model_frame import Frame, offset_of
-from jaxsurv.runtime.executing import require_memory
+from jaxsurv.formulas.evaluation import Evaluator
+from jaxsurv.formulas.model_frame import Frame, combinations, offset_of
+from jaxsurv.memory import require_memory
 
 
 def _deaths_by_stratum(frame: Frame, parts: Details) -> list[np.ndarray]:
@@ -42,21 +42,21 @@ def survival(
     matrix: np.ndarray,
     times: np.ndarray,
     x: np.ndarray,
-    new: pd.DataFrame,
+    rows: Evaluator,
     level: float,
 ) -> pd.DataFrame:
     """H = r H0(t), with variance r^2 (var H0 + q' V q) and q = x H0 + dH0/dbeta (Tsiatis).
 
-    ``matrix`` is V on the working scale, and ``x`` holds the covariates of the table ``new``.
+    ``matrix`` is V on the working scale, and ``x`` holds the covariates of ``rows``.
     """
-    z = options.normal_quantile(level)
+    z, new = options.normal_quantile(level), rows.table
     size = 8.0 * len(new) * len(times) * (12 + 3 * len(x))
     require_memory(size, "These predictions", "Ask for fewer rows or times at once.")
     x = (x.T - numbers["center"]) / numbers["spread"]
-    offset = offset_of(frame.formula, new)
+    offset = offset_of(rows)
     eta = x @ numbers["working_params"] + (0 if offset is None else offset - numbers["log_time"])
 
-    codes, labels = combinations(frame.formula, frame.formula.strata, new)
+    codes, labels = combinations(rows, frame.formula.strata)
     known = {label: i for i, label in enumerate(frame.strata_labels or [""])}
     stratum = np.array([known.get(label, -1) for label in labels])[codes]
     why = "the fit has no such stratum."
@@ -65,11 +65,11 @@ def survival(
     increments = np.vstack([parts.hazard, parts.hazard_variance, parts.hazard_slope]).T
     deaths = _deaths_by_stratum(frame, parts)
     hazard, variance = np.zeros((2, len(new), len(times)))
-    for code, rows in pd.Series(stratum).groupby(stratum).indices.items():
+    for code, own in pd.Series(stratum).groupby(stratum).indices.items():
         totals = np.pad(np.cumsum(increments[deaths[code]], axis=0), ((1, 0), (0, 0)))
         totals = totals[steps_until(frame.time[deaths[code]], times)]
-        q = x[rows, None, :] * totals[None, :, :1] - totals[None, :, 2:]
-        hazard[rows], variance[rows] = totals[:, 0], totals[:, 1] + np.sum(q @ matrix * q, axis=-1)
+        q = x[own, None, :] * totals[None, :, :1] - totals[None, :, 2:]
+        hazard[own], variance[own] = totals[:, 0], totals[:, 1] + np.sum(q @ matrix * q, axis=-1)
     risk = np.exp(np.minimum(eta, 600.0))[:, None]
     hazard, se = (risk * hazard).ravel(), (risk * np.sqrt(variance)).ravel()
     return pd.DataFrame(
