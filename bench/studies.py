@@ -1,6 +1,7 @@
 """Time whole scripts, from the start of the process to its end, against the same study in R."""
 
 import shutil
+import subprocess
 import sys
 import tempfile
 import time
@@ -10,13 +11,22 @@ import numpy as np
 
 from bench.processes import start
 
-STUDIES = {"study": "A study of 5 sizes x 1,000 replicates: a Cox and a log-logistic fit"}
+STUDIES = {
+    "study": ("A study of 5 sizes x 1,000 replicates: a Cox and a log-logistic fit", "R loop"),
+    "morris": ("Morris, White and Crowther's study: 2 x 1,600 replicates, three models", "R loop"),
+    "looks": ("100,000 trials of 500 subjects with three looks", "rpact"),
+}
 
 
 def _run(command: list[str], cache: str) -> tuple[float, np.ndarray]:
     started = time.perf_counter()
     printed = start(command, cache=cache).communicate()[0]
     return time.perf_counter() - started, np.loadtxt(printed.split(), delimiter=",", ndmin=2)
+
+
+def _has_r(package: str) -> bool:
+    ask = ["Rscript", "-e", f"library({package})"]
+    return bool(shutil.which("Rscript")) and not subprocess.run(ask, capture_output=True).returncode
 
 
 def study(name: str, rounds: int) -> dict[str, Any]:
@@ -27,11 +37,11 @@ def study(name: str, rounds: int) -> dict[str, Any]:
             for key in ("empty", "again"):
                 seconds, means = _run(ours, cache)
                 times[key].append(seconds)
-        if shutil.which("Rscript"):
+        if _has_r("rpact" if name == "looks" else "survival"):
             seconds, theirs = _run(["Rscript", f"bench/{name}.R"], "off")
             times["peer"].append(seconds)
             gap = np.abs(means - theirs)[:, 0] / np.hypot(means[:, 1], theirs[:, 1])
             if not gap.max() < 4:
                 raise RuntimeError(f"{name}: R differs by {gap.max():.1f} Monte Carlo errors")
     best = {key: min(values, default=None) for key, values in times.items()}
-    return {"title": STUDIES[name], "name": "R loop", **best}
+    return {"title": STUDIES[name][0], "name": STUDIES[name][1], **best}

@@ -6,6 +6,7 @@ from .analysis.nonparametric.kaplan_meier import kaplan_meier as kaplan_meier
 from .analysis.nonparametric.kaplan_meier_many import kaplan_meier_many as kaplan_meier_many
 from .analysis.nonparametric.logrank import logrank as logrank
 from .analysis.nonparametric.logrank_many import logrank_many as logrank_many
+from .analysis.nonparametric.maxcombo import maxcombo as maxcombo
 from .analysis.parametric.fit import fit as fit
 from .analysis.parametric.fit_many import fit_many as fit_many
 from .analysis.parametric.life_tables import life_table as life_table
@@ -17,6 +18,7 @@ from .data import datasets as datasets
 from .data.tables import read_table as read_table
 from .errors import ConvergenceWarning as ConvergenceWarning, InputError as InputError
 from .loading import load as load
+from .populations.accrual import Accrual as Accrual
 from .populations.censoring import (
     FixedTime as FixedTime,
     RandomCensoring as RandomCensoring,
@@ -31,10 +33,15 @@ from .populations.distributions import (
     LogNormal as LogNormal,
     Uniform as Uniform,
     Weibull as Weibull,
+    WeibullPH as WeibullPH,
 )
+from .populations.hazard import Hazard as Hazard
+from .populations.mixture import Mixture as Mixture
+from .populations.piecewise import PiecewiseExponential as PiecewiseExponential
 from .populations.quadrature import calibrate as calibrate
-from .populations.sampling import sample as sample
+from .populations.sampling import recruit as recruit, sample as sample
 from .simulation.outputs import Curve as Curve
+from .simulation.planning import replicates_needed as replicates_needed
 from .simulation.study import simulate as simulate
 from .theory.asymptotics import asymptotics as asymptotics
 

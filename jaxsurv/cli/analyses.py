@@ -103,7 +103,7 @@ def _report_fit(
     "--family",
     default="boxcox",
     show_default=True,
-    help="boxcox, exponential, gompertz, weibull, lognormal, loglogistic or normal.",
+    help="boxcox, exponential, gompertz, weibull, weibull_ph, lognormal, loglogistic or normal.",
 )
 @click.option("--counts", metavar="COLUMN", help="How many subjects each row stands for.")
 @_fixed

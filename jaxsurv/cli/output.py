@@ -12,7 +12,7 @@ import click
 from jaxsurv.cli.session import printable
 from jaxsurv.errors import InputError, one_of
 
-_PICTURES = ["png", "pdf", "svg"]
+PICTURES = ["png", "pdf", "svg"]
 
 
 def _belongs_to(checkpoint: Path, path: Path) -> bool:
@@ -40,7 +40,7 @@ def check_outputs(source: Path, *outputs: Path | None, checkpoint: Path | None =
 
 def picture_format(path: Path) -> str:
     """The format that a plot's file name asks for."""
-    one_of("ending for a plot", path.suffix[1:].lower(), _PICTURES)
+    one_of("ending for a plot", path.suffix[1:].lower(), PICTURES)
     return path.suffix[1:].lower()
 
 
@@ -65,8 +65,11 @@ def write_csv(path: Path, table: Any) -> None:
 
 def write_figure(path: Path, figure: Any) -> None:
     """Write a matplotlib figure."""
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format=picture_format(path), dpi=150)
+    from matplotlib import rc_context
+
+    buffer, ending = io.BytesIO(), picture_format(path)
+    with rc_context({"pdf.fonttype": 42}):  # many journals refuse the default, Type 3 fonts
+        figure.savefig(buffer, format=ending, dpi=150 if ending == "png" else 300)
     _write(path, buffer.getvalue())
 
 

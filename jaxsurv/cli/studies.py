@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from jaxsurv.cli.analyses import FILE
-from jaxsurv.cli.output import check_outputs, show, write_csv, write_figure
+from jaxsurv.cli.output import PICTURES, check_outputs, show, write_csv, write_figure
 from jaxsurv.errors import InputError
 
 _FOLDER = click.Path(file_okay=False, path_type=Path)
@@ -63,7 +63,7 @@ def simulate(
     """
     check_outputs(study, csv, save, checkpoint=checkpoint)
     from jaxsurv.cli.study_file import read_study
-    from jaxsurv.cli.study_trial import run_study
+    from jaxsurv.cli.study_run import run_study
 
     plan = read_study(study)._replace(**{k: v for k, v in given.items() if v is not None})
     with _executor(scheduler) as executor:
@@ -78,6 +78,8 @@ def simulate(
     text += (
         f"\n\n{plan.replicates:,} replicates a cell, seed {plan.seed}. Intervals use the sandwich."
     )
+    for reason, count in results.failures().groupby("reason")["failures"].sum().items():
+        text += f"\n{count:,} failed because {reason}."
     show(text, {**results.info, "summary": table}, table, as_json, csv)
 
 
@@ -88,7 +90,10 @@ def simulate(
 )
 @click.option("--seed", type=click.IntRange(0), default=1, show_default=True)
 @click.option("--out", type=_FOLDER, default="results", show_default=True, help="For the files.")
-def reproduce(paper: str, replicates: int | None, seed: int, out: Path) -> None:
+@click.option(
+    "--format", "ending", type=click.Choice(PICTURES), default="png", help="Of the figures."
+)
+def reproduce(paper: str, replicates: int | None, seed: int, out: Path, ending: str) -> None:
     """Rerun a source text's study, and write its tables and figures.
 
     \b
@@ -102,7 +107,7 @@ def reproduce(paper: str, replicates: int | None, seed: int, out: Path) -> None:
         for stem, table in report.tables.items():
             write_csv(out / f"{stem}.csv", table)
         for stem, figure in report.figures.items():
-            write_figure(out / f"{stem}.png", figure)
+            write_figure(out / f"{stem}.{ending}", figure)
         click.echo(report.text)
     click.echo(f"Tables and figures are in {out}", err=True)
 

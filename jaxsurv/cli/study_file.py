@@ -1,41 +1,24 @@
 """Read a study from TOML. The file holds names and numbers only, and nothing in it is run."""
 
-import difflib
-import inspect
 import tomllib
-from collections.abc import Iterator
-from contextlib import contextmanager
 from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import jaxsurv as js
+from jaxsurv.cli.study_keys import checked_table, kind_of, levels, within
+from jaxsurv.cli.study_populations import read_arms, read_designs
 from jaxsurv.core.parametric.family import BUILT_IN
 from jaxsurv.data.delimited import decode
 from jaxsurv.errors import InputError, one_of
-from jaxsurv.populations.distributions import number
+from jaxsurv.populations.settings import number
 from jaxsurv.runtime.batching import positive_integer
 
-TRUTHS = {
-    "exponential": js.Exponential,
-    "weibull": js.Weibull,
-    "gompertz": js.Gompertz,
-    "lognormal": js.LogNormal,
-    "loglogistic": js.LogLogistic,
-    "boxcox": js.BoxCoxNormal,
-}
-_DESIGNS = {
-    "none": (None, []),
-    "exponential": (lambda rate=1.0: js.RandomCensoring(js.Exponential(rate)), ["rate"]),
-    "uniform": (
-        lambda low=0.0, high=1.0: js.RandomCensoring(js.Uniform(low, high)),
-        ["low", "high"],
-    ),
-    "fixed": (lambda limit=1.0: js.FixedTime(limit), ["limit"]),
-    "staggered": (js.StaggeredEntry, ["limits", "shares", "fixed_sizes"]),
-}
 _COVARIATES = {"normal": {"mean": 0.0, "sd": 1.0}, "bernoulli": {"p": 0.5}}
-ESTIMATORS = [*BUILT_IN, "cox", "logrank", "kaplan_meier"]
+TESTS = ["logrank", "maxcombo", "likelihood_ratio"]
+DIFFERENCES = {"restricted_mean_difference": "tau", "survival_difference": "at"}
+ESTIMATORS = [*BUILT_IN, "cox", "kaplan_meier", *TESTS, *DIFFERENCES]
+_KEYS = ["n", "estimators", "truth", "control", "treated", "censoring", "covariates", "frailty"]
+_KEYS += ["randomisation", "visits", "tests", "replicates", "seed"]
 
 
 class Covariate(NamedTuple):
@@ -51,10 +34,22 @@ class StudyCell(NamedTuple):
 
     labels: dict[str, Any]
     n: int
-    truth: Any
+    truth: Any  # or a pair, for the two arms
     design: Any
     share: float | None
     effects: tuple[float, ...]
+    frailty: float | None
+
+
+class Tests(NamedTuple):
+    """The settings of the two-sample tests."""
+
+    alpha: float = 0.05
+    sides: int = 2
+    rho: float | None = None
+    gamma: float | None = None
+    tau: float | None = None
+    at: float | None = None
 
 
 class Study(NamedTuple):
@@ -63,69 +58,20 @@ class Study(NamedTuple):
     cells: list[StudyCell]
     covariates: list[Covariate]
     estimators: list[str]
+    randomisation: dict[str, Any] | None  # None without arms
+    visits: Any
+    tests: Tests
     replicates: int
     seed: int
 
-
-@contextmanager
-def _within(place: str) -> Iterator[None]:
-    try:
-        yield
-    except (InputError, TypeError) as error:
-        raise InputError(f"In {place}: {error}") from error
-
-
-def _table(given: Any, keys: list[str], required: tuple[str, ...] = ()) -> dict[str, Any]:
-    if not isinstance(given, dict):
-        raise InputError(f"expected a table of keys, not {given!r}.")
-    for key in given:
-        one_of("key", key, keys)
-    for key in required:
-        if key not in given:
-            raise InputError(f"the key {key!r} is missing.")
-    return dict(given)
-
-
-def _kind(given: Any, key: str, kinds: dict[str, Any]) -> str:
-    """The value of the key that decides which other keys a table may have."""
-    if not isinstance(given, dict) or key not in given:
-        near = difflib.get_close_matches(key, given if isinstance(given, dict) else [], 1)
-        hint = f" Did you mean it by {near[0]!r}?" if near else ""
-        raise InputError(f"the key {key!r} is missing.{hint} Choose from: {', '.join(kinds)}.")
-    one_of(key, given[key], kinds)
-    return str(given[key])
-
-
-def _listed(value: Any) -> list[Any]:
-    if value == []:
-        raise InputError("a list of values is empty.")
-    return value if isinstance(value, list) else [value]
-
-
-def _truths(given: Any) -> list[tuple[dict[str, Any], Any]]:
-    law = TRUTHS[_kind(given, "distribution", TRUTHS)]
-    parameters = inspect.signature(law).parameters
-    required = tuple(name for name, p in parameters.items() if p.default is p.empty)
-    table = _table(given, ["distribution", *parameters], required)
-    del table["distribution"]
-    settings = [
-        dict(zip(table, row, strict=True)) for row in product(*map(_listed, table.values()))
-    ]
-    return [(labels, law(**labels)) for labels in settings]
-
-
-def _censoring(given: Any) -> tuple[Any, list[Any]]:
-    make, keys = _DESIGNS[_kind(given, "design", _DESIGNS)]
-    table = _table(given, ["design", *keys, *["share"] * bool(make)])
-    if make and len(table) == 1:
-        raise InputError(f"give the censored 'share', or the design's own settings: {keys}.")
-    shares = _listed(table.get("share"))
-    return make and make(**{key: table[key] for key in keys if key in table}), shares
+    def names(self) -> list[str]:
+        """The columns of x, as the estimators see them."""
+        return ["arm"] * (self.randomisation is not None) + [c.name for c in self.covariates]
 
 
 def _covariate(given: Any) -> tuple[Covariate, list[float]]:
-    kind = _kind(given, "distribution", _COVARIATES)
-    table = _table(
+    kind = kind_of(given, "distribution", _COVARIATES)
+    table = checked_table(
         given, ["name", "distribution", "effect", *_COVARIATES[kind]], ("name", "effect")
     )
     settings = {
@@ -134,49 +80,105 @@ def _covariate(given: Any) -> tuple[Covariate, list[float]]:
     }
     if settings.get("p", 0) >= 1:
         raise InputError("p must lie between 0 and 1.")
-    effects = [number("effect", effect) for effect in _listed(table["effect"])]
+    effects = [number("effect", effect) for effect in levels(table["effect"])]
     return Covariate(str(table["name"]), kind, settings), effects
 
 
-def read_study(path: Path) -> Study:
+def _tests(given: Any) -> Tests:
+    table = checked_table(given, list(Tests._fields))
+    tests = Tests(
+        **{k: number(k, v, positive=True, zero=k in ("rho", "gamma")) for k, v in table.items()}
+    )
+    if tests.sides not in (1, 2) or not tests.alpha < 1:
+        raise InputError("sides must be 1 or 2, and alpha must lie between 0 and 1.")
+    return tests
+
+
+def _randomisation(top: dict[str, Any], covariates: list[Covariate]) -> dict[str, Any] | None:
+    if "truth" in top:
+        if "randomisation" in top:
+            raise InputError("it needs the arms [control] and [treated] in place of [truth].")
+        return None
+    table = checked_table(top.get("randomisation", {}), ["ratio", "block", "strata"])
+    if "strata" in table:
+        names = [c.name for c in covariates if c.distribution == "bernoulli"]
+        one_of("bernoulli covariate for strata", table["strata"], names)
+    return table
+
+
+def _check(study: Study) -> None:
+    names, estimators = study.names(), set(study.estimators)
+    taken = {
+        "Intercept",
+        *(p for name in estimators & {*BUILT_IN} for p in BUILT_IN[name].parameters),
+    }
+    if len({*names, *taken}) < len(names) + len(taken):
+        raise InputError(
+            f"The covariates {names} need names that differ, from the parameters' too."
+        )
+    groups = study.randomisation is not None or [c.distribution for c in study.covariates[:1]] == [
+        "bernoulli"
+    ]
+    for name in study.estimators:
+        if name in ("cox", "likelihood_ratio") and not names:
+            raise InputError(f"The estimator {name!r} needs a covariate.")
+        if name in ("logrank", "maxcombo", *DIFFERENCES) and not groups:
+            raise InputError(
+                f"{name!r} compares the groups of the first covariate: make it bernoulli."
+            )
+        if name in DIFFERENCES and getattr(study.tests, DIFFERENCES[name]) is None:
+            raise InputError(f"{name!r} needs a time: give {DIFFERENCES[name]} under [tests].")
+        if study.visits is not None and name not in BUILT_IN:
+            raise InputError(f"visits give intervals, which a family can fit and {name!r} cannot.")
+    for cell in study.cells:
+        if cell.share is not None and (study.randomisation is not None or cell.frailty is not None):
+            raise InputError("With arms or a frailty, give the design's own settings, not a share.")
+
+
+def read_study(path: Path, required: tuple[str, ...] = ("n", "estimators")) -> Study:
     """Any list of values makes a dimension of the grid."""
     try:
         given = tomllib.loads(decode(path.read_bytes(), None))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}") from error
-    with _within(str(path)):
-        keys = ["n", "truth", "estimators", "censoring", "covariates", "replicates", "seed"]
-        top = _table(given, keys, ("n", "truth", "estimators"))
-        sizes = [positive_integer("n", n) for n in _listed(top["n"])]
-        for name in _listed(top["estimators"]):
+    with within(str(path)):
+        top = checked_table(given, _KEYS, required)
+        sizes = [positive_integer("n", n) for n in levels(top.get("n", 1))]
+        for name in levels(top.get("estimators", "logrank")):
             one_of("estimator", name, ESTIMATORS)
-        estimators = list(dict.fromkeys(_listed(top["estimators"])))
-    with _within("[truth]"):
-        truths = _truths(top["truth"])
-    with _within("[censoring]"):
-        design, shares = _censoring(top.get("censoring", {"design": "none"}))
-    with _within("[[covariates]]"):
+        estimators = list(dict.fromkeys(levels(top.get("estimators", "logrank"))))
+        frailties = [
+            v if v is None else number("frailty", v, positive=True, zero=True)
+            for v in levels(top.get("frailty"))
+        ]
+    truths = read_arms(top)
+    with within("[censoring]"):
+        designs = read_designs(top.get("censoring", {"design": "none"}))
+    with within("[[covariates]]"):
         pairs = (
-            [_covariate(table) for table in _listed(top["covariates"])]
+            [_covariate(table) for table in levels(top["covariates"])]
             if "covariates" in top
             else []
         )
     covariates = [covariate for covariate, _ in pairs]
-    names = [covariate.name for covariate in covariates]
-    if len({*names, "Intercept", "lambda", "sigma", "alpha"}) < len(names) + 4:
-        raise InputError(
-            f"The covariates {names} need names that differ, from the parameters' too."
-        )
-    if "cox" in estimators and not covariates:
-        raise InputError("The estimator 'cox' needs a covariate.")
-    if "logrank" in estimators and [c.distribution for c in covariates[:1]] != ["bernoulli"]:
-        raise InputError("'logrank' compares the groups of the first covariate: make it bernoulli.")
+    with within("[randomisation]"):
+        randomisation = _randomisation(top, covariates)
+    with within("[tests]"):
+        tests = _tests(top.get("tests", {}))
 
     cells = []
-    for n, (own, truth), share, effects in product(
-        sizes, truths, shares, product(*(e for _, e in pairs))
+    for n, (own, truth), design, effects, frailty in product(
+        sizes, truths, designs, product(*(e for _, e in pairs)), frailties
     ):
-        labels = {"n": n, **own, **({} if share is None else {"censored": share})}
-        labels.update({f"effect_{name}": e for name, e in zip(names, effects, strict=True)})
-        cells.append(StudyCell(labels, n, truth, design, share, effects))
-    return Study(cells, covariates, estimators, top.get("replicates", 1000), top.get("seed", 0))
+        labels = {
+            "n": n,
+            **own,
+            **design.labels,
+            **({} if frailty is None else {"frailty": frailty}),
+        }
+        labels.update({f"effect_{c.name}": e for c, e in zip(covariates, effects, strict=True)})
+        cells.append(StudyCell(labels, n, truth, design.censoring, design.share, effects, frailty))
+    running = top.get("replicates", 1000), top.get("seed", 0)
+    study = Study(cells, covariates, estimators, randomisation, top.get("visits"), tests, *running)
+    _check(study)
+    return study

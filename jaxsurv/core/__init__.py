@@ -4,10 +4,13 @@ They follow the dtype of their input, compose with ``jit`` and ``vmap``, and nev
 values: a failure shows as a status, or as NaN.
 """
 
+from jaxsurv.core.delta import delta_method
 from jaxsurv.core.nonparametric.concordance import concordance
+from jaxsurv.core.nonparametric.differences import restricted_mean_difference, survival_difference
 from jaxsurv.core.nonparametric.imputation import impute
 from jaxsurv.core.nonparametric.kaplan_meier import kaplan_meier
 from jaxsurv.core.nonparametric.logrank import logrank
+from jaxsurv.core.nonparametric.maxcombo import maxcombo
 from jaxsurv.core.nonparametric.smoothing import (
     cross_validated_bandwidth,
     plug_in_bandwidth,
@@ -17,22 +20,31 @@ from jaxsurv.core.numerics.newton import Status
 from jaxsurv.core.numerics.special import boxcox, normal_hazard, normal_log_survival
 from jaxsurv.core.parametric import families as families  # registers the built-in ones
 from jaxsurv.core.parametric.fit import fit
+from jaxsurv.core.profiles import likelihood_ratio, profile_interval
+from jaxsurv.core.resampling import bootstrap
 from jaxsurv.core.semiparametric.cox import cox
 from jaxsurv.core.semiparametric.linear_regression import linear_regression
 
 __all__ = [
     "Status",
+    "bootstrap",
     "boxcox",
     "concordance",
     "cox",
     "cross_validated_bandwidth",
+    "delta_method",
     "fit",
     "impute",
     "kaplan_meier",
+    "likelihood_ratio",
     "linear_regression",
     "logrank",
+    "maxcombo",
     "normal_hazard",
     "normal_log_survival",
     "plug_in_bandwidth",
+    "profile_interval",
+    "restricted_mean_difference",
     "smooth",
+    "survival_difference",
 ]

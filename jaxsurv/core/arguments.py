@@ -1,6 +1,7 @@
 """An estimator's array arguments, in the shapes and types that it works with."""
 
 from collections.abc import Mapping
+from statistics import NormalDist
 from typing import Any
 
 import jax
@@ -63,3 +64,12 @@ def without_idle_rows(columns: Any, idle: Array) -> Any:
         )
 
     return jax.tree.map(replaced, columns)
+
+
+def two_sided_z(level: Any, dtype: Any) -> Array:
+    """The normal quantile for an interval of that level."""
+    if isinstance(level, jax.core.Tracer):
+        return jax.scipy.special.ndtri(0.5 + level / 2).astype(dtype)
+    if not 0 < level < 1:
+        raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+    return jnp.asarray(NormalDist().inv_cdf(0.5 + float(level) / 2), dtype)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsurv.core.numerics.linalg import definite_inverse, matmul, sandwich
-from jaxsurv.core.numerics.newton import Expansion, Solution, Status, first_failure
+from jaxsurv.core.numerics.newton import REASONS, Expansion, Solution, Status, first_failure
 from jaxsurv.core.numerics.scaling import Units
 from jaxsurv.storage.pickles import pickled
 
@@ -52,6 +52,9 @@ class Estimate(NamedTuple):
     def se_sandwich(self) -> Array:
         """Standard errors from the sandwich."""
         return jnp.sqrt(jnp.diagonal(self.cov_sandwich, axis1=-2, axis2=-1))
+
+    def _failure(self) -> tuple[Array, dict[int, str]]:
+        return self.status, REASONS
 
 
 def cluster_meat(scores: Array, cluster: Array) -> Array:

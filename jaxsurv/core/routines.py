@@ -1,13 +1,18 @@
-"""Mark an estimator as a unit that can be compiled apart from the code that calls it."""
+"""Marks that a study reads from a trial's trace: an estimator's call, a failure, and the data."""
 
 from collections.abc import Callable
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.ad_checkpoint import checkpoint_name
 
 P = ParamSpec("P")
 T = TypeVar("T")
+FAILURE, DRAWN = "failure: ", "drawn: "
+SAMPLING = "jaxsurv_sampling"  # the scope in which a data set is drawn
 
 # While a trial is traced, this holds ``outline(function, static, args, kwargs)``, which records the
 # call without tracing it. It is part of jit's cache key, so the two kinds of trace never mix.
@@ -15,7 +20,7 @@ outliner: Any = jax.make_user_context(None)
 
 
 def routine(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """``jax.jit`` with those static arguments."""
+    """``jax.jit`` with those static arguments, as a unit that can be compiled apart."""
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
         jitted: Any = jax.jit(function, static_argnames=static)
@@ -30,3 +35,15 @@ def routine(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
         return call
 
     return decorate
+
+
+def unless(failed: Any, reason: str, value: Any) -> Array:
+    """``value``, or NaN where it ``failed``. A study then reports the reason."""
+    return jnp.where(checkpoint_name(jnp.asarray(failed), FAILURE + reason), jnp.nan, value)
+
+
+def drawn(**columns: Any) -> None:
+    """Name the columns of a data set, so that a study can give them back."""
+    for name, values in columns.items():
+        if values is not None:
+            checkpoint_name(jnp.asarray(values), DRAWN + name)

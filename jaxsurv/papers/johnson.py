@@ -61,7 +61,7 @@ def stanford() -> Report:
     js.plots.fitted_survival(plain, ax=axes[1]).set_xlabel("Days")
     js.plots.normal_scores(plain, ax=axes[2])
     js.plots.normal_scores(plain, censored=False, ax=axes[3])
-    js.plots.residuals(age, ax=axes[4])
+    js.plots.residuals(age, label="Fitted mean of the transformed time", ax=axes[4])
     js.plots.residuals(age, heart["id"], label="Patient number", ax=axes[5])
     text = section("Johnson: the Stanford heart transplant data", table)
     text += "The public data do not give his printed figures exactly; docs/papers.md says how.\n"
@@ -113,12 +113,18 @@ def theorem(replicates: int, seed: int) -> Report:
         parts.append(cells.assign(**columns))
 
     sheet, axes = figure(1, 2, sharey=True)
+    named = parts[0].assign(design=cells["design"] + " entry")
     for ax, measure, title in zip(
         axes, ("coverage", "coverage_model"), ("Sandwich", "Inverse Hessian"), strict=True
     ):
-        js.plots.performance(parts[0], measure, by=["truth", "design"], reference=0.95, ax=ax)
-        ax.set(title=title, ylabel="Coverage of 95% intervals for lambda")
-    axes[1].get_legend().remove()
+        js.plots.performance(named, measure, by=["truth", "design"], reference=0.95, ax=ax)
+        ax.set(title=title, ylabel="Coverage of 95% intervals for λ" * (ax is axes[0]))
+        entries = ax.get_legend()
+        entries.remove()
+    labels = [text.get_text() for text in entries.get_texts()]
+    sheet.legend(
+        ax.containers, labels, loc="outside lower center", ncols=3, frameon=False, handlelength=3
+    )
     shown = parts[0].drop(columns=["parameter", "replicates", *parts[0].filter(like="_mcse")])
     title = f"Johnson: Theorem 1 against {replicates:,} replicates a cell, for lambda"
     note = (

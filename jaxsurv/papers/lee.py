@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 import jaxsurv as js
-from jaxsurv.papers import lee_report
+from jaxsurv.papers import lee_figures, lee_report
 from jaxsurv.papers.report import Report
 
 GRID = {"n": [30, 50, 100], "censoring": [0.1, 0.3, 0.5]}
@@ -104,20 +104,24 @@ def tabulate(results: Any) -> pd.DataFrame:
             )
         else:
             rows, names = means.loc[[output]], {"mean": "value"}
-        rows = rows.rename(columns={**names, f"{next(iter(names))}_mcse": "mc_se"})
+        errors = {f"{old}_mcse": f"{new}_mcse" for old, new in names.items()}
+        rows = rows.rename(columns={**names, **errors}).rename(columns={"value_mcse": "mc_se"})
         measure = {"median": "median_mse", "mean": "mean_bias"}.get(measure, measure)
         parts.append(rows.assign(variant=variant, measure=measure, method=method))
         if output == "published.ignore.c_index":  # "Censored Data" means the same in both
             parts.append(parts[-1].assign(variant="as_written"))
     keys = ["measure", "method", "n", "censoring"]
     columns = ["variant", *keys, "value", "mc_se", "variance", "squared_bias", "failures"]
-    printed = js.datasets.lee_tables()[[*keys, "value"]].rename(columns={"value": "printed"})
-    return pd.concat(parts)[columns].merge(printed, how="left", on=keys)
+    halves = ["variance", "squared_bias"]
+    renamed = {"value": "printed", **{half: f"printed_{half}" for half in halves}}
+    printed = js.datasets.lee_tables()[[*keys, *renamed]].rename(columns=renamed)
+    table = pd.concat(parts).merge(printed, how="left", on=keys)
+    return table[[*columns, *renamed.values(), *(f"{half}_mcse" for half in halves)]]
 
 
 def reproduce(replicates: int | None = None, seed: int = 1) -> Report:
     """Tables 1 to 7 and Figures 1 to 5, by default with 1,000 replicates."""
     results = js.simulate(trial, GRID, replicates or 1000, seed)
     table = tabulate(results)
-    figures = lee_report.figures(table, results.replicates)
+    figures = lee_figures.figures(table, results.replicates)
     return Report(lee_report.text(table), {"lee": table}, figures)

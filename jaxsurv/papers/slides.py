@@ -42,6 +42,6 @@ def reproduce(replicates: int | None = None, seed: int = 1) -> Report:
     )[["estimator", "width", "mean", "bias", "bias_mcse", "coverage", "failures"]]
     sheet, ax = figure()
     js.plots.performance(table, "bias", "width", "estimator", ax=ax)
-    ax.set(xlabel="Width of the intervals", ylabel="Bias for alpha = 0.1")
+    ax.set(xlabel="Width of the intervals", ylabel="Bias for \N{GREEK SMALL LETTER ALPHA} = 0.1")
     title = f"The slides: Gompertz alpha = 0.1 from the grouped deaths of {COHORT:,} lives"
     return Report(section(title, table), {"slides_gompertz": table}, {"slides_gompertz": sheet})

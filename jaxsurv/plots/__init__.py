@@ -1,9 +1,11 @@
 """Plots in one colour-blind-safe style. Each takes an optional matplotlib ``ax`` and returns it."""
 
+from jaxsurv.plots.coefficients import forest
 from jaxsurv.plots.curves import fitted_survival, kaplan_meier, log_cumulative_hazard
 from jaxsurv.plots.diagnostics import normal_scores, profile, residuals
+from jaxsurv.plots.intervals import zipper
+from jaxsurv.plots.studies import lollipop, nested_loop, performance
 from jaxsurv.plots.style import COLORS
-from jaxsurv.plots.summaries import forest, performance
 
 __all__ = [
     "COLORS",
@@ -11,8 +13,11 @@ __all__ = [
     "forest",
     "kaplan_meier",
     "log_cumulative_hazard",
+    "lollipop",
+    "nested_loop",
     "normal_scores",
     "performance",
     "profile",
     "residuals",
+    "zipper",
 ]

@@ -11,6 +11,7 @@ from jaxsurv.analysis.nonparametric.kaplan_meier import KaplanMeier, product_lim
 from jaxsurv.analysis.parametric.fit import ParametricFit
 from jaxsurv.errors import InputError
 from jaxsurv.plots.style import legend, look, plain, styled
+from jaxsurv.plots.words import title, words
 
 _MOST_CURVES = 24
 _MOST_STEPS = 4000
@@ -32,7 +33,7 @@ def _thinned(length: int) -> np.ndarray:
 
 def _time_label(result: Any) -> str:
     formula = result._frame.formula
-    return "Time" if formula.outcome.upper else str(formula.shown(formula.outcome.time))
+    return "Time" if formula.outcome.upper else title(formula.shown(formula.outcome.time))
 
 
 def _numbers_at_risk(km: KaplanMeier, ax: Axes, end: float) -> None:
@@ -113,7 +114,7 @@ def fitted_survival(fit: ParametricFit, newdata: Any = None, *, ax: Axes | None 
         time, s = np.append(times[0], curve.time[steps]), np.append(1.0, curve.survival[steps])
         (lines["Kaplan-Meier"],) = ax.step(time, s, where="post", color="0.3", linewidth=1)
 
-    name = f"Fitted {fit.family.name}"
+    name = f"Fitted {words(fit.family.name)}"
     if newdata is None and (fit._design.names or frame.offset is not None):
         rows = np.linspace(0, len(frame) - 1, min(len(frame), _AVERAGED_ROWS)).astype(int)
         each = fit.survival(times, frame.table.iloc[rows])["estimate"].to_numpy()

@@ -10,12 +10,13 @@ from jaxsurv.analysis.inference import Profile
 from jaxsurv.analysis.parametric.fit import ParametricFit
 from jaxsurv.formulas import checks, options
 from jaxsurv.plots.style import COLORS, GUIDE, legend, look, styled
+from jaxsurv.plots.words import words
 
 
 def profile(profile: Profile, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
     """Minus the profile log-likelihood, with its interval: Johnson's Figure 1."""
     table, fit, (low, high) = profile.table(), profile.fit, profile.interval(level)
-    ax = styled(ax, profile.parameter, "Negative profile log-likelihood")
+    ax = styled(ax, words(profile.parameter), "Negative profile log-likelihood")
     ax.plot(table["value"], -table["loglik"], **look(0))
     cut = -fit.loglik + options.normal_quantile(level) ** 2 / 2
     ax.axhline(cut, **GUIDE)

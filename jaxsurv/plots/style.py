@@ -21,6 +21,12 @@ def look(i: int) -> dict[str, Any]:
     return {"color": COLORS[i % len(COLORS)], "linestyle": _LINES[i % len(_LINES)]}
 
 
+def marked(i: int) -> dict[str, Any]:
+    """The same with a marker. Every other one is hollow, so that it shows over its neighbour."""
+    hollow = {"markerfacecolor": "none", "markersize": 6} if i % 2 else {"markersize": 4.5}
+    return {**look(i), "marker": MARKERS[i % len(MARKERS)], **hollow}
+
+
 def styled(ax: Axes | None, xlabel: str, ylabel: str, height: float = 4.2) -> Axes:
     """``ax``, or a new figure's axes, with labels and light furniture."""
     if ax is None:
@@ -34,8 +40,11 @@ def styled(ax: Axes | None, xlabel: str, ylabel: str, height: float = 4.2) -> Ax
     return ax
 
 
-def legend(ax: Axes, entries: dict[str, Any]) -> None:
+def legend(ax: Axes, entries: dict[str, Any], above: bool = False) -> None:
     """A legend for the labelled entries, if there are any."""
     shown = {plain(label): handle for label, handle in entries.items() if label}
+    place: dict[str, Any] = {"edgecolor": "0.9", "fontsize": "small", "handlelength": 3}
+    if above:
+        place.update(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False)
     if shown:
-        ax.legend(list(shown.values()), list(shown), edgecolor="0.9", fontsize="small")
+        ax.legend(list(shown.values()), list(shown), **place)

@@ -10,14 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsurv.errors import InputError
-from jaxsurv.populations.distributions import (
-    STATIC,
-    Law,
-    number,
-    require_law,
-    settings,
-    standard_exponential,
-)
+from jaxsurv.populations.law import Law, require_law, standard_exponential
+from jaxsurv.populations.settings import STATIC, number, settings, shares_of
 from jaxsurv.storage.pickles import pickled
 
 
@@ -83,12 +77,7 @@ class StaggeredEntry(Censoring):
         if not hasattr(self.limits, "__len__") or len(self.limits) == 0:
             raise InputError(f"limits must list at least one time, not {self.limits!r}.")
         limits = tuple(number("limits", a, positive=True, infinite=True) for a in self.limits)
-        given = [1 / len(limits)] * len(limits) if self.shares is None else self.shares
-        shares = tuple(number("shares", share, positive=True) for share in given)
-        if len(shares) != len(limits):
-            raise InputError(f"There are {len(limits)} limits but {len(shares)} shares.")
-        if isinstance(sum(shares), float) and abs(sum(shares) - 1) > 1e-6:
-            raise InputError(f"shares must add up to 1, not {sum(shares)}.")
+        shares = shares_of("shares", self.shares, len(limits), "limits")
         vars(self).update(limits=limits, shares=shares)
 
     def cohorts(self) -> Cohorts:
@@ -137,7 +126,7 @@ def as_design(censoring: Any) -> Censoring:
         return FixedTime(math.inf)
     if not isinstance(censoring, Censoring):
         raise InputError(
-            "censoring must be None, js.FixedTime(...), js.StaggeredEntry(...) or "
+            "censoring must be None, js.FixedTime(...), js.Accrual(...), js.StaggeredEntry(...) or "
             f"js.RandomCensoring(...), not {censoring!r}."
         )
     return censoring

@@ -1,12 +1,9 @@
-"""Distributions to draw lifetimes from. Each is a pytree, so its numbers may be traced."""
+"""The named distributions of lifetimes."""
 
-import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
-from numbers import Integral, Real
-from typing import Any, ClassVar, TypeVar, dataclass_transform
+from dataclasses import field
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -20,97 +17,12 @@ from jaxsurv.core.numerics.special import (
     normal_log_survival,
 )
 from jaxsurv.core.parametric.families import BOXCOX, boxcox_residual
-from jaxsurv.core.parametric.family import Family, as_family, to_clock
-from jaxsurv.core.parametric.prediction import draw, finite_clock
+from jaxsurv.core.parametric.family import Family, as_family
+from jaxsurv.core.parametric.prediction import finite_clock
 from jaxsurv.errors import InputError, one_of
+from jaxsurv.populations.law import Law
+from jaxsurv.populations.settings import STATIC, by_subject, settings
 from jaxsurv.storage.pickles import pickled
-
-T = TypeVar("T")
-STATIC = {"static": True}
-
-
-@dataclass_transform(frozen_default=True)
-def settings(cls: type[T]) -> type[T]:
-    """A frozen dataclass that is a pytree. JAX rebuilds it without repeating its checks."""
-    cls = dataclass(frozen=True)(cls)
-    static = [f.name for f in fields(cls) if f.metadata.get("static")]  # type: ignore[arg-type]
-    traced = [f.name for f in fields(cls) if f.name not in static]  # type: ignore[arg-type]
-
-    def flatten(self: T) -> tuple[list[Any], tuple[Any, ...]]:
-        return [getattr(self, name) for name in traced], tuple(getattr(self, n) for n in static)
-
-    def unflatten(fixed: tuple[Any, ...], children: Any) -> T:
-        self = object.__new__(cls)
-        self.__dict__.update(zip([*static, *traced], [*fixed, *children], strict=True))
-        return self
-
-    jax.tree_util.register_pytree_node(cls, flatten, unflatten)
-    return cls
-
-
-def number(name: str, value: Any, *, positive: bool = False, infinite: bool = False) -> Any:
-    """A checked float. A traced value passes through, since it cannot be checked."""
-    if isinstance(value, jax.core.Tracer):
-        return value
-    if getattr(value, "shape", None) == ():
-        value = value.item()
-    if not isinstance(value, Real) or isinstance(value, bool):
-        raise InputError(f"{name} must be a number, not {value!r}.")
-    value = float(value)
-    if math.isnan(value) or (math.isinf(value) and not infinite) or (positive and value <= 0):
-        raise InputError(f"{name} must be {'positive' if positive else 'finite'}, not {value}.")
-    return value
-
-
-def standard_exponential(key: Array, n: int) -> Array:
-    """n draws, none of them 0 or infinite."""
-    if not isinstance(n, Integral) or int(n) < 1:
-        raise InputError(f"The sample size n must be a positive int, not {n!r}.")
-    uniform = jax.random.uniform(key, (n,))
-    return -log(uniform + jnp.finfo(uniform.dtype).eps / 2)
-
-
-class Law:
-    """What every distribution offers. ``shift`` is added to its family's linear predictor."""
-
-    _positive: ClassVar[tuple[str, ...]] = ()
-
-    def __post_init__(self) -> None:
-        for name, value in list(vars(self).items()):
-            if name not in ("outside", "family", "parameters"):
-                vars(self)[name] = number(name, value, positive=name in self._positive)
-
-    def _model(self) -> tuple[Any, ...]:
-        """The family, the linear predictor, and the family's parameters."""
-        raise NotImplementedError
-
-    def _evaluate(self, function: str, t: ArrayLike, shift: ArrayLike, before: float) -> Array:
-        name, eta, *given = self._model()
-        family, t = as_family(name), as_float(t)
-        inside = t if family.support == "real" else jnp.maximum(t, 0.0)
-        clock = finite_clock(family, to_clock(family, inside))
-        return jnp.where(t < inside, before, getattr(family, function)(clock, eta + shift, *given))
-
-    def log_survival(self, t: ArrayLike, shift: ArrayLike = 0.0) -> Array:
-        """ln P(T > t)."""
-        return self._evaluate("log_survival", t, shift, 0.0)
-
-    def log_density(self, t: ArrayLike, shift: ArrayLike = 0.0) -> Array:
-        """ln f(t)."""
-        return self._evaluate("log_density", t, shift, -jnp.inf)
-
-    def inverse_hazard(self, cumulative: Array, shift: ArrayLike = 0.0) -> Array:
-        """The time at which the cumulative hazard reaches that value."""
-        name, eta, *given = self._model()
-        return draw(as_family(name), cumulative, eta + shift, *given)
-
-    def survival(self, t: ArrayLike) -> Array:
-        """P(T > t)."""
-        return jnp.exp(self.log_survival(t))
-
-    def quantile(self, probability: ArrayLike) -> Array:
-        """The time by which that share has died."""
-        return self.inverse_hazard(-jnp.log1p(-as_float(probability)))
 
 
 @pickled
@@ -152,6 +64,19 @@ class Weibull(Law):
 
     def _model(self) -> tuple[Any, ...]:
         return "weibull", jnp.log(self.scale), 1 / self.shape
+
+
+@pickled
+@settings
+class WeibullPH(Law):
+    """The hazard rate shape t^(shape - 1). Covariates multiply it by exp(x beta)."""
+
+    shape: Any
+    rate: Any = 1.0
+    _positive = ("shape", "rate")
+
+    def _model(self) -> tuple[Any, ...]:
+        return "weibull_ph", jnp.log(self.rate), self.shape
 
 
 @pickled
@@ -243,7 +168,10 @@ class Uniform(Law):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        number("high - low", self.high - self.low, positive=True)
+        by_subject("high - low", self.high - self.low, positive=True)
+
+    def _kinks(self) -> list[Any]:
+        return [self.low, self.high]
 
     def log_survival(self, t: ArrayLike, shift: ArrayLike = 0.0) -> Array:
         return jnp.log1p(-jnp.clip((as_float(t) - shift - self.low) / (self.high - self.low), 0, 1))
@@ -275,15 +203,9 @@ class Distribution(Law):
         if set(self.parameters) != set(family.parameters):
             raise InputError(f"parameters must give exactly {list(family.parameters)}.")
         vars(self)["parameters"] = {
-            name: number(name, self.parameters[name], positive=name in family.positive)
+            name: by_subject(name, self.parameters[name], positive=name in family.positive)
             for name in family.parameters
         }
 
     def _model(self) -> tuple[Any, ...]:
         return self.family, self.eta, *map(self.parameters.get, as_family(self.family).parameters)
-
-
-def require_law(name: str, value: Any) -> None:
-    """Raise unless ``value`` is one of these distributions."""
-    if not isinstance(value, Law):
-        raise InputError(f"{name} must be a distribution such as js.Weibull(2), not {value!r}.")

@@ -8,8 +8,10 @@ import numpy as np
 
 from jaxsurv.errors import InputError
 from jaxsurv.populations.censoring import Censoring, RandomCensoring, as_design
-from jaxsurv.populations.distributions import Exponential, Law, number, require_law
+from jaxsurv.populations.distributions import Exponential
+from jaxsurv.populations.law import Law, require_law
 from jaxsurv.populations.sampling import covariate_effect
+from jaxsurv.populations.settings import number
 from jaxsurv.runtime.compiling import computing_in
 from jaxsurv.runtime.padding import pad, padded_size
 
@@ -47,7 +49,8 @@ def evaluate(law: Law, name: str, values: Any, shift: Any = 0.0) -> np.ndarray:
 
 
 def _support(law: Law) -> np.ndarray:
-    ends = evaluate(law, "inverse_hazard", [0.0, np.inf])
+    with computing_in(), jax.ensure_compile_time_eval():
+        ends = np.append(evaluate(law, "inverse_hazard", [0.0, np.inf]), law._kinks())
     return ends[np.isfinite(ends)]
 
 
@@ -78,7 +81,9 @@ def _censoring_nodes(truth: Law, design: Censoring, rule: Rule) -> list[tuple[An
         return [(np.array([limit]), np.ones(1)) for limit in limits]
     nodes = []
     for limit in limits:
-        time, weight = _nodes(loss, limit / scale, _support(truth) / scale, rule)
+        time, weight = _nodes(
+            loss, limit / scale, [*_support(truth) / scale, *_support(loss)], rule
+        )
         at_limit = np.exp(evaluate(loss, "log_survival", limit / scale))
         nodes.append((np.append(time * scale, limit), np.append(weight, at_limit)))
     return nodes
@@ -87,7 +92,7 @@ def _censoring_nodes(truth: Law, design: Censoring, rule: Rule) -> list[tuple[An
 def population(truth: Law, design: Censoring, rule: Rule) -> Population:
     """Deaths weighted by the chance of being uncensored, and censorings by that of being alive."""
     limits, shares, loss, scale = design.cohorts()
-    kinks = [] if loss is None else _support(loss) * scale
+    kinks = [*_support(truth), *([] if loss is None else _support(loss) * scale)]
     parts = []
     for i, (lost, chance) in enumerate(_censoring_nodes(truth, design, rule)):
         died, weight = _nodes(truth, limits[i], kinks, rule)

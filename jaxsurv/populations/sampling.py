@@ -1,5 +1,6 @@
 """Draw one censored data set."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -9,9 +10,13 @@ from jax.typing import ArrayLike
 
 from jaxsurv.core.numerics.linalg import matmul
 from jaxsurv.core.numerics.special import as_float
+from jaxsurv.core.routines import SAMPLING, drawn, unless
 from jaxsurv.errors import InputError
+from jaxsurv.populations.accrual import Accrual
 from jaxsurv.populations.censoring import Censoring, as_design
-from jaxsurv.populations.distributions import Law, require_law, standard_exponential
+from jaxsurv.populations.law import Law, require_law, standard_exponential
+from jaxsurv.populations.randomisation import allocate, allocation_ratio
+from jaxsurv.populations.subjects import Subjects, followed_to_the_end
 
 
 def covariate_effect(x: ArrayLike | None, beta: Any) -> Array | float:
@@ -27,19 +32,64 @@ def covariate_effect(x: ArrayLike | None, beta: Any) -> Array | float:
     return matmul(x, beta)
 
 
+def as_list(given: Any) -> list[Any]:
+    """A list with an item for each arm as it is, and anything else as a list of one."""
+    return list(given) if isinstance(given, list | tuple) and given else [given]
+
+
+def _of_arm(values: Sequence[Array], arm: Any, name: str) -> Array:
+    """Each subject's value, from those that it would have in each arm."""
+    if len(values) == 1:
+        return values[0]
+    if arm is None or jnp.shape(arm) != values[0].shape:
+        raise InputError(f"With a list for {name}, arm= must give each subject's arm: 0, 1, ...")
+    chosen, known = values[0], arm == 0
+    for k, value in enumerate(values[1:], 1):
+        chosen, known = jnp.where(arm == k, value, chosen), known | (arm == k)
+    return unless(~known, f"an arm is not numbered from 0 to {len(values) - 1}", chosen)
+
+
+def _lifetimes(key: Array, n: int, truth: Any, arm: Any, x: Any, beta: Any) -> Array:
+    for law in as_list(truth):
+        require_law("truth", law)
+    for shape in map(jnp.shape, jax.tree.leaves(truth)):
+        if shape not in ((), (1,), (n,)):
+            raise InputError(f"The truth has a parameter of shape {shape}, for {n} subjects.")
+    if x is not None and jnp.shape(x)[:1] != (n,):
+        raise InputError(f"x must have n = {n} rows, not shape {jnp.shape(x)}.")
+    with jax.named_scope(SAMPLING):
+        exponential, shift = standard_exponential(key, n), covariate_effect(x, beta)
+    return _of_arm([law.inverse_hazard(exponential, shift) for law in as_list(truth)], arm, "truth")
+
+
+def _entries_and_losses(key: Array, n: int, censoring: Any) -> tuple[Array, list[Array]]:
+    with jax.named_scope(SAMPLING):
+        if isinstance(censoring, Accrual):
+            return censoring._draw_parts(key, n)
+        return jnp.zeros(n), [as_design(design).draw(key, n) for design in as_list(censoring)]
+
+
+def _analysed(subjects: Subjects, censoring: Any) -> Subjects:
+    if isinstance(censoring, Accrual):
+        return subjects.look(censoring.end, events=censoring.events)
+    return subjects
+
+
 def sample(
     key: Array,
     n: int,
-    truth: Law,
-    censoring: Censoring | None = None,
+    truth: Law | Sequence[Law],
+    censoring: Censoring | Sequence[Censoring] | None = None,
     *,
     x: ArrayLike | None = None,
     beta: Any = None,
+    arm: ArrayLike | None = None,
 ) -> tuple[Array, Array]:
     """Draw ``(time, event)`` for n subjects. A pure JAX function, for use in a trial.
 
     Covariates ``x``, of shape (n, p), act through ``beta`` as they do in the family of the same
-    name, so fitting that family recovers ``beta``. The lifetimes depend on the key but not on the
+    name, so fitting that family recovers ``beta``. ``truth`` and ``censoring`` may be lists, with
+    ``arm`` giving each subject's place in them. The lifetimes depend on the key but not on the
     censoring: call again without ``censoring`` to get the complete ones.
 
     >>> import jaxsurv as js
@@ -47,10 +97,63 @@ def sample(
     >>> float(time.max())
     1.5
     """
-    require_law("truth", truth)
-    if x is not None and jnp.shape(x)[:1] != (n,):
-        raise InputError(f"x must have n = {n} rows, not shape {jnp.shape(x)}.")
+    arm = None if arm is None else jnp.asarray(arm)
     for_lives, for_limits = jax.random.split(key)
-    lifetime = truth.inverse_hazard(standard_exponential(for_lives, n), covariate_effect(x, beta))
-    limit = as_design(censoring).draw(for_limits, n)
-    return jnp.minimum(lifetime, limit), (lifetime <= limit) & (lifetime < jnp.inf)
+    lifetime = _lifetimes(for_lives, n, truth, arm, x, beta)
+    entry, losses = _entries_and_losses(for_limits, n, censoring)
+    if arm is not None and len(losses) == len(as_list(truth)) == 1:
+        raise InputError("arm= needs a list of truths or of designs. An effect goes in x=, beta=.")
+    loss = _of_arm(losses, arm, "censoring")
+    if isinstance(censoring, Accrual):
+        subjects = _analysed(followed_to_the_end(entry, entry, lifetime, loss), censoring)
+        time, event = subjects.time, subjects.event
+    else:
+        time, event = jnp.minimum(lifetime, loss), (lifetime <= loss) & (lifetime < jnp.inf)
+    drawn(time=time, event=event, arm=arm, x=x)
+    return time, event
+
+
+def recruit(
+    key: Array,
+    n: int,
+    truth: Law | Sequence[Law],
+    design: Censoring | Sequence[Censoring] | None = None,
+    *,
+    ratio: Sequence[float] | None = None,
+    block: int | None = None,
+    strata: ArrayLike | None = None,
+    x: ArrayLike | None = None,
+    beta: Any = None,
+) -> Subjects:
+    """Run a randomised trial of n subjects, with an arm for each truth. A pure JAX function.
+
+    The result has ``arm``, ``entry``, ``time``, ``event``, ``enrolled`` and ``date``; its ``look``
+    gives the same at an interim analysis, and its ``intervals`` what periodic visits would find.
+
+    Args:
+        key, n, truth, x, beta: As for ``sample``. The first truth is arm 0, the control.
+        design: Usually an ``Accrual``. With any other, everyone enters on date 0.
+        ratio: The arms' relative sizes, such as ``[1, 2]``. They are equal by default.
+        block: The size of permuted blocks, in order of entry. By default each draw is independent.
+        strata: Integer labels. Each stratum has blocks of its own.
+
+    >>> import jaxsurv as js
+    >>> truths = [js.Exponential(0.1), js.Exponential(0.07)]
+    >>> subjects = recruit(jax.random.key(1), 200, truths, js.Accrual(24, end=36), block=4)
+    >>> int(subjects.arm.sum()), int(subjects.look(events=50).event.sum())
+    (100, 50)
+    """
+    if isinstance(design, list | tuple) and any(isinstance(own, Accrual) for own in design):
+        raise InputError(
+            "The arms share one Accrual. Give it a list for dropout, one for each arm."
+        )
+    for_lives, for_limits, for_arms = jax.random.split(key, 3)
+    arms, (entry, losses) = len(as_list(truth)), _entries_and_losses(for_limits, n, design)
+    if len(losses) not in (1, arms):
+        raise InputError(f"There are {arms} truths, but the design is for {len(losses)} arms.")
+    with jax.named_scope(SAMPLING):
+        arm = allocate(for_arms, entry, allocation_ratio(ratio, arms), block, strata)
+    lifetime, loss = _lifetimes(for_lives, n, truth, arm, x, beta), _of_arm(losses, arm, "design")
+    subjects = _analysed(followed_to_the_end(arm, entry, lifetime, loss), design)
+    drawn(time=subjects.time, event=subjects.event, arm=arm, entry=entry, strata=strata, x=x)
+    return subjects

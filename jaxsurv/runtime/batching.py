@@ -50,16 +50,29 @@ def checked_seed(seed: Any) -> int:
     return int(seed)
 
 
-def make_plan(elements: int, chunk_size: int | None = None, most_chunks: int = 64) -> Plan:
-    """Size a call for replicates whose largest array has ``elements`` entries."""
+def make_plan(
+    elements: int, chunk_size: int | None = None, most_chunks: int = 64, count: int | None = None
+) -> Plan:
+    """Size a call for replicates whose largest array has ``elements`` entries.
+
+    An accelerator's call is large, so it is cut to the power of two that holds all ``count``.
+    """
     cpu = jax.default_backend() == "cpu"
     chunk, call = (_CPU_CHUNK, _CPU_CALL) if cpu else (_ACCELERATOR_CHUNK, _ACCELERATOR_CALL)
     lanes = min(256 if cpu else 1 << 16, 1 << max(0, (chunk // max(elements, 1)).bit_length() - 1))
     if elements <= 4 * chunk:  # the fixed cost of each operation outweighs the cache
         lanes = max(lanes, 8)
+    each = (
+        1 << (-(-count // jax.local_device_count()) - 1).bit_length()
+        if count and not cpu
+        else 1 << 62
+    )
+    lanes = min(lanes, each)
     if chunk_size is not None:
         lanes = positive_integer("chunk_size", chunk_size)
-    chunks = int(np.clip(call // (lanes * max(elements, 1)), 1, most_chunks))
+    chunks = int(
+        np.clip(call // (lanes * max(elements, 1)), 1, min(most_chunks, -(-each // lanes)))
+    )
     return Plan(lanes, chunks, jax.local_device_count())
 
 

@@ -4,6 +4,7 @@ import os
 import signal
 import sys
 import threading
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
@@ -11,11 +12,30 @@ from itertools import islice
 from typing import Any
 
 _IN_FLIGHT = 1024  # enough to keep a cluster busy
+_LARGE = 1 << 16  # bytes
 
 
 def usable_cores() -> int:
     """The cores that this process may run on."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def placed(value: Any, executor: Executor | None) -> Any:
+    """What stands for ``value``, which pickles as its ``payload``, in the arguments of many tasks.
+
+    Dask would hold a copy of a large one for every task in flight, so it is sent once, as a task
+    that can be run again if its worker dies.
+    """
+    client = getattr(executor, "_client", None)
+    if not hasattr(client, "scatter") or len(value.payload) < _LARGE:
+        return value
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        return client.submit(_same, value, pure=False)  # type: ignore[union-attr]
+
+
+def _same(value: Any) -> Any:
+    return value
 
 
 def progress_bar(total: int, show: bool | None) -> Any:

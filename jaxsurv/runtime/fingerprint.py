@@ -17,6 +17,10 @@ import numpy as np
 
 import jaxsurv
 
+# JAX keeps the trace of a jitted function or a loop's body, with the globals that it read. This is
+# part of the key that it keeps them under, so a new value makes it read them again.
+edition: Any = jax.make_user_context(None)
+
 
 class Traced(NamedTuple):
     """What a traced program is, and how large it gets."""

@@ -44,7 +44,7 @@ def map_replicates(
     ``rows(start, stop)`` gives those replicates' arrays. It runs in the worker threads, so host
     work is parallel too. ``elements`` is the size of a replicate's largest array.
     """
-    plan, fixed = make_plan(elements, chunk_size, most_chunks=16), jax.tree.leaves(shared)
+    plan, fixed = make_plan(elements, chunk_size, 16, replicates), jax.tree.leaves(shared)
     with computing_in(precision):
         leaves, tree = jax.tree.flatten(((shared, jax.tree.map(lambda a: a[0], rows(0, 1))), {}))
         avals, mapped = map(jax.typeof, leaves), (i >= len(fixed) for i in range(len(leaves)))

@@ -16,8 +16,9 @@ from jaxsurv import lanes
 from jaxsurv.runtime.backends import in_words, report
 from jaxsurv.runtime.batching import Batched, make_plan
 from jaxsurv.runtime.compiling import computing_in
+from jaxsurv.runtime.equations import is_literal
 from jaxsurv.runtime.fingerprint import describe
-from jaxsurv.runtime.splitting import Piece, is_literal, split
+from jaxsurv.runtime.splitting import Piece, split
 
 _ELEMENTS_AT_ONCE = 1 << 19  # in an array that passes between stages
 _TYPICAL_STUDY = 10_000  # replicates, for weighing compiling against running

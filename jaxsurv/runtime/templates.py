@@ -20,7 +20,7 @@ from jaxsurv.core.parametric.family import BUILT_IN, Family
 from jaxsurv.core.routines import outliner
 from jaxsurv.runtime.backends import Compilable
 from jaxsurv.runtime.cache import remembered
-from jaxsurv.runtime.fingerprint import build, describe
+from jaxsurv.runtime.fingerprint import build, describe, edition
 
 _SHORT = 16
 
@@ -93,6 +93,11 @@ class Template(Compilable):
     def identity(self) -> str:
         return self._identity
 
+    def argument_names(self) -> list[str]:
+        """For each leaf, its keyword or the field that holds it."""
+        leaves = jax.tree.leaves_with_path(jax.tree.unflatten(self._tree, self._specs))
+        return [str(getattr(path[-1], "key", getattr(path[-1], "name", ""))) for path, _ in leaves]
+
     def inline(self, *leaves: Any) -> Any:
         """Call the function, as plain JAX."""
         args, kwargs = jax.tree.unflatten(self._tree, leaves)
@@ -129,7 +134,7 @@ def _spec(aval: Any, names: Mapping[int, str] | None = None) -> Spec:
 
 
 @lru_cache(maxsize=256)
-def _template(symbolic: bool, *arguments: Any) -> Template | None:
+def _template(symbolic: bool, _edition: Any, *arguments: Any) -> Template | None:
     """None if it cannot be traced with symbols. A real mistake shows when it is traced without."""
     with suppress(*[Exception] * symbolic):
         template = Template(*arguments)
@@ -175,7 +180,9 @@ def call_of(function: Callable[..., Any], static: Mapping[str, Any], tree: Any, 
         specs = tuple(_spec(aval, names) for aval in avals)
         bounds = tuple(bound for pair in symbols.items() for bound in _bounds(*pair))
         arguments = function, tuple(static.items()), tree, specs, bounds, _settings()
-        return _template(bool(symbols), *arguments)
+        return _template(
+            bool(symbols), None if _lasting_name(arguments[:2]) else edition.value, *arguments
+        )
 
     if general := template(names, symbols):
         return Call(general, tuple(symbols.items()))

@@ -6,8 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxsurv.simulation.failures import FailureCounts, counted
+from jaxsurv.simulation.moments import Moments
 from jaxsurv.simulation.outputs import columns_of
-from jaxsurv.simulation.performance import Moments, Tally, Target, succeeded
+from jaxsurv.simulation.performance import method_column, tallies
+from jaxsurv.simulation.targets import Target
 
 
 def _curve_tables(
@@ -44,11 +47,16 @@ class CellCollector:
         index: int,
         labels: dict[str, Any],
         columns: Sequence[str],
-        targets: Sequence[Target] | None,
+        targets: Sequence[Mapping[str, Target]] | None,
     ) -> None:
         self.labels, self.count = labels, 0
         self.moments = {name: Moments() for name in columns}
-        self.tallies = [(target, Tally(target, index, labels)) for target in targets or ()]
+        self.failures = FailureCounts()
+        self.tallies = [
+            (method, methods[method], tally)
+            for methods in targets or ()
+            for method, tally in tallies(methods, index, labels).items()
+        ]
         self.kept: dict[int, dict[str, np.ndarray]] | None = {} if targets is None else None
         self.curves: dict[str, dict[str, np.ndarray]] = {}
 
@@ -56,9 +64,11 @@ class CellCollector:
         columns = columns_of(unit)
         self.count += stop - start
         for name, values in columns.items():
-            good = succeeded({} if name in ("converged", "status") else columns, [values])
+            good = counted(columns, name)
             self.moments[name].add(values[good])
-        for _, tally in self.tallies:
+            if not good.all():
+                self.failures.add(name, values, ~good, start, unit)
+        for *_, tally in self.tallies:
             tally.add(columns)
         if self.kept is not None:
             index = {"replicate": np.arange(start, stop)}
@@ -86,7 +96,7 @@ def _stack(cells: Sequence[CellCollector], parts: Sequence[Sequence[Any]]) -> pd
 
 def tables(cells: Sequence[CellCollector]) -> dict[str, pd.DataFrame]:
     """Every table of the results, by name."""
-    rows: dict[str, list[dict[str, Any]]] = {"means": [], "summary": [], "mise": []}
+    rows: dict[str, list[dict[str, Any]]] = {"means": [], "summary": [], "mise": [], "failures": []}
     pointwise: list[list[Any]] = []
     for cell in cells:
         pointwise.append([])
@@ -99,9 +109,11 @@ def tables(cells: Sequence[CellCollector]) -> dict[str, pd.DataFrame]:
                 integrated, curve = _curve_tables(cell.curves[name], moments)
                 rows["mise"].append({**cell.labels, "output": name, **counts, **integrated})
                 pointwise[-1].append({"output": np.full(len(curve["at"]), name), **curve})
-        for target, tally in cell.tallies:
-            output = target.estimate or target.p_value
-            rows["summary"].append({**cell.labels, "output": output, **tally.row()})
+        for method, target, tally in cell.tallies:
+            name = str(target.estimate or target.p_value).removeprefix(f"{method}.")
+            output = {**method_column(method), "output": name}
+            rows["summary"].append({**cell.labels, **output, **tally.row()})
+        rows["failures"] += [{**cell.labels, **row} for row in cell.failures.rows([*cell.moments])]
     kept = [
         [cell.kept[start] for start in sorted(cell.kept)] if cell.kept else [] for cell in cells
     ]

@@ -72,5 +72,10 @@ def make_cells(grid: Grid) -> list[Cell]:
     cells: dict[str, Cell] = {}
     for cell in map(make_cell, rows):
         if cells.setdefault(cell.name, cell) is not cell:
-            raise InputError(f"The grid holds the cell {cell.labels} twice.")
+            raise InputError(
+                f"The grid holds the cell {cell.labels} twice. A function counts by its name, so "
+                "two of one name need another column to tell their cells apart."
+                if any(map(callable, cell.values.values()))
+                else f"The grid holds the cell {cell.labels} twice."
+            )
     return list(cells.values())

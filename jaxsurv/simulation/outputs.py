@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxsurv.errors import InputError
+from jaxsurv.simulation.failures import reasons_of, succeeded
 from jaxsurv.storage.pickles import pickled
 
 GROUPS = 32  # replicates are grouped by index for the jackknife of a curve's squared bias
@@ -38,6 +39,9 @@ def _flatten(name: str, value: Any, own: dict[str, Array], common: dict[str, Arr
         own[f"column/{name}"] = jnp.trapezoid((estimate - truth) ** 2, times)
         own[f"curve/{name}"] = estimate - truth
         common.update({f"curve/{name}/times": times, f"curve/{name}/truth": truth})
+    elif isinstance(value, tuple) and (hasattr(value, "p_value") or hasattr(value, "failures")):
+        parts = [k for k in ("estimate", "se", "p_value", "failures") if hasattr(value, k)]
+        _flatten(name, {part: getattr(value, part) for part in parts}, own, common)
     elif isinstance(value, Mapping):
         for key, item in value.items():
             _flatten(f"{name}.{key}" if name else str(key), item, own, common)
@@ -71,16 +75,29 @@ def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:
     return [f"{name}[{','.join(map(str, i))}]" if shape else name for i in np.ndindex(shape)]
 
 
-def reduce_unit(own: dict[str, np.ndarray], start: int) -> dict[str, np.ndarray]:
-    """Keep every scalar; keep only sums of the curves, over the replicates that did not fail."""
-    unit: dict[str, np.ndarray] = {}
+def _entries(own: Mapping[str, np.ndarray], kind: str) -> dict[str, np.ndarray]:
+    """The outputs called ``kind/NAME``, with each entry of an array as a column."""
+    found: dict[str, np.ndarray] = {}
     for name, values in own.items():
-        if name.startswith("column/"):
-            entries = values.reshape(len(values), -1).T.copy()
-            unit.update(zip(entry_names(name, values.shape[1:]), entries, strict=True))
+        if name.startswith(kind):
+            names = entry_names(name.removeprefix(kind), values.shape[1:])
+            found.update(zip(names, values.reshape(len(values), -1).T.copy(), strict=True))
+    return found
+
+
+def reduce_unit(own: dict[str, np.ndarray], start: int, causes: Any) -> dict[str, np.ndarray]:
+    """Keep every scalar; keep only sums of the curves, over the replicates that did not fail."""
+    columns, unknown = _entries(own, "column/"), _entries(own, "unknown/")
+    for name, mask in unknown.items():
+        if mask.any():
+            columns[name] = np.where(mask, np.nan, columns[name])
+    unit = {f"column/{name}": values for name, values in columns.items()}
+    unit |= reasons_of(columns, unknown, causes, own)
+    for name, values in own.items():
+        if not name.startswith("curve/"):
             continue
-        squared = own[name.replace("curve/", "column/", 1)]
-        good = np.isfinite(squared) & (own.get("column/converged", 1) != 0)
+        output = name.removeprefix("curve/")
+        squared, good = columns[output], succeeded(columns, [output])
         groups = [slice((g - start) % GROUPS, None, GROUPS) for g in range(GROUPS)]
         errors = (values if good.all() else np.where(good[:, None], values, 0.0)).astype(float)
         unit[f"{name}/count"] = np.array([np.count_nonzero(good[group]) for group in groups])

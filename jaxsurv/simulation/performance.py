@@ -1,61 +1,20 @@
 """Performance measures with their Monte Carlo errors, accumulated in constant memory.
 
-The formulas are those of Morris, White and Crowther (2019), except that the errors of the variance
-and the empirical SE use the observed fourth moment in place of assuming normality.
+The formulas are those of Morris, White and Crowther (2019), except that the errors of variances
+and of their ratios use the observed moments in place of assuming normality and independence.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping
 from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 
-from jaxsurv.errors import InputError, one_of
+from jaxsurv.simulation.failures import succeeded
+from jaxsurv.simulation.moments import Moments, VarianceRatio
+from jaxsurv.simulation.targets import Target
 
-
-class Moments:
-    """Sums of the first four powers, taken about the first batch's mean to avoid cancellation."""
-
-    def __init__(self) -> None:
-        self.count, self._shift, self._sums = 0, 0.0, np.zeros(4)
-
-    def add(self, values: np.ndarray) -> None:
-        if values.size == 0:
-            return
-        with np.errstate(over="ignore", invalid="ignore"):
-            if self.count == 0:
-                self._shift = float(np.mean(values, dtype=float))
-            first = values.astype(float) - self._shift
-            second = first * first
-            self._sums += [first.sum(), second.sum(), (first * second).sum(), (second**2).sum()]
-        self.count += values.size
-
-    def measures(self) -> dict[str, Any]:
-        """The mean, the variance with divisor n, the SD with divisor n - 1, and their errors."""
-        n = np.float64(self.count)
-        with np.errstate(all="ignore"):
-            a, b, c, d = self._sums / n
-            variance = np.maximum(b - a * a, 0.0)
-            fourth = d - 4 * a * c + 6 * a * a * b - 3 * a**4
-            variance_mcse = np.sqrt(np.maximum(fourth - variance**2 * (n - 3) / (n - 1), 0.0) / n)
-            sd = np.sqrt(variance * n / (n - 1))
-            return {
-                "mean": self._shift + a,
-                "mean_mcse": sd / np.sqrt(n),
-                "variance": variance,
-                "variance_mcse": variance_mcse,
-                "sd": sd,
-                "sd_mcse": variance_mcse / (2 * sd) if sd != 0 else 0.0,
-            }
-
-
-def succeeded(columns: Mapping[str, np.ndarray], used: Sequence[Any]) -> np.ndarray:
-    """A replicate fails if the trial says so, or if a value that is used is not finite."""
-    good = np.asarray(columns.get("converged", True)) != 0
-    for values in used:
-        good = good & np.isfinite(values)
-    return good
+Columns = Mapping[str, np.ndarray]
 
 
 def squared_bias_error(bias: float, mcse: float) -> float:
@@ -63,80 +22,85 @@ def squared_bias_error(bias: float, mcse: float) -> float:
     return float(np.sqrt(4 * bias**2 * mcse**2 + 2 * mcse**4))
 
 
-@dataclass(frozen=True)
-class Target:
-    """The arguments of ``Results.summary``."""
-
-    estimate: str | None = None
-    truth: Any = None
-    se: str | None = None
-    interval: Sequence[str] | None = None
-    p_value: str | None = None
-    level: float = 0.95
-    null: float = 0.0
-
-    def resolved(self, outputs: Sequence[str], grid: Sequence[str], cells: int) -> "Target":
-        """Fill in the outputs of the default names, and check every name."""
-        given = dict(vars(self))
-        if self.estimate in (None, "estimate") and (self.estimate or not self.p_value):
-            for name in ("estimate", "se", "p_value"):
-                given[name] = given[name] or (name if name in outputs else None)
-        if given["estimate"] is None and given["p_value"] is None:
-            raise InputError(f"Say which output is the estimate. There are: {list(outputs)}.")
-        for name in [given["estimate"], given["se"], given["p_value"], *(self.interval or ())]:
-            if name is not None:
-                one_of("output", name, outputs)
-        if isinstance(self.truth, str):
-            one_of("column for truth", self.truth, [*grid, *outputs])
-        elif self.truth is not None and np.shape(self.truth) not in ((), (cells,)):
-            raise InputError(f"truth must be a number, a column's name, or {cells} numbers.")
-        if not 0 < self.level < 1:
-            raise InputError(f"level must lie between 0 and 1, not {self.level}.")
-        return Target(**given)
+@np.errstate(invalid="ignore", over="ignore")
+def _read(t: Target, columns: Columns) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Which replicates succeeded, and every replicate's estimate, variance, interval and test."""
+    good = succeeded(columns, [name for name in (t.estimate, t.se, t.p_value) if name])
+    found, ends = {}, [columns[end].astype(float) for end in t.interval or ()]
+    for end in ends:
+        good &= ~np.isnan(end)
+    if t.estimate:
+        found["mean"] = estimate = columns[t.estimate].astype(float)
+        if t.se:
+            se = columns[t.se].astype(float)
+            found["model_se"], half = se**2, NormalDist().inv_cdf(0.5 + t.level / 2) * se
+            ends = ends or [estimate - half, estimate + half]
+    if ends:
+        found.update(lower=ends[0], upper=ends[1], power=(t.null < ends[0]) | (t.null > ends[1]))
+    if t.p_value:
+        found["power"] = columns[t.p_value].astype(float) <= round(1 - t.level, 15)
+    return good, found
 
 
 class Tally:
-    """One target's running summary in one cell."""
+    """One method's running summary in one cell. ``reference`` is the one it is compared with."""
 
-    def __init__(self, target: Target, cell: int, labels: Mapping[str, Any]) -> None:
-        self._target, self._labels = target, labels
+    def __init__(
+        self, target: Target, cell: int, labels: Mapping[str, Any], reference: Target | None
+    ) -> None:
+        self._target, self._labels, self._reference = target, labels, reference
         by_cell = not isinstance(target.truth, str) and np.ndim(target.truth) == 1
         self._truth = np.asarray(target.truth)[cell] if by_cell else target.truth
         self._series: dict[str, Moments] = {}
+        self._ratios: dict[str, VarianceRatio] = {}
         self._replicates = self._failures = 0
 
-    def add(self, columns: Mapping[str, np.ndarray]) -> None:
-        t, truth = self._target, self._truth
-        if isinstance(truth, str):
-            truth = {**self._labels, **columns}[truth]
-        names = [name for name in (t.estimate, t.se, t.p_value) if name]
-        good = succeeded(columns, [columns[name] for name in names])
-        for end in t.interval or ():
-            good = good & ~np.isnan(columns[end])
-        self._replicates += good.size
-        self._failures += int(np.count_nonzero(~good))
+    def values(self, columns: Columns) -> dict[str, np.ndarray]:
+        """What ``_read`` gives, and the truth, for the replicates that succeeded."""
+        good, found = _read(self._target, columns)
+        if (truth := self._truth) is not None:
+            truth = {**self._labels, **columns}[truth] if isinstance(truth, str) else truth
+            found["truth"] = np.broadcast_to(np.asarray(truth, float), good.shape)
+        return {name: values[good] for name, values in found.items()}
 
-        values = {name: columns[name][good].astype(float) for name in [*names, *(t.interval or ())]}
-        series, ends = {}, [values[end] for end in t.interval or ()]
-        if truth is not None:
-            truth = series["truth"] = np.broadcast_to(np.asarray(truth, float), good.shape)[good]
-        if t.estimate:
-            series["mean"] = estimate = values[t.estimate]
-            if truth is not None:
-                series.update(bias=estimate - truth, mse=(estimate - truth) ** 2)
-            if t.se:
-                series["model_se"] = values[t.se] ** 2
-                half = NormalDist().inv_cdf(0.5 + t.level / 2) * values[t.se]
-                ends = ends or [estimate - half, estimate + half]
-        if ends:
-            series["power"] = (t.null < ends[0]) | (t.null > ends[1])
-            if truth is not None:
-                covered = (ends[0] <= truth) & (truth <= ends[1])
-                series["coverage"] = np.where(np.isnan(truth), np.nan, covered)
-        if t.p_value:
-            series["power"] = values[t.p_value] <= round(1 - t.level, 15)
+    @np.errstate(invalid="ignore", over="ignore")
+    def add(self, columns: Columns, whole: bool = False) -> None:
+        """``whole`` says that these are all the cell's replicates, so that their mean is known."""
+        series, count = self.values(columns), len(next(iter(columns.values())))
+        self._replicates += count
+        self._failures += count - len(next(iter(series.values())))
+        low, high, truth = series.pop("lower", None), series.pop("upper", None), series.get("truth")
+        if truth is not None and "mean" in series:
+            series.update(bias=series["mean"] - truth, mse=(series["mean"] - truth) ** 2)
+        if truth is not None and low is not None:
+            series["coverage"] = np.where(np.isnan(truth), np.nan, (low <= truth) & (truth <= high))
+        if self._target.full:
+            series |= self._more(series, low, high, whole)
+        if self._reference is not None:
+            series |= self._paired(*_read(self._target, columns), *_read(self._reference, columns))
         for name, numbers in series.items():
             self._series.setdefault(name, Moments()).add(numbers)
+
+    def _more(self, series: Columns, low: Any, high: Any, whole: bool) -> dict[str, np.ndarray]:
+        more = {} if low is None else {"width": high - low}
+        if "model_se" in series:
+            ratio = self._ratios.setdefault("model_se_error", VarianceRatio(top_is_variance=True))
+            ratio.add(series["model_se"], series["mean"])
+        if whole and low is not None and "mean" in series:
+            mean = series["mean"].sum() / max(len(low), 1)
+            more["bias_eliminated_coverage"] = (low <= mean) & (mean <= high)
+        return more
+
+    def _paired(self, good: Any, own: Columns, others_good: Any, other: Columns) -> dict[str, Any]:
+        """Comparisons use the replicates in which both methods succeeded."""
+        assert self._reference is not None
+        both, alike = good & others_good, np.array_equal(self._target.truth, self._reference.truth)
+        if "mean" in own and "mean" in other and alike:
+            ratio = self._ratios.setdefault("relative_precision", VarianceRatio(False))
+            ratio.add(other["mean"][both], own["mean"][both])
+        if "power" in own and "power" in other:
+            return {"power_difference": 1.0 * own["power"][both] - other["power"][both]}
+        return {}
 
     def row(self) -> dict[str, Any]:
         """The measures that the target allows."""
@@ -163,4 +127,27 @@ class Tally:
             row["squared_bias_mcse"] = squared_bias_error(row["bias"], row["bias_mcse"])
         put("coverage", "coverage")
         put("power", "power")
+        put("bias_eliminated_coverage", "bias_eliminated_coverage")
+        put("width", "width")
+        for name, ratio in self._ratios.items():  # in per cent
+            value, error = ratio.measure()
+            if name == "model_se_error":
+                value, error = np.sqrt(value), error / (2 * np.sqrt(value)) if value > 0 else np.nan
+            row[name], row[f"{name}_mcse"] = 100 * (value - 1), 100 * error
+        put("power_difference", "power_difference")
         return row
+
+
+def tallies(
+    methods: Mapping[str, Target], cell: int, labels: Mapping[str, Any]
+) -> dict[str, Tally]:
+    """A tally for each method."""
+    return {
+        method: Tally(target, cell, labels, methods[target.reference] if target.reference else None)
+        for method, target in methods.items()
+    }
+
+
+def method_column(method: str) -> dict[str, str]:
+    """A summary's column of methods, which a lone method does without."""
+    return {"method": method} if method else {}

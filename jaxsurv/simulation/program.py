@@ -1,12 +1,12 @@
 """A user's trial, traced for one shape of cell and ready to run on any worker."""
 
-import inspect
 import pickle
 import threading
 import uuid
-from collections.abc import Callable
-from functools import cached_property, lru_cache
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cached_property, lru_cache, partial
+from typing import Any, NamedTuple
 
 import cloudpickle
 import jax
@@ -16,22 +16,27 @@ from jaxsurv.errors import InputError
 from jaxsurv.runtime.backends import against_lanes, in_words, report
 from jaxsurv.runtime.batching import Batched, Plan, make_plan
 from jaxsurv.runtime.compiling import computing_in
-from jaxsurv.runtime.fingerprint import build, describe
+from jaxsurv.runtime.fingerprint import build, describe, edition
 from jaxsurv.runtime.outlines import outlining
 from jaxsurv.runtime.stages import Staged
-from jaxsurv.simulation.grid import Cell, label
+from jaxsurv.simulation.diagnosis import diagnosed
 from jaxsurv.simulation.outputs import entry_names, reduce_unit, split_outputs
 
-_NEEDS_A_VALUE = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-)
 _lock = threading.Lock()
 
 
-def _is_traced(leaf: Any) -> bool:
+def is_float(leaf: Any) -> bool:
+    """Whether a part of a cell's values is a float, or an array of them."""
     return isinstance(leaf, float) or getattr(getattr(leaf, "dtype", None), "kind", "") == "f"
+
+
+def with_floats(values: dict[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
+    """A cell's values, in which the ints under those names have become floats."""
+
+    def converted(leaf: Any) -> Any:
+        return float(leaf) if type(leaf) is int else leaf
+
+    return {k: jax.tree.map(converted, v) if k in names else v for k, v in values.items()}
 
 
 @lru_cache(maxsize=64)
@@ -45,8 +50,17 @@ def _staged(identity: str, precision: str) -> Staged:
     return Staged(precision)
 
 
+class Settings(NamedTuple):
+    """What all the programs of a study share."""
+
+    precision: str = "float64"
+    chunk_size: int | None = None
+    replicates: int | None = None
+    edition: str = ""  # new for each study
+
+
 class Program:
-    """Cells share a program when they differ only in floats, which stay traced.
+    """Cells share a program when they differ only in floats, and in ``ints``, which stay traced.
 
     The trial is traced afresh for each study and compiled code is found by the trace's digest, so
     a global that was edited in a notebook can never meet stale code.
@@ -56,49 +70,59 @@ class Program:
         self,
         trial: Callable[..., Any],
         values: dict[str, Any],
-        trace_floats: bool,
-        precision: str,
-        chunk_size: int | None,
+        settings: Settings,
+        trace_floats: bool = True,
+        ints: tuple[str, ...] = (),
     ) -> None:
-        self._arguments = trial, values, trace_floats, precision, chunk_size
-        self._trial, self.trace_floats, self._precision = trial, trace_floats, precision
-        self._leaves, self._tree = jax.tree.flatten(values)
+        self._arguments = trial, values, settings, trace_floats, ints
+        self._trial, self._settings = trial, settings
+        self.trace_floats, self.ints = trace_floats, ints
+        self._leaves, self._tree = jax.tree.flatten(with_floats(values, ints))
         self.columns: list[str] = []
-        with computing_in(precision), outlining():
-            self._jaxpr, self._outputs = self._trace()
-        traced = describe(self._jaxpr)
-        self.digest = f"{traced.digest}:{','.join(self.columns)}"
-        self._identity = self.digest + (uuid.uuid4().hex if traced.calls_python else "")
-        self._refusal = against_lanes()
-        if traced.calls_python or self._jaxpr.effects:
-            self._refusal = "the trial has a side effect, such as a callback"
-        if self._refusal:  # XLA holds the estimators' own arrays too
-            with computing_in(precision):
+        with self._context():
+            with outlining():
+                self.traced, self.outputs = self._trace()
+            self._jaxpr, self._outputs, self._causes = diagnosed(self.traced, self.outputs)
+            traced = describe(self._jaxpr)
+            self.digest = f"{traced.digest}:{','.join(self.columns)}"
+            self._identity = self.digest + (uuid.uuid4().hex if traced.calls_python else "")
+            self._refusal = against_lanes()
+            if traced.calls_python or self._jaxpr.effects:
+                self._refusal = "the trial has a side effect, such as a callback"
+            if self._refusal:  # XLA holds the estimators' own arrays too
                 traced = describe(self._trace()[0])
-        self.elements, self.plan = traced.elements, make_plan(traced.elements, chunk_size)
+        self.elements = traced.elements
+        self.plan = make_plan(traced.elements, settings.chunk_size, count=settings.replicates)
+
+    @contextmanager
+    def _context(self) -> Iterator[None]:
+        """Draws do not depend on the user's choice of Threefry's layout."""
+        precision, own = self._settings.precision, self._settings.edition
+        with computing_in(precision), edition(own), jax.threefry_partitionable(True):
+            yield
 
     def _trace(self) -> Any:
         example = self._shared(0, np.zeros(2, np.uint32), self.floats(self._arguments[1]))
-        trace = jax.make_jaxpr(lambda *args: self.replicate(*args), return_shape=True)
+        trace = jax.make_jaxpr(lambda *args: self._as_written(*args), return_shape=True)
         return trace(example, np.uint32(0))
 
     def floats(self, values: dict[str, Any]) -> list[np.ndarray]:
         """The traced part of a cell's values."""
-        leaves = jax.tree.leaves(values) if self.trace_floats else []
-        return [np.asarray(leaf, self._precision) for leaf in leaves if _is_traced(leaf)]
+        leaves = jax.tree.leaves(with_floats(values, self.ints)) if self.trace_floats else []
+        return [np.asarray(leaf, self._settings.precision) for leaf in leaves if is_float(leaf)]
 
     @staticmethod
     def _shared(seed: int, cell_words: np.ndarray, floats: list[np.ndarray]) -> Any:
         return np.array(divmod(seed, 1 << 32), np.uint32), cell_words, floats
 
-    def replicate(self, shared: Any, index: jax.Array) -> Any:
+    def _as_written(self, shared: Any, index: jax.Array) -> Any:
         """One replicate. Its key depends on the seed, the cell's values and the index alone."""
         seed, words, floats = shared
         key = jax.random.wrap_key_data(seed, impl="threefry2x32")
         for word in (words[0], words[1], index):
             key = jax.random.fold_in(key, word)
         given = iter(floats)
-        leaves = [next(given) if self.trace_floats and _is_traced(a) else a for a in self._leaves]
+        leaves = [next(given) if self.trace_floats and is_float(a) else a for a in self._leaves]
         own, common = split_outputs(self._trial(key, **jax.tree.unflatten(self._tree, leaves)))
         self.columns = [
             entry.removeprefix("column/")
@@ -108,22 +132,28 @@ class Program:
         ]
         return own, common
 
+    def replicate(self, shared: Any, index: jax.Array) -> Any:
+        """One replicate with its diagnosis, as plain JAX."""
+        return jax.tree.unflatten(self._outputs, _evaluate(self._jaxpr, shared, index))
+
     def _call(self, shared: Any, indices: np.ndarray) -> tuple[Any, Any]:
+        precision = self._settings.precision
         with _lock:
             if self._refusal:
-                batched = _batched(self._identity, self.plan, self._precision, self._refusal)
-            staged = _staged(self._identity, self._precision)
-        if self._refusal:
-            return batched(self.replicate, shared, indices)
-        leaves = staged(self._jaxpr, jax.tree.leaves(shared), indices)
-        own, common = jax.tree.unflatten(jax.tree.structure(self._outputs), leaves)
+                batched = _batched(self._identity, self.plan, precision, self._refusal)
+            staged = _staged(self._identity, precision)
+        with self._context():
+            if self._refusal:
+                return batched(self.replicate, shared, indices)
+            leaves = staged(self._jaxpr, jax.tree.leaves(shared), indices)
+        own, common = jax.tree.unflatten(self._outputs, leaves)
         return own, {name: values[0].copy() for name, values in common.items()}
 
     def backends(self) -> list[str]:
         """What has run the trial, in words."""
         if self._refusal:
             return [in_words(self._refusal)]
-        return _staged(self._identity, self._precision).backends()
+        return _staged(self._identity, self._settings.precision).backends()
 
     def run(
         self, seed: int, words: np.ndarray, floats: list[np.ndarray], start: int, stop: int
@@ -137,14 +167,32 @@ class Program:
         own, common = calls[0]
         if len(calls) > 1:
             own = {name: np.concatenate([call[0][name] for call in calls]) for name in own}
-        return {**reduce_unit(own, start), **common}
+        return {**reduce_unit(own, start, self._causes), **common}
+
+    def run_part(
+        self, part: Any, seed: int, words: np.ndarray, floats: list[np.ndarray], index: int
+    ) -> list[np.ndarray]:
+        """One replicate of a jaxpr that was cut from ``traced``."""
+        shared = self._shared(seed, words, floats)
+        with self._context():
+            if self._refusal:
+                found = jax.jit(partial(_evaluate, part))(shared, np.uint32(index))
+                return [np.asarray(values) for values in found]
+            staged = _staged(describe(part).digest, self._settings.precision)
+            found = staged(part, jax.tree.leaves(shared), np.array([index], np.uint32))
+        return [values[0] for values in found]
 
     @cached_property
-    def _payload(self) -> bytes:
+    def payload(self) -> bytes:
+        """What a worker needs to trace it again."""
         return cloudpickle.dumps(self._arguments)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Shipped, (self._payload, self.digest, build())
+        return _Shipped, (self.payload, self.digest, build())
+
+
+def _evaluate(program: Any, shared: Any, index: Any) -> Any:
+    return jax.core.eval_jaxpr(program.jaxpr, program.consts, *jax.tree.leaves(shared), index)
 
 
 class _Shipped:
@@ -172,29 +220,3 @@ def run_unit(program: Program | _Shipped, *unit: Any) -> tuple[dict[str, np.ndar
     """The one function that executors are given. It returns the unit, and what ran it."""
     program = program.arrived() if isinstance(program, _Shipped) else program
     return program.run(*unit[:-1]), program.backends()
-
-
-def trace_cells(
-    trial: Callable[..., Any], cells: list[Cell], precision: str, chunk_size: int | None
-) -> list[Program]:
-    """Each cell's program. A trial that needs a float's value gets one program per cell."""
-    try:
-        inspect.signature(trial).bind(None, **cells[0].values)
-    except TypeError as error:
-        names = ", ".join(["key", *cells[0].values])
-        raise InputError(f"The trial must accept ({names}), as the grid says: {error}.") from error
-    shapes: dict[Any, Program] = {}
-    programs = []
-    for cell in cells:
-        leaves, tree = jax.tree.flatten(cell.values)
-        shape = tree, tuple(np.shape(a) if _is_traced(a) else (type(a), label(a)) for a in leaves)
-        program = shapes.get(shape)
-        if program is None:
-            try:
-                program = shapes[shape] = Program(trial, cell.values, True, precision, chunk_size)
-            except (*_NEEDS_A_VALUE, TypeError):
-                program = None
-        if program is None or not program.trace_floats:
-            program = shapes[shape] = Program(trial, cell.values, False, precision, chunk_size)
-        programs.append(program)
-    return programs

@@ -19,22 +19,26 @@ def _refusal(checkpoint: Checkpoint, reason: str) -> InputError:
     )
 
 
-def _tracer(cell: Cell) -> str:
-    """What a trace depends on besides the trial: the build, and whether 1 came as 1 or as 1.0."""
+def _tracer(cell: Cell, program: Program) -> str:
+    """What a trace depends on besides the trial: the build, and which numbers were traced."""
     floats = sorted(name for name, value in cell.labels.items() if isinstance(value, float))
-    return f"{build()}, floats {floats}"
+    return f"{build()}, floats {floats}, ints {sorted(program.ints)}"
 
 
 def _same_trial(
     checkpoint: Checkpoint, stored: dict[str, Any], cell: Cell, program: Program, info: Any
 ) -> bool:
     """Compare traces. Across versions they differ anyway, so a stored unit is recomputed."""
-    if _tracer(cell) in stored["digests"]:
-        return bool(stored["digests"][_tracer(cell)] == program.digest)
+    if _tracer(cell, program) in stored["digests"]:
+        return bool(stored["digests"][_tracer(cell, program)] == program.digest)
     if set(stored["columns"]) != set(program.columns):
         return False
     for start, stop, old in checkpoint.units(cell.name):
         new = program.run(info["seed"], cell.key_words(), program.floats(cell.values), start, stop)
+        new, old = (
+            {name: unit[name] for name in unit if name.startswith(("column/", "curve/"))}
+            for unit in (new, old)
+        )
         close = 1e-6 if info["precision"] == "float64" else 1e-2
         return new.keys() == old.keys() and all(
             new[name].shape == values.shape
@@ -87,4 +91,4 @@ def enrol(
         for cell, program in pairs:
             plain = all(cell.labels[name] is value for name, value in cell.values.items())
             new = {"labels": cell.labels, "plain": plain, "columns": program.columns, "digests": {}}
-            stored.setdefault(cell.name, new)["digests"][_tracer(cell)] = program.digest
+            stored.setdefault(cell.name, new)["digests"][_tracer(cell, program)] = program.digest

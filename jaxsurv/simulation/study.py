@@ -16,24 +16,29 @@ import jaxsurv
 from jaxsurv.errors import InputError, one_of
 from jaxsurv.memory import require_memory
 from jaxsurv.runtime.batching import checked_seed, positive_integer
-from jaxsurv.runtime.executing import progress_bar, run_units, usable_cores
+from jaxsurv.runtime.executing import placed, progress_bar, run_units, usable_cores
 from jaxsurv.simulation.collecting import CellCollector, tables
 from jaxsurv.simulation.grid import Cell, Grid, make_cells
-from jaxsurv.simulation.performance import Target
-from jaxsurv.simulation.program import Program, run_unit, trace_cells
+from jaxsurv.simulation.program import Program, Settings, run_unit
 from jaxsurv.simulation.results import Results
 from jaxsurv.simulation.resuming import enrol
+from jaxsurv.simulation.targets import Target
+from jaxsurv.simulation.tracing import trace_cells
 from jaxsurv.storage.checkpoint import Checkpoint
 
 _TABLE_COLUMNS = ("replicate", "replicates", "output", "failures", "true_value", "at")
 _LIVE_ARRAYS = 8  # of the largest size, at once, in a typical trial
 
 
-def _targets(summary_only: Any, cells: list[Cell], outputs: list[str]) -> list[Target] | None:
+def _targets(
+    summary_only: Any, cells: list[Cell], outputs: list[str]
+) -> list[dict[str, Target]] | None:
     if summary_only is False:
         return None
     if summary_only is True:
-        summary_only = [{}] if {"estimate", "p_value"} & set(outputs) else []
+        summary_only = [{}] * any(
+            name.split(".")[-1] in ("estimate", "p_value") for name in outputs
+        )
     targets = []
     for arguments in [summary_only] if isinstance(summary_only, Mapping) else summary_only:
         for name in arguments:
@@ -91,9 +96,10 @@ def simulate(
 
     Args:
         trial: One replicate in plain JAX. It returns a dict of numbers, small arrays and
-            ``Curve``s. A false ``"converged"`` marks the replicate as failed.
-        grid: A dict of lists, for every combination, or a list of dicts. Floats, those inside
-            distributions included, are traced: cells that differ only in them compile once.
+            ``Curve``s, or a dict of such dicts, one for each method. A false ``"converged"``
+            marks the replicate, or that method in it, as failed.
+        grid: A dict of lists, for every combination, or a list of dicts. Numbers that are not
+            lengths, those inside distributions included, are traced: their cells compile once.
         replicates: In each cell.
         seed: A whole number from 0.
         summary_only: Keep running summaries in place of replicates, so that memory stays flat.
@@ -119,7 +125,7 @@ def simulate(
     if executor is not None and not isinstance(executor, Executor):
         raise InputError("executor must be an Executor; for Dask, pass client.get_executor().")
     cells = make_cells(grid)
-    trace = partial(trace_cells, trial, precision=precision, chunk_size=chunk_size)
+    trace = partial(trace_cells, trial, settings=Settings(precision, chunk_size, replicates))
     programs = trace(cells)
     outputs = list(dict.fromkeys(name for program in programs for name in program.columns))
     _check_names(list(cells[0].labels), outputs)
@@ -150,8 +156,10 @@ def simulate(
             done.append((start, stop))
         queues.append(_missing(done, replicates, program.plan.capacity))
 
+    sent = {program: placed(program, executor) for program in dict.fromkeys(programs)}
+
     def units(i: int, most: int | None = None) -> Iterator[tuple[Any, ...]]:
-        head = programs[i], seed, cells[i].key_words(), programs[i].floats(cells[i].values)
+        head = sent[programs[i]], seed, cells[i].key_words(), programs[i].floats(cells[i].values)
         return ((*head, start, stop, i) for start, stop in islice(queues[i], most))
 
     backends: set[str] = set()
@@ -168,4 +176,8 @@ def simulate(
     firsts = [units(programs.index(program), 1) for program in dict.fromkeys(programs)]
     with progress_bar(sum(replicates - c.count for c in collectors), progress) as bar:
         run_units(run_unit, chain(*firsts, *map(units, range(len(cells)))), finish, executor)
-    return Results(tables(collectors), {**info, "backends": sorted(backends)})
+    return Results(
+        tables(collectors),
+        {**info, "backends": sorted(backends)},
+        list(zip(cells, programs, strict=True)),
+    )

@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxsurv.errors import InputError
 
-VERSIONS = {"fit": 2, "results": 1, "checkpoint": 1, "unit": 1}
+VERSIONS = {"fit": 2, "results": 2, "checkpoint": 1, "unit": 2}
 
 
 def write_atomically(path: Path, content: bytes, *, durable: bool = True) -> None:

@@ -12,7 +12,7 @@ from jaxsurv.errors import InputError
 
 T = TypeVar("T")
 VERSION = 1
-_TRUTHS = "Exponential Gompertz Weibull LogLogistic LogNormal BoxCoxNormal Uniform Distribution"
+_TRUTHS = "Exponential Gompertz Weibull WeibullPH LogLogistic LogNormal BoxCoxNormal Uniform"
 _DESIGNS = "FixedTime StaggeredEntry RandomCensoring"
 
 # Each kind, and where its class is now.
@@ -44,6 +44,18 @@ HOMES = {
     "core log-rank": "core.nonparametric.logrank.RankTest",
     "core concordance": "core.nonparametric.concordance.Concordance",
     "core smooth": "core.nonparametric.smoothing.Smoothed",
+    "core wald": "core.delta.Wald",
+    "core difference": "core.nonparametric.differences.Difference",
+    "core max-combo": "core.nonparametric.maxcombo.MaxCombo",
+    "core test": "core.profiles.Test",
+    "core bootstrap": "core.resampling.Resamples",
+    "max-combo": "analysis.nonparametric.maxcombo.MaxCombo",
+    "Distribution": "populations.distributions.Distribution",
+    "PiecewiseExponential": "populations.piecewise.PiecewiseExponential",
+    "Hazard": "populations.hazard.Hazard",
+    "Mixture": "populations.mixture.Mixture",
+    "Accrual": "populations.accrual.Accrual",
+    "subjects": "populations.subjects.Subjects",
     **{name: f"populations.distributions.{name}" for name in _TRUTHS.split()},
     **{name: f"populations.censoring.{name}" for name in _DESIGNS.split()},
 }

@@ -16,8 +16,9 @@ from jaxsurv.core.parametric.likelihood import Rows, row_loglik
 from jaxsurv.core.parametric.units import working_order
 from jaxsurv.errors import ConvergenceWarning, InputError, one_of
 from jaxsurv.populations.censoring import Censoring, as_design
-from jaxsurv.populations.distributions import Law, number, require_law
+from jaxsurv.populations.law import Law, require_law
 from jaxsurv.populations.quadrature import COARSE, FINE, Population, evaluate, population
+from jaxsurv.populations.settings import number
 from jaxsurv.runtime.compiling import computing_in, run
 from jaxsurv.runtime.padding import pad, pad_rows, padded_size
 from jaxsurv.storage.pickles import pickled

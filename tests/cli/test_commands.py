@@ -1,13 +1,14 @@
 import json
 import re
 
+import numpy as np
 import pandas as pd
 import pytest
 from click.testing import CliRunner
 
 import jaxsurv as js
 from jaxsurv.cli import main
-from tests.support import close, python, reference
+from tests.support import ROOT, close, python, reference
 
 AGE = "Surv(time, status) ~ age"
 STUDY = """
@@ -146,3 +147,41 @@ def test_an_output_cannot_replace_a_checkpoints_files(tmp_path):
     (tmp_path / "study.toml").write_text(STUDY)
     result = invoke("simulate", "study.toml", "--checkpoint", "w", "--csv", "w/study.json")
     assert (result.exit_code, "overwrite the checkpoint" in result.output) == (2, True)
+
+
+def test_a_study_file_of_a_randomised_trial(tmp_path):
+    text = (ROOT / "examples" / "trial.toml").read_text().replace("[36, 40]", "40")
+    (tmp_path / "study.toml").write_text(text.replace('"logrank"', '"logrank", "likelihood_ratio"'))
+    assert invoke("simulate", "study.toml", "--csv", "a.csv").exit_code == 0
+    table = pd.read_csv("a.csv").set_index("estimator")
+    close(table["power"][["logrank", "likelihood_ratio"]], [0.863] * 2, 0, 0.03)
+    assert table["power"]["maxcombo"] > table["power"]["logrank"]
+    row, later = table.loc["restricted_mean_difference"], -np.expm1([-0.035 * 20, -0.058 * 20])
+    close(row["true_value"], np.exp(-0.232) * (later @ [1 / 0.035, -1 / 0.058]), 1e-6)
+    assert abs(row["bias"]) < 4 * row["bias_mcse"]
+
+
+@pytest.mark.parametrize(
+    ("top", "truth", "rate"),
+    [
+        ("visits = 0.5", 'distribution = "weibull_ph"\nshape = 1', 1.0),
+        (
+            "frailty = 1",
+            'distribution = "piecewise"\nrates = [1, 1]\nbreaks = [1]',
+            (2 / 3) / np.log(3),
+        ),
+        (
+            "",
+            'distribution = "mixture"\ncure = 0.5\n'
+            'truths = [{distribution = "exponential"}, {distribution = "weibull", shape = 1}]',
+            -np.expm1(-2) / (2 - np.expm1(-2)),
+        ),
+    ],
+)
+def test_a_study_file_with_visits_a_frailty_or_a_cure(top, truth, rate, tmp_path):
+    text = f'{top}\nn = 2000\nreplicates = 40\nestimators = "exponential"\n[truth]\n{truth}\n'
+    (tmp_path / "study.toml").write_text(text + '[censoring]\ndesign = "fixed"\nlimit = 2')
+    assert invoke("simulate", "study.toml", "--csv", "a.csv").exit_code == 0
+    row = pd.read_csv("a.csv").iloc[0]
+    assert abs(row["mean"] - np.log(rate)) < 4 * row["mean_mcse"]
+    assert top.startswith("frailty") or abs(row["true_value"] - np.log(rate)) < 1e-7

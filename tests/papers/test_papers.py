@@ -30,7 +30,7 @@ def test_each_replicate_equals_plain_numpy():
     )
     columns = [data.filter(like=f"{name}[").to_numpy(float) for name in "tel"]
     names = [
-        f"published.{m}.{k}" for m in lee.lee_report.METHODS for k in ("mise", "median", "c_index")
+        f"published.{m}.{k}" for m in lee.lee_figures.METHODS for k in ("mise", "median", "c_index")
     ]
     close(ours[names], [numpy_loops.lee(*row) for row in zip(*columns, strict=True)], 1e-8)
 

@@ -1,7 +1,6 @@
 import io
 
 import numpy as np
-import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
@@ -39,11 +38,3 @@ def test_johnsons_plots_show_the_fit(heart):
     close(fit.profile("lambda").plot(axes[1]).lines[0].get_ydata().min(), -fit.loglik, 1e-5)
     time, mean = fit.plot(axes[2]).lines[1].get_data()
     close(mean[50], fit.survival(time[50])["estimate"].mean())
-
-
-def test_performance_has_monte_carlo_bars(ax):
-    table = pd.DataFrame({"n": [10, 20], "replicates": 9, "bias": [0.2, 0.1], "bias_mcse": 0.01})
-    (bars,) = js.plots.performance(table, ax=ax).collections
-    close(bars.get_segments()[0][:, 1], [0.2 - 0.0196, 0.2 + 0.0196])
-    with pytest.raises(js.InputError, match="coverage"):
-        js.plots.performance(table, "coverage")

@@ -17,7 +17,7 @@ from jaxsurv.cli import main
 from jaxsurv.runtime.backends import Compilable
 from jaxsurv.runtime.batching import Plan, chunked
 from jaxsurv.runtime.executing import run_units
-from jaxsurv.simulation.program import Program
+from jaxsurv.simulation.program import Program, Settings
 from tests.support import ROOT, close, python
 from tests.trials import GRID, fit_trial, rate_trial
 
@@ -115,7 +115,8 @@ def test_a_killed_dask_worker_changes_nothing(client, tmp_path):
 @pytest.mark.usefixtures("x64")
 def test_the_hot_path_lowers_for_cuda_with_no_callback():
     def trial(key, n):
-        x = jax.random.normal(key, (n, 2))
+        for_x, key = jax.random.split(key)
+        x = jax.random.normal(for_x, (n, 2))
         time, event = js.sample(key, n, js.Weibull(2), js.StaggeredEntry([2, 1]), x=x, beta=[1, 0])
         fits = {"boxcox": js.core.fit(time, event, x), "cox": js.core.cox(time, event, x)}
         tests = {
@@ -124,7 +125,7 @@ def test_the_hot_path_lowers_for_cuda_with_no_callback():
         }
         return {**tests, **{name: fit.cov_sandwich for name, fit in fits.items()}}
 
-    program = Program(trial, {"n": 50}, True, "float64", None)
+    program = Program(trial, {"n": 50}, Settings())
     words = np.zeros(2, np.uint32)
     arguments = np.ones(1, np.int32), (words, words, []), np.zeros((2, 4096), np.uint32)
     function = jax.jit(chunked(program.replicate, Plan(4096, 2, 1)))
@@ -147,3 +148,15 @@ def test_a_ctrl_c_that_lands_in_a_destructor_still_stops_the_run():
     finally:
         signal.signal(signal.SIGINT, before)
     assert len(done) < 1000
+
+
+def test_dask_is_sent_a_large_constant_once(client, monkeypatch):
+    table, sent, reduce = np.arange(100_000.0), [], Program.__reduce__
+    monkeypatch.setattr(Program, "__reduce__", lambda self: sent.append(1) or reduce(self))
+
+    def trial(key):
+        return {"y": jax.numpy.asarray(table)[jax.random.randint(key, (), 0, len(table))]}
+
+    results = js.simulate(trial, None, 2000, executor=client.get_executor(), chunk_size=1)
+    assert len(sent) <= 3  # for 32 units
+    close(results.replicates, js.simulate(trial, None, 2000).replicates, 0)

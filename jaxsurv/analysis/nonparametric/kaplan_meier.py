@@ -180,16 +180,31 @@ class KaplanMeier:
 
         return self._by_group(columns)
 
-    def restricted_mean_difference(self, tau: float | None = None) -> pd.DataFrame:
-        """Each later group's restricted mean less the first group's, with a test of 0."""
+    def _differences(self, estimates: pd.DataFrame) -> pd.DataFrame:
         if len(self._curves) < 2:
             raise InputError("A difference needs groups, as in Surv(time, status) ~ arm.")
-        means, z = self.restricted_mean(tau), options.normal_quantile(self._level)
-        first, table = means.iloc[0], means.iloc[1:].reset_index(drop=True)
+        each, z = len(estimates) // len(self._curves), options.normal_quantile(self._level)
+        table = estimates.iloc[each:].reset_index(drop=True)
+        first = estimates.iloc[table.index % each].reset_index(drop=True)
         gap, se = table["estimate"] - first["estimate"], np.hypot(table["se"], first["se"])
         table.insert(1, "reference", first["group"])
         ends = {"lower": gap - z * se, "upper": gap + z * se}
         return table.assign(estimate=gap, se=se, **ends, p_value=two_sided_p(gap / se))
+
+    def restricted_mean_difference(self, tau: float | None = None) -> pd.DataFrame:
+        """Each later group's restricted mean less the first group's, with a test of 0."""
+        return self._differences(self.restricted_mean(tau))
+
+    def survival_difference(self, times: Any) -> pd.DataFrame:
+        """Each later group's S(t) less the first group's, with a test of 0.
+
+        It is NaN at a time when either group has survivors and nobody left to observe.
+        """
+        table = self.survival(times)
+        unseen = (table.pop("at_risk") == 0) & (table["estimate"] > 0)
+        table["se"] = table["se"].fillna(0.0).mask(unseen)
+        table["estimate"] = table["estimate"].mask(unseen)
+        return self._differences(table)
 
     def smooth(
         self,

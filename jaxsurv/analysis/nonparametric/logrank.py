@@ -1,5 +1,6 @@
 """The log-rank test by formula."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv import core
-from jaxsurv.analysis.display import as_html
+from jaxsurv.analysis.display import as_html, as_text
 from jaxsurv.analysis.ordering import time_order
 from jaxsurv.errors import InputError
 from jaxsurv.formulas import checks
-from jaxsurv.formulas.model_frame import model_frame
+from jaxsurv.formulas.model_frame import Frame, model_frame
 from jaxsurv.formulas.options import exponents
 from jaxsurv.memory import require_memory
 from jaxsurv.runtime.batching import checked_seed, positive_integer
@@ -34,6 +35,24 @@ class LogRank:
     dropped: int
     _table: pd.DataFrame
 
+    @property
+    def z(self) -> float:
+        """(O - E)/sd in the second of two groups. It is negative if that group lives longer."""
+        if len(self._table) != 2:
+            raise InputError("A signed or one-sided test compares two groups.")
+        excess = self._table["observed"].iloc[1] - self._table["expected"].iloc[1]
+        return math.copysign(math.sqrt(self.statistic), excess)
+
+    @property
+    def p_longer(self) -> float:
+        """The one-sided p-value for the second group living longer than the first."""
+        return self.p_value / 2 if self.z < 0 else 1 - self.p_value / 2
+
+    @property
+    def p_shorter(self) -> float:
+        """The one-sided p-value for the second group dying sooner."""
+        return self.p_value / 2 if self.z > 0 else 1 - self.p_value / 2
+
     def summary(self) -> pd.DataFrame:
         """Each group's size, and its observed and expected events."""
         return self._table.copy()
@@ -47,9 +66,7 @@ class LogRank:
         return [f"Log-rank test: {self.formula}"], self._table, notes
 
     def __repr__(self) -> str:
-        head, table, notes = self._text()
-        body = table.to_string(index=False, float_format="{:.5g}".format)
-        return "\n".join([*head, "", body, "", *notes])
+        return as_text(*self._text())
 
     def _repr_html_(self) -> str:
         return as_html(*self._text(), index=False)
@@ -78,6 +95,26 @@ def _permutation_p(
     return float((1 + np.sum(tests.statistic >= observed * (1 - 1e-10))) / (1 + count))
 
 
+def grouped_rows(
+    test: str, formula: str, data: Any, weights: Any, missing: str
+) -> tuple[Frame, np.ndarray, list[str], dict[str, Any]]:
+    """The frame, each row's group, the groups' labels, and the arrays for a core rank test."""
+    frame = model_frame(formula, data, missing, weights=weights)
+    frame.refuse(test, "upper", "offset", "cluster")
+    frame.require_support("nonnegative")
+    if frame.weights is not None:
+        checks.weights(frame.weights, "weights", frame.table.index, whole=True)
+    group, labels = frame.groups()
+    if len(labels) < 2:
+        raise InputError(f"{test} needs two groups or more, as in Surv(...) ~ arm.")
+    size = 8.0 * len(frame) * len(labels) * (8 + len(labels))
+    require_memory(size, f"Comparing {len(labels):,} groups", "Merge some of them.")
+    columns = frame.columns("time", "event", "entry", "strata", group=group)
+    rows: dict[str, Any] = padded_rows(columns)
+    rows["order"] = time_order(rows["time"], rows.get("entry"), rows.get("strata"))
+    return frame, group, labels, rows
+
+
 def logrank(
     formula: str,
     data: Any,
@@ -100,19 +137,7 @@ def logrank(
     >>> test.df, test.p_value < 0.01
     (1, True)
     """
-    frame = model_frame(formula, data, missing, weights=weights)
-    frame.refuse("The log-rank test", "upper", "offset", "cluster")
-    frame.require_support("nonnegative")
-    if frame.weights is not None:
-        checks.weights(frame.weights, "weights", frame.table.index, whole=True)
-    group, labels = frame.groups()
-    if len(labels) < 2:
-        raise InputError("The log-rank test needs two groups or more, as in Surv(...) ~ arm.")
-    size = 8.0 * len(frame) * len(labels) * (8 + len(labels))
-    require_memory(size, f"Comparing {len(labels):,} groups", "Merge some of them.")
-    columns = frame.columns("time", "event", "entry", "strata", group=group)
-    rows: dict[str, Any] = padded_rows(columns)
-    rows["order"] = time_order(rows["time"], rows.get("entry"), rows.get("strata"))
+    frame, group, labels, rows = grouped_rows("The log-rank test", formula, data, weights, missing)
     rows.update(exponents(rho, gamma))
     test = run(logrank_rows, rows, {}, groups=len(labels))
     if test.df == 0:
@@ -123,7 +148,7 @@ def logrank(
         frame.refuse("A permutation test", "weights", "entry")
         settings = positive_integer("permutations", permutations), checked_seed(seed)
         exact = _permutation_p(rows, len(frame), len(labels), float(test.statistic), *settings)
-    counts = {"n": np.bincount(group, columns["weights"]), "observed": test.observed}
+    counts = {"n": np.bincount(group, frame.columns()["weights"]), "observed": test.observed}
     table = pd.DataFrame({"group": labels, **counts, "expected": test.expected})
     numbers = float(test.statistic), int(test.df), float(test.p_value)
     return LogRank(formula, *numbers, exact, frame.dropped, table)

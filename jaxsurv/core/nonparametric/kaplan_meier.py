@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 
 from jaxsurv.core.arguments import per_row
 from jaxsurv.core.nonparametric.risk_sets import Slots, find_slots, ratio, tally, tie_width, usable
+from jaxsurv.core.numerics.newton import Status
 from jaxsurv.core.numerics.scans import count_until, running_sum, shifted
 from jaxsurv.core.numerics.special import as_float
 from jaxsurv.core.routines import routine
@@ -71,6 +72,9 @@ class ProductLimit(NamedTuple):
         areas = self.areas(tau)
         variance = ratio(self.events, self.at_risk * (self.at_risk - self.events))
         return jnp.minimum(self.time[0], tau) + areas[0], jnp.sqrt(jnp.sum(areas**2 * variance))
+
+    def _failure(self) -> tuple[Array, dict[int, str]]:
+        return jnp.isnan(self.survival[..., 0]), {1: Status.INVALID_DATA.message}
 
 
 def from_counts(time: Array, at_risk: Array, events: Array, censored: Array) -> ProductLimit:

@@ -1,8 +1,7 @@
 """The log-rank test, with strata and Fleming-Harrington weights."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -11,8 +10,9 @@ from jaxsurv.core.arguments import per_row
 from jaxsurv.core.nonparametric.kaplan_meier import checked_weights
 from jaxsurv.core.nonparametric.risk_sets import ratio, tally_by_row
 from jaxsurv.core.numerics.scans import running_sum
-from jaxsurv.core.numerics.special import as_float
+from jaxsurv.core.numerics.special import as_float, chi_square_tail, normal_tail
 from jaxsurv.core.routines import routine
+from jaxsurv.errors import InputError
 from jaxsurv.storage.pickles import pickled
 
 
@@ -26,6 +26,27 @@ class RankTest(NamedTuple):
     observed: Array
     expected: Array
     variance: Array
+
+    @property
+    def z(self) -> Array:
+        """(O - E)/sd in group 1 of two. Like a log hazard ratio, it is negative for longer life."""
+        if self.observed.shape[-1] != 2:
+            raise InputError("A signed or one-sided test compares two groups.")
+        excess = self.observed[..., 1] - self.expected[..., 1]
+        return jnp.sign(excess) * jnp.sqrt(self.statistic)
+
+    @property
+    def p_longer(self) -> Array:
+        """The one-sided p-value for group 1 living longer than group 0."""
+        return normal_tail(-self.z)
+
+    @property
+    def p_shorter(self) -> Array:
+        """The one-sided p-value for group 1 dying sooner."""
+        return normal_tail(self.z)
+
+    def _failure(self) -> tuple[Array, dict[int, str]]:
+        return rank_failure(self.expected[..., 0], self.statistic, self.expected.shape[-1])
 
 
 def _quadratic_form(difference: Array, variance: Array) -> tuple[Array, Array]:
@@ -43,15 +64,57 @@ def _quadratic_form(difference: Array, variance: Array) -> tuple[Array, Array]:
     return lax.fori_loop(0, steps, eliminate, first, unroll=steps < 3)[2:]  # type: ignore[no-any-return]
 
 
-def _chi_square_tail(statistic: Array, df: Array, most: int) -> Array:
-    """P(chi-square > statistic) for a whole df up to ``most``, by its finite series."""
-    half, odd = statistic / 2, df % 2 == 1
-    tail = jnp.where(odd, jax.scipy.special.erfc(jnp.sqrt(half)), jnp.exp(-half))
-    if most <= 2:
-        return tail
-    power = (jnp.arange(1, (most + 1) // 2) - 0.5 * odd).astype(half.dtype)
-    terms = jnp.exp(power * jnp.log(half) - half - lax.lgamma(power + 1))
-    return tail + jnp.sum(jnp.where(power < df / 2, terms, 0.0))
+class Table(NamedTuple):
+    """What each sorted row adds to a rank test. A time's deaths are counted in its first row."""
+
+    events: Array  # (groups, rows)
+    share: Array  # of those at risk, as (groups, rows)
+    deaths: Array
+    spread: Array  # q (r - q)/(r - 1)
+    log_before: Array  # ln S just before that time
+
+    def weight(self, rho: Any, gamma: Any) -> Array:
+        """S^rho (1 - S)^gamma. An exponent that is None is 0."""
+        weight = jnp.ones_like(self.deaths)
+        if rho is not None:
+            weight *= jnp.exp(self.log_before) ** rho
+        return weight if gamma is None else weight * (-jnp.expm1(self.log_before)) ** gamma
+
+
+def rank_table(
+    time: Any,
+    event: Any,
+    group: Any,
+    groups: int,
+    strata: Any,
+    weights: Any,
+    entry: Any,
+    order: Any,
+) -> Table:
+    """From the arguments of ``logrank``. It is NaN if any row is unusable."""
+    time = as_float(time)
+    event, label, mass, start = per_row(
+        time, event=event, group=group, weights=weights, entry=entry
+    )
+    known = (label >= 0) & (label < groups) & (label == jnp.floor(label))
+    mass = jnp.where(jnp.all(known), checked_weights(time, event, mass, start), jnp.nan)
+    label = jnp.where(known, label, 0).astype(jnp.int32)
+    at_risk, events, strata = tally_by_row(time, event, mass, label, groups, start, strata, order)
+    r, q = jnp.sum(at_risk, axis=0), jnp.sum(events, axis=0)
+
+    drop = jnp.maximum(jnp.log1p(-ratio(q, r)), -800.0)
+    deaths_before = running_sum(q, segments=strata) - q
+    log_before = running_sum(drop, segments=strata) - drop
+    log_before = jnp.where(deaths_before > 0, jnp.minimum(log_before, 0.0), 0.0)
+    return Table(events, ratio(at_risk, r[None, :]), q, q * ratio(r - q, r - 1), log_before)
+
+
+def rank_failure(total: Array, p_value: Array, groups: int) -> tuple[Array, dict[int, str]]:
+    """Why a rank test has no p-value, as a code with the meanings of the codes."""
+    unusable = f"a group is not numbered from 0 to {groups - 1}, or a time, event or weight is "
+    unusable += "missing or out of range"
+    reasons = {1: unusable, 2: "there are no events while two groups are at risk"}
+    return jnp.where(jnp.isnan(total), 1, 2 * jnp.isnan(p_value)), reasons
 
 
 @routine("groups")
@@ -79,33 +142,15 @@ def logrank(
     >>> round(float(test.statistic), 3)
     2.882
     """
-    time = as_float(time)
-    event, label, mass, start = per_row(
-        time, event=event, group=group, weights=weights, entry=entry
-    )
-    known = (label >= 0) & (label < groups) & (label == jnp.floor(label))
-    mass = jnp.where(jnp.all(known), checked_weights(time, event, mass, start), jnp.nan)
-    label = jnp.where(known, label, 0).astype(jnp.int32)
-    at_risk, events, strata = tally_by_row(time, event, mass, label, groups, start, strata, order)
-    r, q = jnp.sum(at_risk, axis=0), jnp.sum(events, axis=0)
-
-    weight = jnp.ones_like(r)
-    if rho is not None or gamma is not None:
-        drop = jnp.maximum(jnp.log1p(-ratio(q, r)), -800.0)
-        deaths_before = running_sum(q, segments=strata) - q
-        log_before = running_sum(drop, segments=strata) - drop
-        log_before = jnp.where(deaths_before > 0, jnp.minimum(log_before, 0.0), 0.0)
-        weight = jnp.exp(log_before) ** (0 if rho is None else rho)
-        weight *= (-jnp.expm1(log_before)) ** (0 if gamma is None else gamma)
-
-    share = ratio(at_risk, r[None, :])
-    observed = jnp.sum(weight[None, :] * events, axis=1)
-    expected = jnp.sum((weight * q)[None, :] * share, axis=1)
-    spread = weight**2 * q * ratio(r - q, r - 1)
+    table = rank_table(time, event, group, groups, strata, weights, entry, order)
+    weight, share = table.weight(rho, gamma), table.share
+    observed = jnp.sum(weight[None, :] * table.events, axis=1)
+    expected = jnp.sum((weight * table.deaths)[None, :] * share, axis=1)
+    spread = weight**2 * table.spread
     between = jnp.sum(spread[None, None, :] * share[:, None, :] * share[None, :, :], axis=2)
     between = jnp.where(jnp.eye(groups, dtype=bool), 0.0, between)
     variance = jnp.diag(jnp.sum(between, axis=1)) - between
     statistic, df = _quadratic_form(observed - expected, variance)
-    p_value = _chi_square_tail(statistic, df, groups - 1)
+    p_value = chi_square_tail(statistic, df, groups - 1)
     statistic, p_value = (jnp.where(df > 0, value, jnp.nan) for value in (statistic, p_value))
     return RankTest(statistic, df, p_value, observed, expected, variance)

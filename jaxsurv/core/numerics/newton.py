@@ -34,10 +34,10 @@ class Status(enum.IntEnum):
     @property
     def message(self) -> str:
         """The reason in words."""
-        return _MESSAGES[self]
+        return REASONS[self]
 
 
-_MESSAGES = {
+REASONS: dict[int, str] = {
     Status.CONVERGED: "converged",
     Status.INVALID_DATA: "the data hold a missing, infinite or out-of-range value",
     Status.NO_EVENTS: "there are no events",

@@ -223,3 +223,19 @@ def normal_inverse_log_survival(log_s: Array) -> Array:
         u = 1 / square
         square = twice + jnp.log(u) - 2 * u * (1 - u * (2.5 - u * 37 / 3))
     return jnp.where(far, jnp.sqrt(square), jnp.where(left, z, -z))
+
+
+def normal_tail(z: Array) -> Array:
+    """1 - Phi(z)."""
+    return 0.5 * jax.scipy.special.erfc(z * math.sqrt(0.5))
+
+
+def chi_square_tail(statistic: Array, df: Array, most: int) -> Array:
+    """P(chi-square > statistic) for a whole df up to ``most``, by its finite series."""
+    half, odd = statistic / 2, df % 2 == 1
+    tail = jnp.where(odd, jax.scipy.special.erfc(jnp.sqrt(half)), jnp.exp(-half))
+    if most <= 2:
+        return tail
+    power = (jnp.arange(1, (most + 1) // 2) - 0.5 * odd).astype(half.dtype)
+    terms = jnp.exp(power * jnp.log(half) - half - lax.lgamma(power + 1))
+    return tail + jnp.sum(jnp.where(power < df / 2, terms, 0.0))

@@ -180,6 +180,27 @@ WEIBULL = _accelerated(
     derived=lambda eta, sigma: {"shape": 1 / sigma, "scale": jnp.exp(eta)},
 )
 
+
+def _weibull_ph_start(y: Array, event: Array, weight: Array) -> tuple[Array, Array]:
+    eta, sigma = _weibull_start(y, event, weight)
+    return -eta / sigma, 1 / sigma
+
+
+# The cumulative hazard is exp(eta) t^shape.
+WEIBULL_PH = Family(
+    "weibull_ph",
+    lambda y, eta, shape: eta + shape * y - jnp.exp(eta + shape * y) + jnp.log(shape) - y,
+    lambda y, eta, shape: -jnp.exp(eta + shape * y),
+    {"shape": 1.0},
+    positive=["shape"],
+    meaning=_SHORTER,
+    log_time=True,
+    start=_weibull_ph_start,
+    inverse=lambda log_s, eta, shape: (jnp.log(-log_s) - eta) / shape,
+    rescale=lambda log_c, eta, shape: (eta - shape * log_c, shape),
+    derived=lambda eta, shape: {"rate": jnp.exp(eta), "scale": jnp.exp(-eta / shape)},
+)
+
 LOGNORMAL = _accelerated(
     "lognormal",
     _normal_log_density,
@@ -215,6 +236,5 @@ NORMAL = Family(
     mean=lambda eta, sigma: eta,
 )
 
-BUILT_IN.update(
-    {f.name: f for f in (BOXCOX, EXPONENTIAL, GOMPERTZ, WEIBULL, LOGNORMAL, LOGLOGISTIC, NORMAL)}
-)
+_FAMILIES = BOXCOX, EXPONENTIAL, GOMPERTZ, WEIBULL, WEIBULL_PH, LOGNORMAL, LOGLOGISTIC, NORMAL
+BUILT_IN.update({family.name: family for family in _FAMILIES})

@@ -13,7 +13,7 @@ from jaxsurv.errors import InputError, one_of, unknown
 from jaxsurv.storage.pickles import pickled
 
 BUILT_IN: dict[str, "Family"] = {}
-_R_NAMES = {"gaussian": "normal", "loggaussian": "lognormal"}
+_R_NAMES = {"gaussian": "normal", "loggaussian": "lognormal", "weibullPH": "weibull_ph"}
 
 
 @pickled

@@ -188,6 +188,8 @@ def set_up(
     if family.log_time and family.rescale is not None and intercept and x.shape[0]:
         time, slopes = _regressed(design, time, event, mass)
     eta, *own = _start(family, time, event, mass)
+    if rescale := family.rescale:  # the slopes are for ln t, and eta may move with it at any rate
+        slopes *= jax.jvp(lambda log_c: rescale(log_c, none, *own)[0], (none,), (none + 1,))[1]
     if not intercept or rows.offset is not None:  # nothing could absorb a change of unit
         units = units._replace(log_time=none)
     free = None

@@ -10,7 +10,7 @@ from jaxsurv.core.arguments import covariate_rows, per_row
 from jaxsurv.core.nonparametric.imputation import complete
 from jaxsurv.core.nonparametric.risk_sets import find_slots, usable
 from jaxsurv.core.numerics.linalg import combine, definite_inverse, gram, matmul
-from jaxsurv.core.numerics.newton import Status, first_failure
+from jaxsurv.core.numerics.newton import REASONS, Status, first_failure
 from jaxsurv.core.numerics.scaling import center_and_spread, working_covariates
 from jaxsurv.core.numerics.special import as_float
 from jaxsurv.core.routines import routine
@@ -33,6 +33,9 @@ class Line(NamedTuple):
     def converged(self) -> Array:
         """Whether the status is CONVERGED."""
         return self.status == Status.CONVERGED
+
+    def _failure(self) -> tuple[Array, dict[int, str]]:
+        return self.status, REASONS
 
 
 @routine("method")

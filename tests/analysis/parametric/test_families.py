@@ -60,6 +60,7 @@ def scipy_model(family, eta, p):
     law = {
         "exponential": lambda: stats.expon(scale=np.exp(-eta)),
         "weibull": lambda: stats.weibull_min(1 / p["sigma"], scale=np.exp(eta)),
+        "weibull_ph": lambda: stats.weibull_min(p["shape"], scale=np.exp(-eta / p["shape"])),
         "lognormal": lambda: stats.lognorm(p["sigma"], scale=np.exp(eta)),
         "loglogistic": lambda: stats.fisk(1 / p["sigma"], scale=np.exp(eta)),
         "normal": lambda: stats.norm(eta, p["sigma"]),
@@ -96,7 +97,7 @@ def test_every_censoring_with_delayed_entry_against_scipy(family):
     ]
     close(np.array(hessian) / 16e-8, np.eye(len(theta)), 0, 1e-4)
     if family not in ("boxcox", "normal"):  # the score for the intercept is a sum of residuals
-        ph = family in ("exponential", "gompertz", "weibull")
+        ph = family in ("exponential", "gompertz", "weibull", "weibull_ph")
         assert (abs(fit.residuals("martingale").sum()) < 1e-8) == ph
 
 

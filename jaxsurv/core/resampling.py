@@ -1,0 +1,85 @@
+"""The bootstrap of any statistic, as a pure function."""
+
+from collections.abc import Callable
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxsurv.core.arguments import two_sided_z
+from jaxsurv.core.numerics.scans import running_sum, take
+from jaxsurv.core.numerics.special import as_float
+from jaxsurv.errors import InputError
+from jaxsurv.storage.pickles import pickled
+
+
+@pickled
+class Resamples(NamedTuple):
+    """A statistic of the data, and of each resample along the last axis. A failed one is NaN."""
+
+    estimate: Array
+    replicates: Array
+
+    @property
+    def failures(self) -> Array:
+        """How many resamples failed. The error and the interval leave them out."""
+        return jnp.sum(jnp.isnan(self.replicates), axis=-1)
+
+    @property
+    def se(self) -> Array:
+        """The resamples' standard deviation."""
+        return jnp.nanstd(self.replicates, axis=-1, ddof=1)
+
+    def interval(self, level: Any = 0.95) -> tuple[Array, Array]:
+        """The percentile interval."""
+        two_sided_z(level, self.estimate.dtype)
+        tails = jnp.array([1 - level, 1 + level], self.estimate.dtype) / 2
+        low, high = jnp.nanquantile(self.replicates, tails, axis=-1)
+        return low, high
+
+
+def _rows(uniform: Array, strata: Array | None) -> Array:
+    """Row numbers from uniform draws (resamples, n)."""
+    n = uniform.shape[1]
+    if strata is None:
+        return (uniform * n).astype(jnp.int32)
+    order, ones = jnp.argsort(strata).astype(jnp.int32), jnp.ones(n, jnp.int32)
+    before = running_sum(ones, segments=take(strata, order)) - 1
+    size = before + running_sum(ones, reverse=True, segments=take(strata, order))
+    return take(order, jnp.arange(n, dtype=jnp.int32) - before + (uniform * size).astype(jnp.int32))
+
+
+def bootstrap(
+    key: Array,
+    statistic: Callable[..., Any],
+    *columns: ArrayLike,
+    replicates: int = 200,
+    strata: ArrayLike | None = None,
+) -> Resamples:
+    """Compute ``statistic(*columns)`` on the rows, and on resamples of them.
+
+    The statistic is a number or an array. With ``strata``, such as the arm, each keeps its size.
+
+    >>> means = bootstrap(jax.random.key(1), jnp.mean, jnp.arange(100.0), replicates=2000)
+    >>> float(means.estimate), round(float(means.se))
+    (49.5, 3)
+    """
+    if not isinstance(replicates, Integral) or int(replicates) < 2:
+        raise InputError(f"replicates must be a whole number from 2, not {replicates!r}.")
+    arrays = [jnp.asarray(column) for column in columns]
+    labels = None if strata is None else jnp.asarray(strata)
+    shapes = [a.shape for a in (*arrays, labels) if a is not None]
+    if not arrays or not shapes[0] or any(shape[:1] != shapes[0][:1] for shape in shapes):
+        raise InputError(
+            f"The columns must all have one row for each subject, not shapes {shapes}."
+        )
+
+    def resampled(rows: Array) -> Array:
+        value = as_float(statistic(*(jnp.take(a, rows, axis=0, mode="clip") for a in arrays)))
+        return jnp.where(jnp.isfinite(value), value, jnp.nan)
+
+    rows = _rows(jax.random.uniform(key, (replicates, len(arrays[0]))), labels)
+    return Resamples(as_float(statistic(*arrays)), jax.vmap(resampled, out_axes=-1)(rows))
