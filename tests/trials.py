@@ -23,3 +23,8 @@ def fit_trial(key, n, rate):
         "estimate": fit.params[0],
         "se": fit.se_sandwich[0],
     }
+
+
+def failing_trial(key, n):
+    time, event = js.sample(key, n, js.Exponential(), js.FixedTime(0.2))
+    return {"estimate": js.core.fit(time, event, family="exponential").params[0]}

@@ -85,7 +85,7 @@ def zipper(
         place, varies = axes.get_subplotspec(), len(set(found["truth"])) > 1
         xlabel = f"{100 * outputs.get('level', 0.95):g}% interval" + " less the truth" * varies
         first = place is None or place.is_first_col()
-        styled(axes, xlabel, "Centile of distance from the truth" * first).grid(False)
+        styled(axes, xlabel, "Centile of |z|" * first).grid(False)
         _draw(axes, found)
         axes.set_title(plain(setting({k: labels[k] for k in varying})), size="medium")
         axes.set(ylim=(0, 100), yticks=[5, 50, 95])

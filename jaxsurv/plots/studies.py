@@ -75,7 +75,8 @@ def performance(
         one_of("column", name, summary.columns)
     for name in _factors(summary):
         needed = by is None or name in _SERIES or summary.duplicated([x, *names]).any()
-        names += [name] * (needed and name not in (x, *names))
+        if needed and name not in (x, *names):
+            names.append(name)
     _require_distinct(summary, [x, *names])
 
     ax, lines, groups = styled(ax, title(x), title(measure)), {}, _groups(summary, names)

@@ -51,9 +51,10 @@ def title(name: Any) -> str:
 
 def setting(labels: Mapping[str, Any]) -> str:
     """Such as "Cox, n = 100". Text stands for itself."""
-    return ", ".join(
-        title(value)
+    parts = (
+        (words if i else title)(value)
         if isinstance(value, str)
         else f"{'n' if k == 'n' else words(k)} = {words(value)}"
-        for k, value in labels.items()
+        for i, (k, value) in enumerate(labels.items())
     )
+    return ", ".join(parts)

@@ -70,7 +70,7 @@ def explained(error: Exception) -> InputError | None:
     advice = _ADVICE.get(type(error))  # type: ignore[call-overload]
     if name := _by_table(error):
         advice = f"So js.{name} cannot use them. Call js.core.{name.removesuffix('_many')} with "
-        advice += "arrays in place of a formula and a table, as in js.core.cox(time, event, x)."
+        advice += "arrays, such as (time, event, x), in place of a formula and a table."
     elif isinstance(error, TypeError) and "immutable" in str(error):
         advice = "Its arrays cannot be changed in place. Write y = jnp.where(mask, new, y)."
     elif isinstance(error, TypeError) and "concrete values of integer type" in str(error):

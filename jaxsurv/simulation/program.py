@@ -82,7 +82,8 @@ class Program:
         with self._context():
             with outlining():
                 self.traced, self.outputs = self._trace()
-            self._jaxpr, self._outputs, self._causes = diagnosed(self.traced, self.outputs)
+            with edition(None):
+                self._jaxpr, self._outputs, self._causes = diagnosed(self.traced, self.outputs)
             traced = describe(self._jaxpr)
             self.digest = f"{traced.digest}:{','.join(self.columns)}"
             self._identity = self.digest + (uuid.uuid4().hex if traced.calls_python else "")

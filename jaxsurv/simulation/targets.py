@@ -88,5 +88,5 @@ class Target:
         for name in self._named():
             if not any(f"{method}.{name}" in outputs for method in methods):
                 one_of("output", f"{methods[0]}.{name}", outputs)
-        target = replace(self, reference=self.reference or methods[0])
+        target = replace(self, reference=(self.reference or methods[0]) if methods[1:] else None)
         return {m: target._of_method(m, outputs)._checked(outputs, grid, cells) for m in methods}

@@ -164,7 +164,7 @@ def test_a_study_file_of_a_randomised_trial(tmp_path):
 @pytest.mark.parametrize(
     ("top", "truth", "rate"),
     [
-        ("visits = 0.5", 'distribution = "weibull_ph"\nshape = 1', 1.0),
+        ("visits = 0.5", 'distribution = "exponential"', 1.0),
         (
             "frailty = 1",
             'distribution = "piecewise"\nrates = [1, 1]\nbreaks = [1]',

@@ -44,7 +44,7 @@ def test_performance_never_joins_two_methods(results, ax):
     js.plots.performance(summary, by="gamma", ax=ax)
     assert [list(bars.lines[0].get_xdata()) for bars in ax.containers] == [[10, 20, 40]] * 4
     assert (
-        ax.get_legend().get_texts()[0].get_text() == "\N{GREEK SMALL LETTER GAMMA} = 0, First way"
+        ax.get_legend().get_texts()[0].get_text() == "\N{GREEK SMALL LETTER GAMMA} = 0, first way"
     )
     by_hand = summary.query("gamma == 0").assign(way=lambda d: d["method"]).drop(columns="method")
     assert len(js.plots.performance(by_hand, ax=Figure().subplots()).containers) == 2

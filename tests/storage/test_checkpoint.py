@@ -13,7 +13,7 @@ import jaxsurv as js
 from jaxsurv.simulation import resuming, study
 from jaxsurv.storage import archive
 from tests.support import REFERENCE, ROOT
-from tests.trials import GRID, rate_trial
+from tests.trials import GRID, failing_trial, rate_trial
 
 
 def run(folder=None, replicates=600, trial=rate_trial, grid=GRID, **options):
@@ -151,3 +151,11 @@ def test_an_interrupted_run_keeps_what_is_finished(tmp_path, how, computed):
     resumed = run(tmp_path, 20_000)
     assert 0 < sum(computed) <= 40_000 - 6 * 128
     assert_same(resumed, run(None, 20_000))
+
+
+def test_version_2_studies_keep_their_reasons(tmp_path):
+    fresh, formats = js.simulate(failing_trial, {"n": [6]}, 40, 1), REFERENCE / "formats"
+    assert fresh.failures()["reason"].tolist() == ["fit: there are no events"]
+    for name in ("results-2.jaxsurv", "checkpoint-1-units-2"):
+        pd.testing.assert_frame_equal(js.load(formats / name).failures(), fresh.failures())
+        pd.testing.assert_frame_equal(js.load(formats / name).replicates, fresh.replicates)
