@@ -1,6 +1,7 @@
 """Fixtures, and the settings that keep the tests' compiling short."""
 
 import atexit
+import gc
 import os
 import shutil
 import tempfile
@@ -22,11 +23,22 @@ os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
 if jax.__version__.startswith("0.10."):
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 
+gc.set_threshold(200_000, 50, 100)  # tracing makes millions of small objects
 matplotlib.use("Agg")
 _compiled = []
 jax.monitoring.register_event_duration_secs_listener(
     lambda name, *_, **__: _compiled.append(name) if "backend_compile" in name else None
 )
+
+
+def pytest_addoption(parser):
+    parser.addoption("--thorough", action="store_true", help="Run in full what is slow to run.")
+
+
+@pytest.fixture
+def thorough(request):
+    """Without it, a few slow tests cover a part of their cases, so that a run stays short."""
+    return request.config.getoption("--thorough")
 
 
 @pytest.fixture

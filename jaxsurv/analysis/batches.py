@@ -1,5 +1,6 @@
 """What the functions for many data sets share: their results, and the run itself."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -9,15 +10,16 @@ import numpy as np
 
 from jaxsurv.analysis.failures import failure_counts, warn_of_failures
 from jaxsurv.core.estimate import Estimate
+from jaxsurv.core.leave_one_out import jackknife
 from jaxsurv.core.numerics.newton import Status
-from jaxsurv.errors import one_of
-from jaxsurv.formulas.batch_arrays import event_codes
+from jaxsurv.errors import ConvergenceWarning, InputError, one_of
+from jaxsurv.formulas.batch_arrays import event_codes, label_codes
 from jaxsurv.runtime.mapping import map_replicates
 from jaxsurv.storage.first_pickles import former_names
 from jaxsurv.storage.pickles import pickled
 
 Rows = dict[str, Any]
-_LABELS = {"strata", "group"}
+_LABELS = {"strata", "group", "jackknife"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,7 +45,8 @@ class Batch:
 
     def __repr__(self) -> str:
         counts = f"{len(self.status):,} replicates, {np.sum(~self.converged):,} failed"
-        return f"{type(self).__name__} of {counts}: {', '.join(vars(self))}"
+        names = (name for name, value in vars(self).items() if value is not None)
+        return f"{type(self).__name__} of {counts}: {', '.join(names)}"
 
 
 @pickled
@@ -56,6 +59,7 @@ class Fits(Batch):
     cov_sandwich: np.ndarray
     loglik: np.ndarray
     names: tuple[str, ...]
+    cov_jackknife: np.ndarray | None = None
 
     @property
     def se_model(self) -> np.ndarray:
@@ -66,6 +70,13 @@ class Fits(Batch):
     def se_sandwich(self) -> np.ndarray:
         """Standard errors from the sandwich."""
         return np.sqrt(np.diagonal(self.cov_sandwich, axis1=1, axis2=2))
+
+    @property
+    def se_jackknife(self) -> np.ndarray:
+        """Standard errors from the jackknife. They are NaN where a refit failed."""
+        if self.cov_jackknife is None:
+            raise InputError("The jackknife was not computed. Pass jackknife=True.")
+        return np.sqrt(np.diagonal(self.cov_jackknife, axis1=1, axis2=2))
 
 
 def run_batch(
@@ -92,9 +103,30 @@ def run_batch(
     return map_replicates(function, static, shared, unit, replicates, elements, **running)
 
 
-def kept(estimate: Estimate) -> tuple[Any, ...]:
-    """The part of an estimate that ``Fits`` holds."""
-    return estimate.status, *estimate[:4]
+def jackknife_units(jackknife: Any, time: Any) -> np.ndarray | None:
+    """The label that each row is left out under, counted from 0 in each data set."""
+    if isinstance(jackknife, bool | np.bool_):
+        return np.arange(np.shape(time)[-1]) if jackknife else None
+    return np.apply_along_axis(label_codes, -1, np.atleast_1d(jackknife), "jackknife")  # type: ignore[arg-type]
+
+
+def fitted(estimator: Callable[..., Estimate], row: Rows, clustered: bool, **options: Any) -> Any:
+    """What ``Fits`` holds of one data set: its numbers, and the jackknife's if there are units."""
+    options = {**row, **options}
+    time, units = options.pop("time"), options.pop("jackknife", None)
+    estimate, refits = estimator(time, **options), None
+    if units is not None:
+        refits = jackknife(estimator, time, cluster=units if clustered else None, **options).cov
+    return (estimate.status, *estimate[:4]), refits
+
+
+def as_fits(results: Any, names: Any) -> Fits:
+    """From what ``fitted`` gave. There is one warning for each kind of failure."""
+    fits = Fits(*results[0], tuple(names), results[1])  # type: ignore[call-arg]
+    if results[1] is not None and (count := np.sum(fits.converged & np.isnan(results[1][:, 0, 0]))):
+        message = f"The jackknife is NaN in {count:,} replicates, in which a refit failed."
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return fits
 
 
 def reported(batch: Any) -> Any:

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -13,6 +14,7 @@ import pandas as pd
 
 from jaxsurv.analysis.bootstrap import Bootstrap, resample
 from jaxsurv.analysis.display import as_html
+from jaxsurv.analysis.jackknife import Refits, leave_out
 from jaxsurv.core.numerics.newton import Status
 from jaxsurv.core.parametric.family import BUILT_IN
 from jaxsurv.errors import ConvergenceWarning, InputError, one_of
@@ -82,11 +84,26 @@ class Fitted:
         raise NotImplementedError
 
     def _matrix(self, name: str) -> np.ndarray:
-        """A covariance among the fit's numbers."""
-        return self._numbers[name]
+        """A covariance, by its name among the fit's numbers."""
+        if name == "working_cov_jackknife":
+            return self._refits._replace(params=self._to_working(self._refits.params)).cov()
+        return self._refits.cov() if name == "cov_jackknife" else self._numbers[name]
+
+    def _to_working(self, params: np.ndarray) -> np.ndarray:
+        """Rows of estimates, on this fit's working scale."""
+        raise NotImplementedError
+
+    def _refit_arguments(self) -> tuple[Any, ...]:
+        """What follows the columns in a call of the kernel."""
+        return (self._fixed() if self._options.get("fixed") else None,)
+
+    @cached_property
+    def _refits(self) -> Refits:
+        self._require_estimates("jackknife")
+        return leave_out(*self._kernel(), self._refit_arguments(), self._frame)
 
     def _shown_covariances(self, chosen: str) -> tuple[str, ...]:
-        return self._covariances
+        return tuple(dict.fromkeys([*self._covariances, chosen]))
 
     def _default_cov(self) -> str:
         return self._covariances[0] if self._frame.cluster is None else self._covariances[-1]
@@ -137,13 +154,14 @@ class Fitted:
 
     def _cov_kind(self, kind: str | None) -> str:
         kind = self._default_cov() if kind is None else kind
-        one_of("covariance", kind, self._covariances)
+        one_of("covariance", kind, [*self._covariances, "jackknife"])
         return kind
 
     def cov(self, kind: str | None = None) -> pd.DataFrame:
-        """The "model" or "sandwich" covariance, with no small-sample factor.
+        """The "model", "sandwich" or "jackknife" covariance.
 
-        The default is "model", or "sandwich" when there are clusters.
+        The default is "model", or "sandwich" when there are clusters. The sandwich has no
+        small-sample factor. The jackknife refits without each row, or each cluster, in turn.
         """
         matrix = self._matrix(f"cov_{self._cov_kind(kind)}")
         return pd.DataFrame(matrix, self._names(), self._names(), copy=True)
@@ -171,7 +189,7 @@ class Fitted:
         ``running`` may give ``chunk_size`` and ``progress``, as for ``fit_many``.
         """
         self._require_estimates("bootstrap")
-        fixed = self._fixed() if self._options.get("fixed") else None
+        fixed = self._refit_arguments()[0]
         return resample(*self._kernel(), fixed, self._frame, self.params, replicates, seed, running)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":

@@ -9,7 +9,15 @@ from typing import Any
 import click
 
 from jaxsurv.cli.analyses import FILE
-from jaxsurv.cli.output import PICTURES, check_outputs, show, write_csv, write_figure
+from jaxsurv.cli.output import (
+    PICTURES,
+    check_outputs,
+    picture_format,
+    show,
+    write_csv,
+    write_figure,
+    write_plot,
+)
 from jaxsurv.errors import InputError
 
 _FOLDER = click.Path(file_okay=False, path_type=Path)
@@ -84,6 +92,38 @@ def simulate(
 
 
 @click.command()
+@click.argument("study", type=click.Path(exists=True, dir_okay=False, path_type=Path))
+@click.option("--power", "wanted", type=float, help="Find the design that has this power.")
+@click.option("--solve", type=click.Choice(["n", "end"]), help="What --power finds; n by default.")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON in place of the table.")
+@click.option("--csv", type=FILE, help="Write the table as CSV; - for the screen.")
+@click.option("--plot", type=FILE, help="Write the power curves: .png, .pdf or .svg.")
+def power(study: Path, wanted: Any, solve: Any, as_json: bool, csv: Any, plot: Any) -> None:
+    """Compute the power of the tests in a study file, with no simulation.
+
+    \b
+    Example:
+      jaxsurv power examples/trial.toml --power 0.9 --plot power.png
+    """
+    check_outputs(study, csv, plot)
+    if plot:
+        picture_format(plot)
+    if solve and wanted is None:
+        raise InputError("--solve needs --power, the power to reach.")
+    from jaxsurv.cli import study_power
+    from jaxsurv.cli.study_file import read_study
+
+    plan = read_study(study, ("n",) if wanted is None or solve == "end" else ())
+    found = study_power.plans(plan, wanted, solve or "n")
+    table = study_power.as_table(found)
+    text = table.to_string(index=False, float_format="{:.4g}".format)
+    if left := [name for name in plan.estimators if name not in study_power.COVERED]:
+        text += f"\n\nOnly jaxsurv simulate covers: {', '.join(left)}."
+    show(text, {"alpha": plan.tests.alpha, "summary": table}, table, as_json, csv)
+    write_plot(plot, lambda: study_power.draw(found))
+
+
+@click.command()
 @click.argument("paper", type=click.Choice([*_PAPERS, "all"]))
 @click.option(
     "--replicates", type=click.IntRange(2), help="In each cell; 1,000 or 2,000 by default."
@@ -112,4 +152,4 @@ def reproduce(paper: str, replicates: int | None, seed: int, out: Path, ending: 
     click.echo(f"Tables and figures are in {out}", err=True)
 
 
-COMMANDS = (simulate, reproduce)
+COMMANDS = (simulate, power, reproduce)

@@ -5,6 +5,7 @@ values: a failure shows as a status, or as NaN.
 """
 
 from jaxsurv.core.delta import delta_method
+from jaxsurv.core.leave_one_out import jackknife
 from jaxsurv.core.nonparametric.concordance import concordance
 from jaxsurv.core.nonparametric.differences import restricted_mean_difference, survival_difference
 from jaxsurv.core.nonparametric.imputation import impute
@@ -35,6 +36,7 @@ __all__ = [
     "delta_method",
     "fit",
     "impute",
+    "jackknife",
     "kaplan_meier",
     "likelihood_ratio",
     "linear_regression",

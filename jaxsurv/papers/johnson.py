@@ -21,6 +21,7 @@ DESIGNS = {
     "late": js.StaggeredEntry(limits=[20, 1, 0.5], shares=[0.4, 0.2, 0.4]),
 }
 SIZES = [50, 200, 1000]
+JACKKNIFED = 50  # the largest n that gets a jackknife, whose cost grows as n^2
 PARAMETERS = ["lambda", "mu", "sigma"]
 PRINTED = {
     "no covariate": {"lambda": 0.0042, "Intercept": 6.3706, "sigma": 2.4956, "-loglik": 859.0402},
@@ -76,7 +77,41 @@ def trial(key: jax.Array, which: float, censoring: Any, n: int) -> dict[str, Any
     time, event = (jnp.select(chosen, list(column)) for column in zip(*samples, strict=True))
     fit = js.core.fit(time, event)
     errors = {"sandwich": fit.se_sandwich, "model": fit.se_model}
+    errors["jackknife"] = jnp.full(3, jnp.nan)
+    if n <= JACKKNIFED:
+        errors["jackknife"] = js.core.jackknife(js.core.fit, time, event).se
     return {"theta": fit.params, **errors, "converged": fit.converged}
+
+
+def _coverage(table: pd.DataFrame) -> Any:
+    """Each interval's coverage against n, and for the smallest n, the three side by side."""
+    table = table.assign(design=table["design"] + " entry")
+    kinds = {"Sandwich": "coverage", "Inverse Hessian": "coverage_model"}
+    sheet, axes = figure(1, 3, sharey=True)
+    for ax, (title, measure) in zip(axes, kinds.items(), strict=False):
+        js.plots.performance(table, measure, by=["truth", "design"], reference=0.95, ax=ax)
+        ax.set_title(title)
+    small = table[table["n"] == table["n"].min()]
+    each = [
+        small[["truth", "design"]].assign(
+            interval=kind, coverage=small[measure], coverage_mcse=small[f"{measure}_mcse"]
+        )
+        for kind, measure in (kinds | {"Jackknife": "coverage_jackknife"}).items()
+    ]
+    js.plots.performance(pd.concat(each), "coverage", "interval", ax=axes[2])
+    axes[2].set_title(f"n = {table['n'].min()}")
+    labels = [text.get_text() for text in axes[0].get_legend().get_texts()]
+    for ax in axes:
+        ax.set_ylabel("Coverage of 95% intervals for λ" * (ax is axes[0]))
+        ax.get_legend().remove()
+    layout: dict[str, Any] = {
+        "loc": "outside lower center",
+        "ncols": 3,
+        "frameon": False,
+        "handlelength": 3,
+    }
+    sheet.legend(axes[0].containers, labels, **layout)
+    return sheet
 
 
 def theorem(replicates: int, seed: int) -> Report:
@@ -93,9 +128,9 @@ def theorem(replicates: int, seed: int) -> Report:
     parts = []
     for j, name in enumerate(PARAMETERS):
         theta0 = np.array([limit.theta0[j] for limit in limits])
-        robust, model = (
+        robust, model, refitted = (
             results.summary(f"theta[{j}]", theta0, se=f"{kind}[{j}]")
-            for kind in ("sandwich", "model")
+            for kind in ("sandwich", "model", "jackknife")
         )
         columns = {
             "parameter": name,
@@ -109,30 +144,23 @@ def theorem(replicates: int, seed: int) -> Report:
             "coverage_model": model["coverage"],
             "coverage_model_mcse": model["coverage_mcse"],
             **robust[["replicates", "failures"]],
+            "coverage_jackknife": refitted["coverage"],
+            "coverage_jackknife_mcse": refitted["coverage_mcse"],
+            "failures_jackknife": refitted["failures"].where(cells["n"] <= JACKKNIFED),
         }
         parts.append(cells.assign(**columns))
 
-    sheet, axes = figure(1, 2, sharey=True)
-    named = parts[0].assign(design=cells["design"] + " entry")
-    for ax, measure, title in zip(
-        axes, ("coverage", "coverage_model"), ("Sandwich", "Inverse Hessian"), strict=True
-    ):
-        js.plots.performance(named, measure, by=["truth", "design"], reference=0.95, ax=ax)
-        ax.set(title=title, ylabel="Coverage of 95% intervals for λ" * (ax is axes[0]))
-        entries = ax.get_legend()
-        entries.remove()
-    labels = [text.get_text() for text in entries.get_texts()]
-    sheet.legend(
-        ax.containers, labels, loc="outside lower center", ncols=3, frameon=False, handlelength=3
-    )
     shown = parts[0].drop(columns=["parameter", "replicates", *parts[0].filter(like="_mcse")])
     title = f"Johnson: Theorem 1 against {replicates:,} replicates a cell, for lambda"
     note = (
         "n_variance should approach VWV. coverage uses the sandwich, coverage_model the inverse\n"
-        "Hessian. johnson_theorem1.csv adds mu, sigma and the Monte Carlo errors.\n"
+        f"Hessian, and coverage_jackknife, up to n = {JACKKNIFED}, the jackknife.\n"
+        "johnson_theorem1.csv adds mu, sigma and the Monte Carlo errors.\n"
     )
     tables = {"johnson_theorem1": pd.concat(parts, ignore_index=True)}
-    return Report(section(title, shown, 3) + note, tables, {"johnson_coverage": sheet})
+    return Report(
+        section(title, shown, 3) + note, tables, {"johnson_coverage": _coverage(parts[0])}
+    )
 
 
 def reproduce(replicates: int | None = None, seed: int = 1) -> Report:

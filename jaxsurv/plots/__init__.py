@@ -4,6 +4,7 @@ from jaxsurv.plots.coefficients import forest
 from jaxsurv.plots.curves import fitted_survival, kaplan_meier, log_cumulative_hazard
 from jaxsurv.plots.diagnostics import normal_scores, profile, residuals
 from jaxsurv.plots.intervals import zipper
+from jaxsurv.plots.planning import power_curve
 from jaxsurv.plots.studies import lollipop, nested_loop, performance
 from jaxsurv.plots.style import COLORS
 
@@ -17,6 +18,7 @@ __all__ = [
     "nested_loop",
     "normal_scores",
     "performance",
+    "power_curve",
     "profile",
     "residuals",
     "zipper",

@@ -163,10 +163,14 @@ class _FollowUp(Law):
     def __post_init__(self) -> None:
         pass
 
-    def _kinks(self) -> list[Any]:
+    def _kinks(self, shift: Any = 0.0) -> list[Any]:
         design, dropout = self.design, self.design.dropout
         own = [] if dropout is None else dropout._kinks()
         return [*(design.end - date for date in design._changes()), *own]
+
+    def _landmarks(self, levels: Array) -> Array:
+        dropout = self.design.dropout
+        return jnp.full_like(levels, jnp.inf) if dropout is None else dropout._landmarks(levels)
 
     def _present(self, t: Array) -> Array:
         return self.design.entered(jnp.where(self.design.end == jnp.inf, 1e30, self.design.end - t))

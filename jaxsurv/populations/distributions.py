@@ -170,11 +170,12 @@ class Uniform(Law):
         super().__post_init__()
         by_subject("high - low", self.high - self.low, positive=True)
 
-    def _kinks(self) -> list[Any]:
-        return [self.low, self.high]
+    def _kinks(self, shift: Any = 0.0) -> list[Any]:
+        return [self.low + shift, self.high + shift]
 
     def log_survival(self, t: ArrayLike, shift: ArrayLike = 0.0) -> Array:
-        return jnp.log1p(-jnp.clip((as_float(t) - shift - self.low) / (self.high - self.low), 0, 1))
+        gone = jnp.maximum((as_float(t) - shift - self.low) / (self.high - self.low), 0)
+        return jnp.where(gone >= 1, -jnp.inf, jnp.log1p(-jnp.where(gone >= 1, 0.0, gone)))
 
     def log_density(self, t: ArrayLike, shift: ArrayLike = 0.0) -> Array:
         inside = (as_float(t) - shift >= self.low) & (as_float(t) - shift <= self.high)

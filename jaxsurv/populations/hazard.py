@@ -1,6 +1,7 @@
 """A truth from the user's own hazard or cumulative hazard."""
 
 import inspect
+import pickle
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, field
 from functools import cache
@@ -100,6 +101,15 @@ class Hazard(Law):
         options += f", breaks={list(self.breaks)}" * bool(self.breaks)
         return f"Hazard({name}, {dict(sorted(self.parameters.items()))}{options})"
 
+    def _to_stored(self) -> dict[str, Any]:
+        import cloudpickle  # plain pickle refuses lambdas and a notebook's functions
+
+        return {**vars(self), "function": cloudpickle.dumps(self.function)}
+
+    @classmethod
+    def _from_stored(cls, function: bytes, **rest: Any) -> "Hazard":
+        return cls(pickle.loads(function), **rest)
+
     def _given(self, t: Array) -> Array:
         value = jnp.asarray(self.function(t, **self.parameters), t.dtype)
         return jnp.broadcast_to(value, jnp.broadcast_shapes(value.shape, t.shape))
@@ -109,7 +119,7 @@ class Hazard(Law):
             return jax.jvp(self._given, (t,), (jnp.ones_like(t),))[1]  # type: ignore[no-any-return]
         return self._given(t)
 
-    def _kinks(self) -> list[Any]:
+    def _kinks(self, shift: Any = 0.0) -> list[Any]:
         return [*self.breaks, *_switches(self._given)]
 
     def _edges(self) -> list[Any]:
@@ -159,5 +169,5 @@ class Hazard(Law):
     def inverse_hazard(self, cumulative: Array, shift: ArrayLike = 0.0) -> Array:
         target = as_float(cumulative) / jnp.exp(shift)
         time, error = solve(self._extend, self._rate, target)
-        time = unless(error > _TOLERANCE * target, _UNSETTLED, time)
+        time = unless((error > _TOLERANCE * target) & (time > 0), _UNSETTLED, time)
         return unless(jnp.isnan(time), _NEGATIVE, time)

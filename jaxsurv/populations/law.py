@@ -40,9 +40,13 @@ class Law:
         """The family, the linear predictor, and the family's parameters."""
         raise NotImplementedError
 
-    def _kinks(self) -> list[Any]:
+    def _kinks(self, shift: Any = 0.0) -> list[Any]:
         """The times at which the hazard is not smooth."""
         return []
+
+    def _landmarks(self, levels: Array) -> Array:
+        """Times that show its scale, near where the cumulative hazard has those values."""
+        return self.inverse_hazard(levels)
 
     def _evaluate(self, function: str, t: ArrayLike, shift: ArrayLike, before: float) -> Array:
         name, eta, *given = self._model()

@@ -52,8 +52,8 @@ class Mixture(Law):
         shares = shares_of("shares", self.shares, len(truths), "truths")
         vars(self).update(truths=truths, shares=shares, cure=cure)
 
-    def _kinks(self) -> list[Any]:
-        return [time for truth in self.truths for time in truth._kinks()]
+    def _kinks(self, shift: Any = 0.0) -> list[Any]:
+        return [time for truth in self.truths for time in truth._kinks(shift)]
 
     def _uncured(self, values: Sequence[Array]) -> Array:
         shares = jnp.stack(self.shares)  # type: ignore[arg-type]

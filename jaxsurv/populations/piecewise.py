@@ -43,7 +43,7 @@ class PiecewiseExponential(Law):
         if is_known(self.breaks) and any(np.any(a > b) for a, b in pairwise(self.breaks)):
             raise InputError(f"breaks must be in increasing order, not {list(self.breaks)}.")
 
-    def _kinks(self) -> list[Any]:
+    def _kinks(self, shift: Any = 0.0) -> list[Any]:
         return list(self.breaks)
 
     def _pieces(self) -> Iterator[tuple[Any, Any, Any]]:

@@ -1,7 +1,10 @@
-"""The law of (time, event) as a weighted data set, by tanh-sinh quadrature over probabilities."""
+"""Stretch a design to censor a given share, by tanh-sinh quadrature over the censoring times.
+
+A design in a study's grid seeds its cell by its digits, so this rule must not change.
+"""
 
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -10,29 +13,14 @@ from jaxsurv.errors import InputError
 from jaxsurv.populations.censoring import Censoring, RandomCensoring, as_design
 from jaxsurv.populations.distributions import Exponential
 from jaxsurv.populations.law import Law, require_law
+from jaxsurv.populations.own_code import own_code
 from jaxsurv.populations.sampling import covariate_effect
 from jaxsurv.populations.settings import number
 from jaxsurv.runtime.compiling import computing_in
+from jaxsurv.runtime.fingerprint import edition
 from jaxsurv.runtime.padding import pad, padded_size
 
-
-class Rule(NamedTuple):
-    """The spacing of the nodes, and the smallest tail probability that they reach."""
-
-    step: float
-    depth: float
-
-
-FINE, COARSE = Rule(1 / 20, 1e-60), Rule(1 / 12, 1e-30)
-
-
-class Population(NamedTuple):
-    """Weighted rows that stand for infinitely many subjects."""
-
-    time: np.ndarray
-    event: np.ndarray
-    weight: np.ndarray
-    cohort: np.ndarray
+_STEP, _DEPTH = 1 / 12, 1e-30  # the nodes' spacing, and the smallest tail that they reach
 
 
 @jax.jit(static_argnums=1)
@@ -44,7 +32,7 @@ def evaluate(law: Law, name: str, values: Any, shift: Any = 0.0) -> np.ndarray:
     """A distribution's method in float64, compiled for few shapes. Works while tracing, too."""
     values, shift = np.broadcast_arrays(np.asarray(values, float), np.asarray(shift, float))
     padded = (pad(a.ravel(), padded_size(max(values.size, 257))) for a in (values, shift))
-    with computing_in(), jax.ensure_compile_time_eval():
+    with computing_in(), edition(own_code(law)), jax.ensure_compile_time_eval():
         return np.asarray(_method(law, name, *padded))[: values.size].reshape(values.shape)
 
 
@@ -54,12 +42,12 @@ def _support(law: Law) -> np.ndarray:
     return ends[np.isfinite(ends)]
 
 
-def _nodes(law: Law, limit: float, kinks: Any, rule: Rule) -> tuple[np.ndarray, np.ndarray]:
+def _nodes(law: Law, limit: float, kinks: Any) -> tuple[np.ndarray, np.ndarray]:
     """Times and probabilities that integrate over the law up to ``limit``, split at the kinks."""
-    reach = np.arcsinh(-np.log(rule.depth) / np.pi)
-    s = rule.step * np.arange(-int(reach / rule.step), int(reach / rule.step) + 1)
+    reach = np.arcsinh(-np.log(_DEPTH) / np.pi)
+    s = _STEP * np.arange(-int(reach / _STEP), int(reach / _STEP) + 1)
     v, rest = (1 / (1 + np.exp(sign * np.pi * np.sinh(s))) for sign in (-1, 1))
-    weight = rule.step * np.pi * np.cosh(s) * v * rest
+    weight = _STEP * np.pi * np.cosh(s) * v * rest
 
     ends = np.minimum(
         -evaluate(law, "log_survival", [*(t for t in kinks if t < limit), limit]), 700
@@ -74,36 +62,17 @@ def _nodes(law: Law, limit: float, kinks: Any, rule: Rule) -> tuple[np.ndarray, 
     return np.minimum(times, limit), np.concatenate(weights)
 
 
-def _censoring_nodes(truth: Law, design: Censoring, rule: Rule) -> list[tuple[Any, Any]]:
+def _censoring_nodes(truth: Law, design: Censoring) -> list[tuple[Any, Any]]:
     """For each cohort, the censoring times and their probabilities within it."""
     limits, _, loss, scale = design.cohorts()
     if loss is None:
         return [(np.array([limit]), np.ones(1)) for limit in limits]
     nodes = []
     for limit in limits:
-        time, weight = _nodes(
-            loss, limit / scale, [*_support(truth) / scale, *_support(loss)], rule
-        )
+        time, weight = _nodes(loss, limit / scale, [*_support(truth) / scale, *_support(loss)])
         at_limit = np.exp(evaluate(loss, "log_survival", limit / scale))
         nodes.append((np.append(time * scale, limit), np.append(weight, at_limit)))
     return nodes
-
-
-def population(truth: Law, design: Censoring, rule: Rule) -> Population:
-    """Deaths weighted by the chance of being uncensored, and censorings by that of being alive."""
-    limits, shares, loss, scale = design.cohorts()
-    kinks = [*_support(truth), *([] if loss is None else _support(loss) * scale)]
-    parts = []
-    for i, (lost, chance) in enumerate(_censoring_nodes(truth, design, rule)):
-        died, weight = _nodes(truth, limits[i], kinks, rule)
-        if loss is not None:
-            weight = weight * np.exp(evaluate(loss, "log_survival", died / scale))
-        weight = np.append(weight, chance * np.exp(evaluate(truth, "log_survival", lost)))
-        event = np.arange(weight.size) < died.size
-        parts.append(
-            (np.append(died, lost), event, weight * shares[i] / sum(shares), 0 * event + i)
-        )
-    return Population(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def calibrate(
@@ -128,7 +97,7 @@ def calibrate(
         shift = np.atleast_1d(np.asarray(covariate_effect(x, beta)))[:, None]
 
     def excess(log_factor: float) -> float:
-        nodes = _censoring_nodes(truth, design.stretched(float(np.exp(log_factor))), COARSE)
+        nodes = _censoring_nodes(truth, design.stretched(float(np.exp(log_factor))))
         alive = [np.exp(evaluate(truth, "log_survival", t, shift)).mean(0) @ w for t, w in nodes]
         return float(np.dot(alive, design.cohorts().shares)) - share
 

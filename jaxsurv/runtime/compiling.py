@@ -32,10 +32,25 @@ def _with_xla(call: Call, avals: tuple[Any, ...]) -> Any:
 
 def run(function: Callable[..., Any], *args: Any, **static: Any) -> Any:
     """Call ``function`` compiled, in float64, and return NumPy arrays. Keywords are static."""
+    return _run(function, args, static)
+
+
+def run_unpadded(function: Callable[..., Any], args: Any, static: Any, code: Any = None) -> Any:
+    """The same, compiled for these shapes alone. ``code`` identifies any functions in ``args``."""
+    if code is None:
+        return _run(function, args, static, any_length=False)
+    return _run(_ignoring_code, args, {"inner": function, "code": code, **static}, any_length=False)
+
+
+def _ignoring_code(*args: Any, inner: Callable[..., Any], code: Any, **static: Any) -> Any:
+    return inner(*args, **static)
+
+
+def _run(function: Callable[..., Any], args: Any, static: Any, any_length: bool = True) -> Any:
     leaves, tree = jax.tree.flatten((args, {}))
     with computing_in():
         avals = tuple(map(jax.typeof, leaves))
-        call = call_of(function, static, tree, avals)
+        call = call_of(function, static, tree, avals, any_length)
         choice = against_lanes() or call.template.choose((False,) * len(leaves), call.symbols, 1)
         report(call.template.name, choice)
         if isinstance(choice, str):

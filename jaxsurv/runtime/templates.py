@@ -4,6 +4,7 @@ The rows' length is a symbol, so JAX itself refuses any code that would depend o
 function is traced again for each length.
 """
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -87,7 +88,7 @@ class Template(Compilable):
         self._traced: Any = None
         # Our own functions are known by name. A user's family is known only by its trace.
         source = _lasting_name((function, static)) or describe(self.program()).digest
-        self._identity = f"{source} {tree} {specs} {bounds} {settings}"
+        self._identity = re.sub(r" at 0x\w+", "", f"{source} {tree} {specs} {bounds} {settings}")
         self.outputs = remembered((build(), self._identity), self._outputs)
 
     def identity(self) -> str:
@@ -164,7 +165,13 @@ class Call(NamedTuple):
         return jax.tree.unflatten(jax.tree.structure(self.template.outputs), leaves)
 
 
-def call_of(function: Callable[..., Any], static: Mapping[str, Any], tree: Any, avals: Any) -> Call:
+def call_of(
+    function: Callable[..., Any],
+    static: Mapping[str, Any],
+    tree: Any,
+    avals: Any,
+    any_length: bool = True,
+) -> Call:
     """``tree`` holds ``(args, kwargs)``. The lengths of long vectors among them become symbols."""
     vectors = [aval.shape[0] for aval in avals if len(aval.shape) == 1 and aval.shape[0] > 0]
     names: dict[int, str] = {}
@@ -184,6 +191,6 @@ def call_of(function: Callable[..., Any], static: Mapping[str, Any], tree: Any, 
             bool(symbols), None if _lasting_name(arguments[:2]) else edition.value, *arguments
         )
 
-    if general := template(names, symbols):
+    if any_length and (general := template(names, symbols)):
         return Call(general, tuple(symbols.items()))
     return Call(template({}, {}), ())  # type: ignore[arg-type]

@@ -33,7 +33,10 @@ HOMES = {
     "frame": "formulas.model_frame.Frame",
     "results": "simulation.results.Results",
     "curve": "simulation.outputs.Curve",
-    "limit": "theory.asymptotics.Limit",
+    "limit": "theory.limit.Limit",
+    "power": "theory.plan.Power",
+    "cheapest": "theory.cheapest.Cheapest",
+    "core jackknife": "core.leave_one_out.Jackknife",
     "family": "core.parametric.family.Family",
     "status": "core.numerics.newton.Status",
     "core units": "core.numerics.scaling.Units",
@@ -86,7 +89,11 @@ def restore(kind: str, version: int, fields: dict[str, Any]) -> Any:
     if not dataclasses.is_dataclass(cls):
         return cls(**fields)
     value = object.__new__(cls)  # type: ignore[arg-type]
-    vars(value).update({f.name: fields[f.name.lstrip("_")] for f in dataclasses.fields(cls)})
+    for f in dataclasses.fields(cls):  # a field that was added later has a default
+        name = f.name.lstrip("_")
+        vars(value)[f.name] = (
+            fields[name] if f.default is dataclasses.MISSING else fields.get(name, f.default)
+        )
     return value
 
 

@@ -1,108 +1,102 @@
-"""Johnson's Theorem 1 for any family: where the estimate goes as n grows, and how it varies."""
+"""Johnson's Theorem 1 for any model: where the estimate goes as n grows, and how it varies."""
 
-import math
-import warnings
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax
+import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 
-from jaxsurv import core
-from jaxsurv.core.arguments import by_name
-from jaxsurv.core.parametric.family import Family, as_family, to_clock
-from jaxsurv.core.parametric.likelihood import Rows, row_loglik
-from jaxsurv.core.parametric.units import working_order
-from jaxsurv.errors import ConvergenceWarning, InputError, one_of
-from jaxsurv.populations.censoring import Censoring, as_design
-from jaxsurv.populations.law import Law, require_law
-from jaxsurv.populations.quadrature import COARSE, FINE, Population, evaluate, population
-from jaxsurv.populations.settings import number
-from jaxsurv.runtime.compiling import computing_in, run
-from jaxsurv.runtime.padding import pad, pad_rows, padded_size
-from jaxsurv.storage.pickles import pickled
-
-
-@pickled
-@dataclass(frozen=True, eq=False, repr=False)
-class Limit:
-    """sqrt(n) (estimate - theta0) tends to a normal with covariance ``cov`` = V W V'.
-
-    ``H`` is minus the Kullback-Leibler information at ``theta0``, and V is the inverse of its
-    Hessian. W is the score's second moment, which is exact when cohorts are drawn at random; the
-    ``_fixed_entry`` versions hold when their sizes are fixed. Arrays follow ``names``.
-    """
-
-    names: tuple[str, ...]
-    theta0: np.ndarray
-    H: float
-    V: np.ndarray
-    W: np.ndarray
-    cov: np.ndarray
-    W_fixed_entry: np.ndarray
-    cov_fixed_entry: np.ndarray
-    censored: float
-    converged: bool
-
-    def __post_init__(self) -> None:
-        for value in vars(self).values():
-            if isinstance(value, np.ndarray):
-                value.setflags(write=False)
-
-    def summary(self, n: int = 1) -> pd.DataFrame:
-        """The limit, and the true and the inverse-Hessian standard errors at sample size n."""
-        n = number("n", n, positive=True)
-        errors = {"se_sandwich": np.diag(self.cov), "se_model": -np.diag(self.V)}
-        columns = {name: np.sqrt(variance / n) for name, variance in errors.items()}
-        return pd.DataFrame({"theta0": self.theta0, **columns}, index=list(self.names))
-
-    def sample_size(self, parameter: str, se: float) -> int:
-        """The smallest n at which that parameter's standard error is at most ``se``."""
-        one_of("parameter", parameter, self.names)
-        if not self.converged:
-            raise InputError("The theorem's conditions fail here, so it gives no sample size.")
-        variance = np.diag(self.cov)[self.names.index(parameter)]
-        return math.ceil(variance / number("se", se, positive=True) ** 2)
-
-    def __repr__(self) -> str:
-        state = "" if self.converged else " (THE CONDITIONS FAIL)"
-        title = f"Large-sample limit{state}: {self.censored:.1%} censored, H = {self.H:.5g}"
-        return f"{title}\n{self.summary().to_string()}\nDivide the errors by sqrt(n)."
+from jaxsurv.core.numerics.linalg import sandwich
+from jaxsurv.core.numerics.newton import Status
+from jaxsurv.core.parametric.family import BUILT_IN, Family, as_family
+from jaxsurv.errors import InputError, one_of, unknown
+from jaxsurv.populations.censoring import Censoring
+from jaxsurv.populations.law import Law
+from jaxsurv.populations.settings import is_known
+from jaxsurv.theory.computing import UNSETTLED, computed, require_integrable, warn_that
+from jaxsurv.theory.curves import Source
+from jaxsurv.theory.estimates import cox_theorem, family_theorem
+from jaxsurv.theory.limit import Limit
+from jaxsurv.theory.population import population
+from jaxsurv.theory.setting import Setting, settings_of
+from jaxsurv.theory.times import CHECK, RULE, Rule
 
 
-def _solve(time: Any, event: Any, weight: Any, fixed: Any, family: Family) -> Any:
-    estimate = core.fit(time, event, family=family, counts=weight, fixed=fixed)
-    rows = Rows(to_clock(family, time), event, None)
-    scores = jax.jacfwd(lambda theta: row_loglik(family, rows, *working_order(family, theta)))
-    return estimate, scores(estimate.params)
+def _limit(setting: Setting, rule: Rule, fixed: Any, model: Any) -> dict[str, Any]:
+    people = population(setting, rule)
+    found = cox_theorem(people, fixed) if model == "cox" else family_theorem(people, model, fixed)
+    return {
+        **{name: getattr(found, name) for name in ("theta0", "H", "V", "W", "cov", "status")},
+        "W_fixed_entry": found.W - found.between,
+        "cov_fixed_entry": found.cov - sandwich(found.V, found.between),
+        "censored": 1 - jnp.sum(people.deaths),
+        "outside": (people.unending, people.unaccounted),
+        "negative": jnp.sum(jnp.where(people.times()[None, :] > 0, 0.0, people.masses())),
+    }
 
 
-def _at_rule(rows: Population, family: Family, fixed: Any) -> tuple[Population, Any, np.ndarray]:
-    inside = np.isfinite(rows.time) & ((rows.time > 0) | (family.support == "real"))
-    if rows.weight[~inside].sum() > 1e-12 or not inside.any():
-        raise InputError(
-            f"A share {rows.weight[~inside].sum():.3g} of the observed times is infinite or not "
-            f"positive, which the {family.name} family cannot fit. Change truth or censoring."
-        )
-    rows = Population(*(column[inside & (rows.weight > 0)] for column in rows))
-    size = padded_size(max(rows.time.size, 257))
-    rows = pad_rows(rows, size)._replace(weight=pad(rows.weight, size, 0.0))
-    return rows, *run(_solve, rows.time, rows.event, rows.weight, fixed, family=family)
+def model_and_names(
+    model: Any, covariates: list[str], others: Sequence[str] = ()
+) -> tuple[Any, list[str]]:
+    """ "cox" or a Family, and the names of its parameters."""
+    if model == "cox":
+        if not covariates:
+            raise InputError("Cox's model needs a covariate: give x, or a truth for each arm.")
+        return model, covariates
+    try:
+        family = as_family(model)
+    except InputError:
+        raise unknown("test" if others else "family", model, [*others, "cox", *BUILT_IN]) from None
+    return family, family.names(["Intercept", *covariates])
+
+
+def _held(fixed: Mapping[str, Any] | None, names: list[str]) -> Any:
+    for name in fixed or ():
+        one_of("parameter", name, names)
+    values = [fixed.get(name, np.nan) for name in names] if fixed else None
+    return values and (np if is_known(values) else jnp).array(values, float)
+
+
+def _problem(found: dict[str, Any], rough: dict[str, Any], tolerance: float) -> str | None:
+    if found["status"] != Status.CONVERGED:
+        return f"there is no regular interior maximum: {Status(int(found['status'])).message}"
+    se = np.sqrt(np.diag(found["cov"]))
+    close = np.abs(rough["cov"] - found["cov"]) <= tolerance * np.outer(se, se)
+    close &= np.abs(rough["theta0"] - found["theta0"]) <= tolerance * se
+    return None if close.all() else UNSETTLED
 
 
 def asymptotics(
-    truth: Law,
-    censoring: Censoring | None = None,
+    truth: Law | Sequence[Law],
+    censoring: Censoring | Sequence[Censoring] | None = None,
     family: str | Family = "boxcox",
     *,
     fixed: dict[str, float] | None = None,
+    x: Any = None,
+    shares: Any = None,
+    beta: Any = None,
+    model_x: Any = None,
+    arm: Any = None,
+    ratio: Sequence[float] | None = None,
 ) -> Limit:
-    """The large-sample law of ``family``'s estimate when the lifetimes really follow ``truth``.
+    """The large-sample law of a model's estimate when the lifetimes really follow ``truth``.
 
     It is found by quadrature, with no simulation. If the theorem's conditions visibly fail, there
-    is one warning and ``converged`` is false. For Box-Cox the order is (lambda, mu, sigma), with
-    mu named Intercept.
+    is one warning and ``converged`` is false. Under ``jax.grad`` or ``jit`` it is a pure function
+    of the numbers in its arguments, and nothing is checked.
+
+    Args:
+        truth, censoring: Either may be a list, with one for each arm.
+        family: Any family, or "cox". For Box-Cox the order is (lambda, mu, sigma), with mu named
+            Intercept.
+        fixed: Parameters to hold.
+        x: Covariates: rows (m, p), a table, or a list or dict of independent distributions.
+        shares: Of the rows, in any unit. They are equal by default.
+        beta: The effects of ``x`` in the truth, as in ``sample``: a list, or a dict by name.
+        model_x: The rows as the model sees them: names of columns, other rows, or a function that
+            works row by row on ``x``. The default is ``x``.
+        arm, ratio: By default the arms are randomised in ``ratio``, and the model gets the
+            covariate "arm". ``arm`` gives each row's instead, and the model gets no more.
 
     >>> import jaxsurv as js
     >>> limit = js.asymptotics(js.Exponential(rate=1.0), js.StaggeredEntry(limits=[3, 2, 1]))
@@ -111,42 +105,25 @@ def asymptotics(
     >>> limit.sample_size("lambda", se=0.05)
     197
     """
-    require_law("truth", truth)
-    family, design = as_family(family), as_design(censoring)
-    names = family.names(["Intercept"])
-    with computing_in():
-        held = jax.tree.map(np.asarray, by_name(fixed, names, float))
-    rows, estimate, scores = _at_rule(population(truth, design, FINE), family, held)
-    rough = _at_rule(population(truth, design, COARSE), family, held)[1]
-
-    problem = None
-    if not estimate.converged:
-        problem = (
-            f"there is no regular interior maximum: {core.Status(int(estimate.status)).message}"
-        )
-    else:
-        se = np.sqrt(np.diag(estimate.cov_sandwich))
-        close = np.abs(rough.cov_sandwich - estimate.cov_sandwich) <= 1e-5 * np.outer(se, se)
-        if not (close.all() and np.all(np.abs(rough.params - estimate.params) <= 1e-5 * se)):
-            problem = "an integral does not settle, so a moment that it needs may be infinite"
-    if problem:
-        warnings.warn(f"Theorem 1 does not apply: {problem}.", ConvergenceWarning, stacklevel=2)
-
-    weighted = np.where(rows.weight[:, None] > 0, scores, 0.0) * rows.weight[:, None]
-    cohorts = [rows.cohort == i for i in np.unique(rows.cohort)]
-    means = np.array([weighted[c].sum(0) / np.sqrt(rows.weight[c].sum()) for c in cohorts])
-    v, w, between = -estimate.cov_model, weighted.T @ scores, means.T @ means
-    density, survival = (evaluate(truth, f, rows.time) for f in ("log_density", "log_survival"))
-    best = np.where(rows.event, density, survival)
-    return Limit(
-        names=tuple(names),
-        theta0=estimate.params,
-        H=float(estimate.loglik - rows.weight @ np.where(np.isfinite(best), best, 0.0)),
-        V=v,
-        W=w,
-        cov=estimate.cov_sandwich,
-        W_fixed_entry=w - between,
-        cov_fixed_entry=estimate.cov_sandwich - v @ between @ v,
-        censored=float(rows.weight @ ~rows.event),
-        converged=problem is None,
-    )
+    setting, other, covariates = settings_of(truth, censoring, x, shares, beta, model_x, arm, ratio)
+    model, names = model_and_names(family, covariates)
+    held = _held(fixed, names)
+    found = computed(_limit, setting, RULE, held, model=model)
+    (unending, unaccounted), negative = found.pop("outside"), found.pop("negative")
+    converged = found["status"] == Status.CONVERGED
+    if is_known(found):
+        require_integrable(unending, unaccounted, setting)
+        outside = negative + (unaccounted if unaccounted > 1e-7 else 0.0)
+        if outside > 1e-12 and getattr(model, "support", "") != "real":
+            raise InputError(
+                f"A share {outside:.3g} of the observed times is not positive, or is too "
+                "concentrated to integrate. Change truth or censoring."
+            )
+        rough = computed(_limit, other, CHECK, held, model=model)
+        if problem := _problem(found, rough, 1e-5 if other is setting else 2e-3):
+            warn_that(f"Theorem 1 does not apply: {problem}.")
+        found.update(H=float(found["H"]), censored=float(found["censored"]))
+        converged = problem is None
+    del found["status"]
+    source = Source(setting, model, held, covariates, model_x is None)
+    return Limit(tuple(names), **found, converged=converged, _source=source)

@@ -185,3 +185,20 @@ def test_a_study_file_with_visits_a_frailty_or_a_cure(top, truth, rate, tmp_path
     row = pd.read_csv("a.csv").iloc[0]
     assert abs(row["mean"] - np.log(rate)) < 4 * row["mean_mcse"]
     assert top.startswith("frailty") or abs(row["true_value"] - np.log(rate)) < 1e-7
+
+
+def test_power_from_a_study_file(tmp_path):
+    (tmp_path / "study.toml").write_text((ROOT / "examples" / "trial.toml").read_text())
+    result = invoke("power", "study.toml", "--csv", "a.csv", "--plot", "a.pdf")
+    assert "simulate covers: maxcombo" in result.stdout
+    row = pd.read_csv("a.csv").query("estimator == 'logrank' and end == 40").iloc[0]
+    close(row[["power", "events"]], [0.863, 321.54], 0.005)
+    for solve, expected in [("n", 500), ("end", 40)]:
+        wanted = str(row["power"] - 1e-9)
+        (tmp_path / "study.toml").write_text(
+            (ROOT / "examples" / "trial.toml")
+            .read_text()
+            .replace(', "restricted_mean_difference"', "")
+        )
+        found = invoke("power", "study.toml", "--power", wanted, "--solve", solve, "--json")
+        close(json.loads(found.stdout)["summary"][-1][solve], expected, 1e-6)

@@ -36,7 +36,7 @@ def test_each_replicate_equals_plain_numpy():
 
 
 def test_reproduce_writes_every_table_and_figure(tmp_path, monkeypatch):
-    monkeypatch.setattr(johnson, "SIZES", [200])
+    monkeypatch.setattr(johnson, "SIZES", [50, 200])
     monkeypatch.setitem(lee.GRID, "n", [30])
     result = CliRunner().invoke(
         main,

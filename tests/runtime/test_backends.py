@@ -142,12 +142,11 @@ def routes(caplog):
 
 
 @pytest.mark.parametrize(("name", "n"), SIZES)
-def test_both_back_ends_agree_on_every_processor(name, n, monkeypatch, routes):
-    data, found = batch(n), []
-    older = list(TARGETS.values())[1:]
-    if name.endswith(("interval", "entry")):  # these are slow to compile, so they take turns
-        older = [older[len(name) % len(older)]]
-    for target in [TARGETS["host"], *older]:
+def test_both_back_ends_agree_on_every_processor(name, n, monkeypatch, routes, thorough):
+    data, found, targets = batch(n), [], list(TARGETS.values())
+    if not thorough:  # the processors take turns
+        targets = [targets[SIZES.index((name, n)) // 2 % len(targets)]]
+    for target in targets:
         monkeypatch.setattr(machine, "_host", lambda target=target: target)
         found.append(run(name, data))
     assert routes() == {"lanes"}

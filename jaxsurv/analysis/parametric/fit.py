@@ -64,6 +64,12 @@ class ParametricFit(LikelihoodFit):
         rows = self._frame.columns(*names, x=self._design.x)
         return solve_rows, {"family": self.family, "intercept": self._design.intercept}, rows
 
+    def _refit_arguments(self) -> tuple[Any, ...]:
+        return *super()._refit_arguments(), self._numbers["params"]
+
+    def _to_working(self, params: np.ndarray) -> np.ndarray:
+        return prediction.on_working_scale(self._estimated("predictions"), params)
+
     def _run(self, fixed: Mapping[str, float], start: Mapping[str, float], solver: Any) -> Numbers:
         solve, static, rows = self._kernel()
         given = [
@@ -113,7 +119,7 @@ class ParametricFit(LikelihoodFit):
 
     def _predict(self, kind: str, at: Any, newdata: Any, level: float, cov: Any) -> pd.DataFrame:
         model = self._estimated("predictions")
-        matrix = self._numbers[f"working_cov_{self._cov_kind(cov)}"]
+        matrix = self._matrix(f"working_cov_{self._cov_kind(cov)}")
         return prediction.table(model, kind, at, *self._new_rows(newdata), matrix, level)
 
     def summary(self, cov: str | None = None, level: float = 0.95) -> pd.DataFrame:

@@ -9,7 +9,9 @@ from jaxsurv import core
 from jaxsurv.analysis.batches import (
     Fits,
     Rows,
-    kept,
+    as_fits,
+    fitted,
+    jackknife_units,
     reported,
     run_batch,
 )
@@ -19,8 +21,8 @@ from jaxsurv.formulas.batch_arrays import batch_arrays
 from jaxsurv.formulas.options import checked_values
 
 
-def _fit(fixed: Any, row: Rows, family: Family) -> Any:
-    return kept(core.fit(**row, family=family, fixed=fixed))
+def _fit(fixed: Any, row: Rows, family: Family, clustered: bool) -> Any:
+    return fitted(core.fit, row, clustered, family=family, fixed=fixed)
 
 
 def fit_many(
@@ -35,12 +37,14 @@ def fit_many(
     entry: Any = None,
     upper: Any = None,
     fixed: Mapping[str, float] | None = None,
+    jackknife: Any = False,
     **running: Any,
 ) -> Fits:
     """Fit R data sets of n rows each, with both covariances.
 
     ``time`` and ``event`` are (R, n), and ``x`` is (R, n, p), without a column of ones. An array
     without the first axis is shared by all replicates. The other columns are as in ``core.fit``.
+    ``jackknife`` adds that covariance: True leaves out each row, and labels each cluster.
     ``running`` may give ``precision``, ``chunk_size`` and ``progress``, as for ``simulate``, and a
     thread pool as ``executor``. A replicate that fails is flagged alone, and there is one warning.
 
@@ -51,9 +55,13 @@ def fit_many(
     """
     family = as_family(family)
     optional = {"weights": weights, "counts": counts, "offset": offset, "entry": entry}
-    rows = batch_arrays(time, event=event, x=x, upper=upper, **optional)
+    rows = batch_arrays(
+        time, event=event, x=x, upper=upper, jackknife=jackknife_units(jackknife, time), **optional
+    )
     names = family.names(default_names(rows["x"].shape[2] if "x" in rows else 0))
     fixed = checked_values(fixed, names, family.positive, "fixed")
     held = np.array([fixed.get(name, np.nan) for name in names]) if fixed else None
-    results = run_batch(_fit, {"family": family}, held, rows, running)
-    return reported(Fits(*results, tuple(names)))  # type: ignore[call-arg]
+    results = run_batch(
+        _fit, {"family": family, "clustered": np.ndim(jackknife) > 0}, held, rows, running
+    )
+    return reported(as_fits(results, names))

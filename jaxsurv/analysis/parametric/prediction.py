@@ -11,7 +11,7 @@ from jaxsurv.core.numerics.scaling import Units
 from jaxsurv.core.parametric.family import Family
 from jaxsurv.core.parametric.likelihood import constrain, scalars
 from jaxsurv.core.parametric.prediction import draw, predict
-from jaxsurv.core.parametric.units import working_design, working_order
+from jaxsurv.core.parametric.units import to_working, working_design, working_order
 from jaxsurv.errors import InputError
 from jaxsurv.formulas.options import normal_quantile
 from jaxsurv.memory import require_memory
@@ -36,6 +36,15 @@ class Estimated(NamedTuple):
     def static(self) -> dict[str, Any]:
         """The part that is compiled in."""
         return {"family": self.family, "intercept": self.intercept}
+
+
+def _working(params: Any, units: Units, family: Family) -> Any:
+    return jax.vmap(lambda own: to_working(family, own, units))(params)
+
+
+def on_working_scale(model: Estimated, params: np.ndarray) -> np.ndarray:
+    """Rows of estimates in the data's units, on the model's working scale."""
+    return run(_working, params, model.units, family=model.family)  # type: ignore[no-any-return]
 
 
 def on_log_scale(

@@ -53,10 +53,15 @@ class CoxFit(LikelihoodFit):
 
     def _matrix(self, name: str) -> np.ndarray:
         """The sandwich waits until it is wanted, which for a large table it often is not."""
+        if "jackknife" in name:
+            return super()._matrix(name)
         if "sandwich" not in name or not self.converged:
             return self._numbers[name.replace("sandwich", "model")]  # NaN after a failure
         spread = 1.0 if name.startswith("working") else self._numbers["spread"]
         return self._sandwich / np.outer(spread, spread)
+
+    def _to_working(self, params: np.ndarray) -> np.ndarray:
+        return params * self._numbers["spread"]  # type: ignore[no-any-return]
 
     @cached_property
     def _sandwich(self) -> np.ndarray:

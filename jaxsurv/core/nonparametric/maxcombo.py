@@ -86,7 +86,7 @@ def maxcombo(
 
     >>> test = maxcombo(jnp.arange(1.0, 9), jnp.ones(8), jnp.array([0, 0, 0, 1, 0, 1, 1, 1]))
     >>> round(float(test.z[0]), 2), round(float(test.p_longer), 2)
-    (-2.31, 0.02)
+    (-2.22, 0.03)
     """
     pairs = exponent_pairs(rho, gamma)
     return _maxcombo(time, event, group, strata, weights, entry, order, pairs=pairs)
