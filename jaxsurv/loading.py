@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from jaxsurv.core.parametric.family import BUILT_IN, Family
+from jaxsurv.core.parametric.family import Family, as_family
 from jaxsurv.errors import InputError
 from jaxsurv.formulas.trust import risky_word
 from jaxsurv.simulation.results import Results, results_from_checkpoint
@@ -14,13 +14,14 @@ from jaxsurv.storage.results import read_results
 
 
 def _fit(model: str, built_in: bool, stored: StoredFit, family: Family | None, trust: bool) -> Any:
-    if not trust and (word := risky_word(stored.formula)):
+    text = " + ".join([stored.formula, *stored.options.get("varying", {}).values()])
+    if not trust and (word := risky_word(text)):
         raise InputError(
-            f"The saved formula {stored.formula!r} uses {word!r}, and a formula is code. "
+            f"The saved formula {text!r} uses {word!r}, and a formula is code. "
             "If you trust the file, pass trust=True."
         )
     if name := stored.options.get("family"):
-        family = family or (BUILT_IN.get(name) if built_in else None)
+        family = family or (as_family(name) if built_in else None)
         if family is None or family.name != name:
             raise InputError(f"This fit uses your own family {name!r}. Pass it as family=.")
         stored.options["family"] = family

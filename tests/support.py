@@ -40,6 +40,22 @@ def close_cov(actual, expected, rtol=1e-6):
     close(np.asarray(actual) / np.outer(se, se), expected / np.outer(se, se), 0, rtol)
 
 
+def is_the_maximum(fit, loss):
+    """``loss`` is minus the log-likelihood. Checks its value, its slope and its curvature."""
+    theta = fit.params.to_numpy()
+    close(fit.loglik, -loss(theta), 1e-11)
+    steps = 2e-4 * np.linalg.cholesky(fit.cov("model")).T  # along these the Hessian is the identity
+    close([(loss(theta + h) - loss(theta - h)) / 4e-4 for h in steps], 0 * theta, 0, 1e-7)
+    hessian = [
+        [
+            loss(theta + g + h) - loss(theta + g - h) - loss(theta - g + h) + loss(theta - g - h)
+            for g in steps
+        ]
+        for h in steps
+    ]
+    close(np.array(hessian) / 16e-8, np.eye(len(theta)), 0, 1e-4)
+
+
 def python(*args, env=None, **options):
     """Run a new interpreter that can import the tests."""
     environment = {**os.environ, "PYTHONPATH": str(ROOT), **(env or {})}

@@ -94,9 +94,9 @@ def run_batch(
     def unit(start: int, stop: int) -> Rows:
         part = {name: values[start:stop] for name, values in rows.items()}
         whole = {name: part.pop(name).astype(np.int32, copy=False) for name in _LABELS & set(part)}
-        event = event_codes(part.pop("event"), start)
+        whole |= {"event": event_codes(part.pop("event"), start)} if "event" in part else {}
         part = {name: values.astype(precision, copy=False) for name, values in part.items()}
-        return {**part, **whole, "event": event}
+        return {**part, **whole}
 
     replicates, n = rows["time"].shape
     elements = n * max(1, rows["x"].shape[2] // 2 if "x" in rows else static.get("groups", 1) // 2)
@@ -137,10 +137,11 @@ def reported(batch: Any) -> Any:
 
 def without_negative_times(row: Rows) -> Rows:
     """The core would take them, so their rows get an event code that it flags."""
-    return {
-        **row,
-        "event": jnp.where(row["entry" if "entry" in row else "time"] < 0, -1, row["event"]),
-    }
+    name, first = (
+        "event" if "event" in row else "status",
+        row["entry" if "entry" in row else "time"],
+    )
+    return {**row, name: jnp.where(first < 0, -1, row[name])}
 
 
 __getattr__ = former_names(__name__)

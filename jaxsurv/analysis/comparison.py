@@ -2,22 +2,11 @@
 
 from collections.abc import Iterable, Mapping
 
-import numpy as np
 import pandas as pd
 
 from jaxsurv.analysis.inference import LikelihoodFit
+from jaxsurv.analysis.nesting import require_comparable
 from jaxsurv.errors import InputError
-
-
-def _observations(fit: LikelihoodFit) -> np.ndarray:
-    """What the likelihood is of, whatever the order of the rows."""
-    names = ("time", "event", "entry", "upper", "counts")
-    columns = np.array(list(fit._frame.columns(*names).values()), float)
-    return columns[:, np.lexsort(columns)]
-
-
-def _kind(fit: LikelihoodFit) -> tuple[object, ...]:
-    return type(fit), fit._options.get("ties"), sorted(fit._frame.strata_labels)
 
 
 def compare(fits: Iterable[LikelihoodFit] | Mapping[str, LikelihoodFit]) -> pd.DataFrame:
@@ -32,11 +21,8 @@ def compare(fits: Iterable[LikelihoodFit] | Mapping[str, LikelihoodFit]) -> pd.D
     models = list(fits.values() if isinstance(fits, Mapping) else fits)
     if not models or not all(isinstance(model, LikelihoodFit) for model in models):
         raise InputError("compare takes a list or a dict of results from js.fit or js.cox.")
-    for model in models[1:]:
-        if _kind(model) != _kind(models[0]):
-            raise InputError("A Cox fit compares only with Cox fits of the same ties and strata.")
-        if not np.array_equal(_observations(model), _observations(models[0])):
-            raise InputError("The fits must use the same rows and times. Were some rows dropped?")
+    for model in models:
+        require_comparable(models[0], model)
     titles = [model._title().removesuffix(" model") for model in models]
     table = pd.DataFrame(
         {

@@ -1,6 +1,5 @@
 """What every fitted regression offers, whatever its model."""
 
-import math
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
@@ -15,8 +14,10 @@ import pandas as pd
 from jaxsurv.analysis.bootstrap import Bootstrap, resample
 from jaxsurv.analysis.display import as_html
 from jaxsurv.analysis.jackknife import Refits, leave_out
+from jaxsurv.analysis.nonparametric.concordance import Concordance, concordance_of
+from jaxsurv.analysis.normal_theory import two_sided_p
 from jaxsurv.core.numerics.newton import Status
-from jaxsurv.core.parametric.family import BUILT_IN
+from jaxsurv.core.parametric.family import is_built_in
 from jaxsurv.errors import ConvergenceWarning, InputError, one_of
 from jaxsurv.formulas.design import Design, make_design
 from jaxsurv.formulas.model_frame import MEANING, Frame
@@ -27,11 +28,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 Numbers = dict[str, np.ndarray]
-
-
-def two_sided_p(z: np.ndarray) -> np.ndarray:
-    """The normal p-value."""
-    return np.array([math.erfc(abs(value) / math.sqrt(2)) for value in z])
 
 
 def _brought_forward(old: Any, today: Callable[[], Any]) -> Any:
@@ -69,6 +65,20 @@ class Fitted:
 
     _model: ClassVar[str]
     _covariances: ClassVar[tuple[str, ...]] = ("model", "sandwich")
+
+    @staticmethod
+    def _design_of(frame: Frame, options: dict[str, Any]) -> Design:
+        return make_design(frame)
+
+    def _risk_scores(self) -> np.ndarray:
+        """For each fitted row, a number that is higher if it is expected to die sooner."""
+        return -self._linear(self._design.names)
+
+    def _linear(self, names: list[str]) -> np.ndarray:
+        """Those first columns times their coefficients. Equal rows get equal sums, to the bit."""
+        pairs = zip(self.params[names], self._design.x, strict=False)
+        offset = np.zeros(len(self._frame)) if self._frame.offset is None else self._frame.offset
+        return sum((value * column for value, column in pairs), offset)
 
     def _names(self) -> list[str]:
         raise NotImplementedError
@@ -157,6 +167,9 @@ class Fitted:
         one_of("covariance", kind, [*self._covariances, "jackknife"])
         return kind
 
+    def _working_cov(self, kind: str | None) -> np.ndarray:
+        return self._matrix(f"working_cov_{self._cov_kind(kind)}")
+
     def cov(self, kind: str | None = None) -> pd.DataFrame:
         """The "model", "sandwich" or "jackknife" covariance.
 
@@ -192,6 +205,15 @@ class Fitted:
         fixed = self._refit_arguments()[0]
         return resample(*self._kernel(), fixed, self._frame, self.params, replicates, seed, running)
 
+    def concordance(self) -> Concordance:
+        """Harrell's concordance of the fitted rows, within strata, as in R."""
+        self._require_estimates("concordance")
+        self._frame.refuse("Concordance", "upper", "counts")
+        names = ("time", "event", "entry", "strata", "cluster")
+        return concordance_of(
+            self._frame.columns(*names, risk=self._risk_scores()), None, "harrell"
+        )
+
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """A forest plot of the coefficients."""
         from jaxsurv import plots
@@ -200,7 +222,7 @@ class Fitted:
 
     def save(self, path: str | Path) -> None:
         """Write one file that ``jaxsurv.load`` opens. It includes the columns that were used."""
-        built_in = self._options.get("family") in BUILT_IN.values()
+        built_in = is_built_in(self._options.get("family"))
         write_fit(Path(path), self._model, built_in, StoredFit(**self._to_stored()))
 
     def _to_stored(self) -> dict[str, Any]:
@@ -213,9 +235,11 @@ class Fitted:
         stored = StoredFit(**fields)
 
         def built(meaning: int) -> Any:
-            frame = Frame._from_stored(stored.formula, stored.table, stored.dropped, meaning)
-            design = make_design(frame, always_intercept=cls._model == "cox")
-            return cls(frame, design, stored.options, stored.numbers)
+            coding = stored.options.get("coding")
+            frame = Frame._from_stored(
+                stored.formula, stored.table, stored.dropped, meaning, coding
+            )
+            return cls(frame, cls._design_of(frame, stored.options), stored.options, stored.numbers)
 
         try:
             fit: Self = built(stored.meaning)
@@ -253,6 +277,10 @@ class Fitted:
             message = f"The fit did not converge: {self._failure()}."
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
+    def _about_errors(self) -> str:
+        by = "" if self._frame.cluster is None else ", by cluster"
+        return f"Errors, 95% intervals and tests use the {self._default_cov()} covariance{by}."
+
     def _text(self) -> tuple[list[str], pd.DataFrame, list[str]]:
         counts = f"n = {self.n:,}, events = {self.events:,}"
         counts += f", dropped for missing values = {self.dropped:,}" if self.dropped else ""
@@ -261,8 +289,7 @@ class Fitted:
             head.append(f"NOT CONVERGED: {self._failure()}.")
         kind = self._default_cov()
         table = self.summary().drop(columns=f"se_{kind}", errors="ignore")
-        errors = f"Errors, 95% intervals and tests use the {kind} covariance"
-        errors += "." if self._frame.cluster is None else ", by cluster."
+        errors = self._about_errors()
         held = self._options.get("fixed")
         return (
             head,

@@ -9,10 +9,14 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.analysis.fitted import Fitted, Numbers
+from jaxsurv.analysis.nesting import require_nested
+from jaxsurv.analysis.predictions import standardised
 from jaxsurv.core.estimate import Estimate
 from jaxsurv.core.numerics.newton import Status
+from jaxsurv.core.predictions import Fit, NewRows
 from jaxsurv.errors import ConvergenceWarning, InputError, one_of
 from jaxsurv.formulas import checks, options
+from jaxsurv.formulas.model_frame import offset_of
 from jaxsurv.formulas.options import checked_values
 from jaxsurv.storage.pickles import pickled
 
@@ -70,6 +74,59 @@ class LikelihoodFit(Fitted):
         """The test that no covariate matters, if that is not the test that they are all 0."""
         return None
 
+    def _has_likelihood(self) -> bool:
+        """Whether ``loglik`` can be compared with another model's."""
+        return True
+
+    def _predictors(self) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        """The free columns of the linear predictor ("") and each parameter; and the rest."""
+        names, x = np.array(self._design.names, object), self._design.x
+        held = np.array([self._options["fixed"].get(name, np.nan) for name in names], float)
+        owners, free = np.array(self._design.owners(), object), np.isnan(held)
+        ones = np.ones((1, x.shape[1]))
+        columns = {
+            k: np.vstack([x[free & (owners == k)], ones[: bool(k) or self._design.intercept]])
+            for k in {"", *owners}
+        }
+        known = np.nan_to_num(held * (owners == "")) @ x
+        return columns, known if self._frame.offset is None else known + self._frame.offset
+
+    def _for_predictions(self, cov: str | None) -> tuple[Any, Fit]:
+        """The model and its numbers, as ``core.predictions`` takes them."""
+        raise NotImplementedError
+
+    def _rows_to_predict(self, newdata: Any) -> NewRows:
+        x, rows = self._design.new_rows(self._frame, newdata)
+        offset, n = offset_of(rows), x.shape[1]
+        return NewRows(x, np.zeros(n) if offset is None else offset, np.zeros(n, np.int32))  # type: ignore[arg-type]
+
+    def _used_columns(self, data: Any) -> pd.DataFrame:
+        """Those of a table that the model's terms need."""
+        frames = [self._frame, *(own for own, _ in getattr(self._design, "parts", {}).values())]
+        tables = [frame.new_rows(data).table for frame in frames]
+        return pd.DataFrame(
+            {name: table[name] for table in tables for name in table}, tables[0].index
+        )
+
+    def standardised_survival(
+        self,
+        times: Any,
+        over: Any = None,
+        newdata: Any = None,
+        *,
+        difference: bool = False,
+        level: float = 0.95,
+        cov: str | None = None,
+    ) -> pd.DataFrame:
+        """The mean of the rows' S(t), as if every row had each value of the column ``over``.
+
+        ``over`` is a name, or a dict that gives its values. With ``difference``, each later value's
+        curve is given less the first's. The rows are the fitted ones or ``newdata``, and the errors
+        take their covariates as fixed.
+        """
+        self._require_estimates("predictions")
+        return standardised(self, times, over, difference, newdata, level, cov)
+
     def _holding(self, values: Mapping[str, float]) -> Self:
         """The same model refitted with more parameters fixed."""
         fixed = {**self._options["fixed"], **values}
@@ -80,6 +137,9 @@ class LikelihoodFit(Fitted):
     def _maximum(self) -> float:
         """The log-likelihood if it is the maximum, else NaN."""
         return self.loglik if self.status in (Status.CONVERGED, Status.OVERFLOW) else np.nan
+
+    def _deviance(self) -> float:
+        return -2 * self._maximum() if self._has_likelihood() else np.nan
 
     def _free(self) -> list[str]:
         return [name for name in self._names() if name not in self._options["fixed"]]
@@ -96,12 +156,12 @@ class LikelihoodFit(Fitted):
     @property
     def aic(self) -> float:
         """-2 loglik + 2 k, for k free parameters."""
-        return -2 * self._maximum() + 2 * len(self._free())
+        return self._deviance() + 2 * len(self._free())
 
     @property
     def bic(self) -> float:
         """-2 loglik + k ln n. For Cox, as in R, n is the number of events."""
-        return -2 * self._maximum() + len(self._free()) * float(np.log(max(self._bic_size(), 1)))
+        return self._deviance() + len(self._free()) * float(np.log(max(self._bic_size(), 1)))
 
     def given(self, *names: str) -> Self:
         """This fit with those parameters treated as known, at their estimates.
@@ -135,11 +195,20 @@ class LikelihoodFit(Fitted):
     def test(self, hypothesis: Any = None, method: str = "lr", cov: str | None = None) -> Test:
         """Test parameters by likelihood ratio ("lr"), "wald" or, for Cox, "score".
 
-        ``hypothesis`` is a dict of values, or the names of terms or coefficients that are 0. The
-        default is that no covariate matters. Only the Wald test allows for clusters.
+        ``hypothesis`` is a dict of values, or the names of terms or coefficients that are 0, or
+        another fit that is nested with this one. The default is that no covariate matters.
+        Only the Wald test allows for clusters.
         """
         self._require_estimates("tests")
         one_of("test method", method, ["lr", "wald", "score"])
+        if isinstance(hypothesis, LikelihoodFit):
+            one_of("method for two fits", method, ["lr"])
+            hypothesis._require_estimates("tests")
+            small, large = sorted([self, hypothesis], key=lambda fit: len(fit._free()))
+            require_nested(large, small)
+            return chi_square(
+                2 * (large.loglik - small.loglik), len(large._free()) - len(small._free())
+            )
         if hypothesis is None and (test := self._against_a_constant(method, cov)):
             return test
         values = self._hypothesis(hypothesis)

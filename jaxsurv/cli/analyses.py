@@ -37,7 +37,17 @@ _COMMON = [
 _weights = click.option("--weights", metavar="COLUMN", help="Case weights.")
 _cluster = click.option("--cluster", metavar="COLUMN", help="Clusters, for sandwich errors.")
 _save = click.option("--save", type=FILE, help="Save the fit, for jaxsurv.load.")
+_censored = click.option("--censored", multiple=True, help="The label of censoring; 0 by default.")
 _fixed = click.option("--fixed", multiple=True, metavar="NAME=VALUE", help="Hold a parameter.")
+
+
+def _terms(varying: Any) -> dict[str, str]:
+    if not all("=" in text for text in varying):
+        raise InputError("--varying needs a parameter and its terms, as in sigma=arm.")
+    return {
+        name.strip(): terms.strip(" ~")
+        for name, _, terms in (text.partition("=") for text in varying)
+    }
 
 
 def _reads_a_file(function: Callable[..., None]) -> Callable[..., None]:
@@ -55,8 +65,9 @@ def _reads_a_file(function: Callable[..., None]) -> Callable[..., None]:
         if options["as_json"] and str(options["csv"]) == "-":
             raise InputError("--json and --csv - would both print to the screen. Choose one.")
         extras = [options[name] for name in ("weights", "counts", "cluster") if options.get(name)]
+        whole = " + ".join([formula, *_terms(options.get("varying", ())).values()])
         reading = {name: options.pop(name) for name in _READING}
-        data = js.read_table(file, columns=[*parse(formula).variables, *extras], **reading)
+        data = js.read_table(file, columns=[*parse(whole).variables, *extras], **reading)
         data.index += 1  # messages count the rows under the header from 1
         function(formula=formula, data=data, **options)
 
@@ -103,26 +114,29 @@ def _report_fit(
     "--family",
     default="boxcox",
     show_default=True,
-    help="boxcox, exponential, gompertz, weibull, weibull_ph, lognormal, loglogistic or normal.",
+    help="boxcox, exponential, gompertz, weibull, weibull_ph, lognormal, loglogistic, normal, "
+    "logistic, gamma, gengamma, or one such as 'spline(2)', 'piecewise([5, 10])' or 'cure(gamma)'.",
 )
+@click.option("--varying", multiple=True, metavar="NAME=TERMS", help="Terms for a parameter.")
 @click.option("--counts", metavar="COLUMN", help="How many subjects each row stands for.")
 @_fixed
 @_weights
 @_cluster
 @_save
 @_reads_a_file
-def fit(**options: Any) -> None:
+def fit(varying: Any, **options: Any) -> None:
     """Fit a parametric model.
 
     \b
     Example:
       jaxsurv fit heart.csv "Surv(time, status) ~ age" --family weibull --plot fit.png
     """
-    _report_fit(js.fit, **options)
+    _report_fit(js.fit, varying=_terms(varying), **options)
 
 
 @click.command()
 @click.option("--ties", type=click.Choice(["efron", "breslow"]), default="efron", show_default=True)
+@click.option("--firth", is_flag=True, help="Add Firth's penalty, with profile intervals.")
 @_fixed
 @_weights
 @_cluster
@@ -142,6 +156,7 @@ def cox(**options: Any) -> None:
 @click.option("--times", metavar="T1,T2,...", help="Give the curve at these times.")
 @click.option("--interval", default="log", help="log (default), log-log, plain, logit or arcsin.")
 @_weights
+@_cluster
 @_reads_a_file
 def km(as_json: bool, csv: Any, plot: Any, times: str | None, **given: Any) -> None:
     """Estimate Kaplan-Meier curves. JSON and CSV hold every step.
@@ -232,4 +247,58 @@ def impute(
     write_plot(plot, draw)
 
 
-COMMANDS = (fit, cox, km, logrank, impute)
+@click.command()
+@click.option("--times", metavar="T1,T2,...", help="Give the curves at these times.")
+@_censored
+@_weights
+@_cluster
+@_reads_a_file
+def incidence(
+    as_json: bool, csv: Any, plot: Any, times: str | None, censored: Any, **given: Any
+) -> None:
+    """Estimate each cause's cumulative incidence, and compare groups by Gray's test.
+
+    \b
+    Example:
+      jaxsurv incidence trial.csv "Surv(time, cause) ~ arm" --times 365 --plot incidence.png
+    """
+    given["censored"] = list(censored) or None
+    curves = js.cumulative_incidence(**given)
+    text, table, tests = str(curves), curves.table(), {}
+    if times:
+        table = curves.incidence([_number(time, "--times") for time in times.split(",")])
+        text += "\n\n" + table.to_string(index=False, float_format="{:.6g}".format)
+    if given.pop("cluster") is None and "group" in table:
+        try:
+            tests = {
+                str(cause): js.gray_test(cause=cause, **given).p_value for cause in curves.causes
+            }
+        except InputError as error:
+            text += f"\n\nThere is no test: {error}"
+    text += "\n" * bool(tests) + "".join(
+        f"\nGray's test of cause {k}: p = {p:.4g}" for k, p in tests.items()
+    )
+    record = {"formula": curves.formula, "dropped": curves.dropped, "summary": curves.summary()}
+    show(text, {**record, "p_values": tests, "curve": table}, table, as_json, csv)
+    write_plot(plot, curves.plot)
+
+
+@click.command()
+@click.option("--cause", default="1", show_default=True, help="The cause of interest.")
+@_censored
+@_fixed
+@_weights
+@_cluster
+@_save
+@_reads_a_file
+def finegray(censored: Any, **options: Any) -> None:
+    """Fit Fine and Gray's model of one cause's cumulative incidence.
+
+    \b
+    Example:
+      jaxsurv finegray trial.csv "Surv(time, cause) ~ age + arm" --cause relapse
+    """
+    _report_fit(js.fine_gray, censored=list(censored) or None, **options)
+
+
+COMMANDS = (fit, cox, km, logrank, impute, incidence, finegray)

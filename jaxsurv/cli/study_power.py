@@ -1,6 +1,7 @@
 """The power of the tests in a study file, without simulating."""
 
 import math
+import warnings
 from typing import Any
 
 import pandas as pd
@@ -61,9 +62,15 @@ def plans(study: Study, power: float | None, solve: str) -> list[tuple[dict[str,
         for name in estimators:
             if (key := (*labels.values(), name)) not in found:
                 design = design_of(cell, study.covariates)
-                plan = js.power(cell.truth, design, **given, **_test(name, study))
+                try:
+                    plan = js.power(cell.truth, design, **given, **_test(name, study))
+                except InputError as error:  # such as a cell with no effect
+                    warnings.warn(f"Left out {name} for {labels}: {error}", stacklevel=1)
+                    plan, refusal = None, error
                 found[key] = {**labels, "estimator": name}, plan
-    return list(found.values())
+    if not any(plan for _, plan in found.values()):
+        raise refusal
+    return [pair for pair in found.values() if pair[1]]
 
 
 def as_table(found: list[tuple[dict[str, Any], Any]]) -> pd.DataFrame:

@@ -5,9 +5,12 @@ values: a failure shows as a status, or as NaN.
 """
 
 from jaxsurv.core.delta import delta_method
+from jaxsurv.core.fitted_hazards import predict_incidence, standardised_survival
 from jaxsurv.core.leave_one_out import jackknife
 from jaxsurv.core.nonparametric.concordance import concordance
+from jaxsurv.core.nonparametric.cumulative_incidence import cumulative_incidence
 from jaxsurv.core.nonparametric.differences import restricted_mean_difference, survival_difference
+from jaxsurv.core.nonparametric.gray_test import gray_test
 from jaxsurv.core.nonparametric.imputation import impute
 from jaxsurv.core.nonparametric.kaplan_meier import kaplan_meier
 from jaxsurv.core.nonparametric.logrank import logrank
@@ -19,11 +22,12 @@ from jaxsurv.core.nonparametric.smoothing import (
 )
 from jaxsurv.core.numerics.newton import Status
 from jaxsurv.core.numerics.special import boxcox, normal_hazard, normal_log_survival
-from jaxsurv.core.parametric import families as families  # registers the built-in ones
+from jaxsurv.core.parametric import families, flexible, gamma  # noqa: F401 (they register theirs)
 from jaxsurv.core.parametric.fit import fit
 from jaxsurv.core.profiles import likelihood_ratio, profile_interval
 from jaxsurv.core.resampling import bootstrap
 from jaxsurv.core.semiparametric.cox import cox
+from jaxsurv.core.semiparametric.fine_gray import fine_gray
 from jaxsurv.core.semiparametric.linear_regression import linear_regression
 
 __all__ = [
@@ -33,8 +37,11 @@ __all__ = [
     "concordance",
     "cox",
     "cross_validated_bandwidth",
+    "cumulative_incidence",
     "delta_method",
+    "fine_gray",
     "fit",
+    "gray_test",
     "impute",
     "jackknife",
     "kaplan_meier",
@@ -45,8 +52,10 @@ __all__ = [
     "normal_hazard",
     "normal_log_survival",
     "plug_in_bandwidth",
+    "predict_incidence",
     "profile_interval",
     "restricted_mean_difference",
     "smooth",
+    "standardised_survival",
     "survival_difference",
 ]

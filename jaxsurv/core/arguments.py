@@ -49,6 +49,13 @@ def per_row(time: Array, **columns: ArrayLike | None) -> list[Any]:
     ]
 
 
+def labels_per_row(time: Array, labels: ArrayLike | None) -> Array | None:
+    """Clusters or strata, in their own type."""
+    if labels is not None and jnp.shape(labels) != time.shape:
+        raise InputError(f"The labels have shape {jnp.shape(labels)}, but time has {time.shape}.")
+    return None if labels is None else jnp.asarray(labels)
+
+
 def without_idle_rows(columns: Any, idle: Array) -> Any:
     """A pytree of (..., n) arrays, in which each idle row is a copy of the first that is not.
 

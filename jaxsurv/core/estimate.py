@@ -76,14 +76,24 @@ def hold(
     return at._replace(score=jnp.where(free, at.score, 0.0), information=information)
 
 
+def _inverse(at: Expansion, free: Array | None) -> tuple[Array, Array]:
+    cov, definite = definite_inverse(at.information)
+    return cov if free is None else jnp.where(free[:, None] & free[None, :], cov, 0.0), definite
+
+
+def covariances(at: Expansion, free: Array | None, converged: Array) -> tuple[Array, Array]:
+    """The inverse information and the sandwich, which are NaN unless the fit converged."""
+    assert at.meat is not None
+    cov = jnp.where(converged, _inverse(at, free)[0], jnp.nan)
+    return cov, sandwich(cov, at.meat)
+
+
 def conclude(
     at: Expansion, solution: Solution, free: Array | None
 ) -> tuple[Array, Array, Array, Array]:
     """From the expansion at the solver's end: one more step, both covariances, and the status."""
     assert at.meat is not None
-    cov, definite = definite_inverse(at.information)
-    if free is not None:
-        cov = jnp.where(free[:, None] & free[None, :], cov, 0.0)
+    cov, definite = _inverse(at, free)
     step = jnp.sum(cov * at.score[None, :], axis=1)
     # At a maximum the steps shrink quadratically. Under separation they may be short, but stay so.
     last, before = (jnp.max(jnp.abs(s), initial=0.0) for s in (step, solution.step))

@@ -77,9 +77,11 @@ def events(values: Any, name: str, index: pd.Index | None = None, time: str = "t
         time, column = (a if a.replace(".", "_").isidentifier() else f"`{a}`" for a in (time, name))
         listed = ", ".join(map(repr, codes[:6])) + (", ..." if len(codes) > 6 else "")
         why = f"events must be 0/1 or TRUE/FALSE, and this holds {listed}. Say which value is the "
-        refuse_rows(
-            bad, name, series, index, f"{why}event, as in Surv({time}, {column} == {code!r})."
+        why += f"event, as in Surv({time}, {column} == {code!r})."
+        why += " For competing risks, use js.cumulative_incidence or js.fine_gray." * (
+            len(codes) > 2
         )
+        refuse_rows(bad, name, series, index, why)
     return died
 
 

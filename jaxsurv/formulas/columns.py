@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.data.names import find_column, matching
-from jaxsurv.errors import InputError
+from jaxsurv.errors import InputError, one_of
 from jaxsurv.formulas.checks import as_series
 from jaxsurv.formulas.types import is_text
 
@@ -69,6 +69,14 @@ def select(data: Any, names: Iterable[str], extras: Mapping[str, Any]) -> pd.Dat
     if len(index) == 0:
         raise InputError("The data have no rows.")
     return pd.DataFrame(columns, index=index)
+
+
+def every_column(data: Any, *needed: str | None) -> pd.DataFrame:
+    """The whole table in pandas, which must have the columns that are named."""
+    headers = _headers(data)
+    for name in filter(None, needed):
+        one_of("column", name, headers)
+    return data.copy() if isinstance(data, pd.DataFrame) else select(data, headers, {})
 
 
 def warn_of_near_twins(table: pd.DataFrame) -> None:

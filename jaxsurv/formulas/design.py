@@ -167,6 +167,10 @@ class Design:
         rows = frame.new_rows(data)
         return self._matrix(rows), rows
 
+    def owners(self) -> list[str]:
+        """For each column, the parameter that it acts on: "" for the linear predictor."""
+        return [""] * len(self.names)
+
     def without_covariates(self) -> "Design":
         """An intercept alone, for the same rows."""
         return Design(self.padded[:0], self.n, [], {}, True, {})

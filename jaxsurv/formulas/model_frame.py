@@ -11,6 +11,7 @@ import pandas as pd
 from jaxsurv.core.nonparametric.risk_sets import tie_width
 from jaxsurv.errors import InputError, one_of
 from jaxsurv.formulas import checks
+from jaxsurv.formulas.causes import Causes, causes_of
 from jaxsurv.formulas.columns import columns_meant, select, warn_of_near_twins
 from jaxsurv.formulas.evaluation import SOFT_NAMES, Evaluator
 from jaxsurv.formulas.factors import extended
@@ -43,6 +44,7 @@ class Frame:
     cluster: np.ndarray | None
     strata: np.ndarray | None
     strata_labels: list[str]
+    causes: Causes | None = None
 
     @property
     def formula(self) -> Formula:
@@ -63,11 +65,13 @@ class Frame:
         return {"formula": self.formula.text, **own}
 
     @staticmethod
-    def _from_stored(formula: str, table: pd.DataFrame, dropped: int, meaning: int = 1) -> "Frame":
+    def _from_stored(
+        formula: str, table: pd.DataFrame, dropped: int, meaning: int = 1, coding: Any = None
+    ) -> "Frame":
         """Under ``meaning`` 1 the columns keep the types in which Python computed on them."""
         table = table if meaning == 1 else select(table, table.columns, {})
         rows = (FirstEvaluator if meaning == 1 else Evaluator)(parse(formula), table)
-        return _frame(rows, dropped, {})
+        return _frame(rows, dropped, {}, coding)
 
     def new_rows(self, data: Any) -> Evaluator:
         """For the columns of ``data`` that the right side uses, in the fitted columns' types."""
@@ -259,7 +263,7 @@ def offset_of(rows: Evaluator) -> np.ndarray | None:
     return np.sum(parts, axis=0) if parts else None
 
 
-def _outcome(rows: Evaluator) -> dict[str, Any]:
+def _outcome(rows: Evaluator, coding: Any) -> dict[str, Any]:
     formula, table = rows.formula, rows.table
     outcome, index = formula.outcome, table.index
 
@@ -267,9 +271,20 @@ def _outcome(rows: Evaluator) -> dict[str, Any]:
         values = rows.column(expression)
         return checks.numbers(values, formula.shown(expression), index, open_ends)
 
-    name, upper = formula.shown(outcome.time), None
+    name, upper, causes = formula.shown(outcome.time), None, None
     time = column(outcome.time, open_ends=outcome.kind == "interval")
-    if outcome.upper is not None:
+    if coding is not None:
+        if outcome.event is None or outcome.kind != "right":
+            raise InputError("Competing risks are written Surv(time, cause), with right censoring.")
+        causes = causes_of(
+            rows.column(outcome.event), formula.shown(outcome.event), index, coding["censored"]
+        )
+        event = (
+            causes.status == causes.code(coding["cause"])
+            if "cause" in coding
+            else causes.status > 0
+        )
+    elif outcome.upper is not None:
         upper = column(outcome.upper, open_ends=True)
         unknown = ~np.isfinite(time) & ~np.isfinite(upper)
         checks.refuse_rows(unknown, name, time, index, "an interval needs one finite end.")
@@ -297,11 +312,17 @@ def _outcome(rows: Evaluator) -> dict[str, Any]:
             late = (entry > time) | (entry >= upper)
         why = f"it must come before {name!r}."
         checks.refuse_rows(late, formula.shown(outcome.entry), entry, index, why)
-    return {"time": time, "event": event, "entry": entry, "upper": upper}
+    return {"time": time, "event": event, "entry": entry, "upper": upper, "causes": causes}
 
 
-def model_frame(text: str, data: Any, missing: str = "error", **extras: Any) -> Frame:
-    """``extras`` are ``weights``, ``counts`` and ``cluster``, each a column's name or an array."""
+def model_frame(
+    text: str, data: Any, missing: str = "error", coding: Any = None, **extras: Any
+) -> Frame:
+    """``extras`` are ``weights``, ``counts`` and ``cluster``, each a column's name or an array.
+
+    For competing risks, ``coding`` gives what means "censored", and perhaps the "cause" that is the
+    event.
+    """
     formula = parse(text)
     one_of("rule for missing values", missing, ["error", "drop"])
     given = {f"({name})": values for name, values in extras.items() if values is not None}
@@ -309,10 +330,10 @@ def model_frame(text: str, data: Any, missing: str = "error", **extras: Any) -> 
     rows = _complete(formula, whole, missing == "drop")
     warn_of_near_twins(rows.table)
     titles = {name: values for name, values in extras.items() if isinstance(values, str)}
-    return _frame(rows, len(whole) - len(rows.table), titles)
+    return _frame(rows, len(whole) - len(rows.table), titles, coding)
 
 
-def _frame(rows: Evaluator, dropped: int, titles: dict[str, str]) -> Frame:
+def _frame(rows: Evaluator, dropped: int, titles: dict[str, str], coding: Any) -> Frame:
     formula, table = rows.formula, rows.table
     masses = {}
     for name in ("weights", "counts"):
@@ -330,7 +351,7 @@ def _frame(rows: Evaluator, dropped: int, titles: dict[str, str]) -> Frame:
     return Frame(
         rows,
         dropped,
-        **_outcome(rows),
+        **_outcome(rows, coding),
         offset=offset_of(rows),
         weights=masses.get("weights"),
         counts=masses.get("counts"),

@@ -41,6 +41,10 @@ class Formula(NamedTuple):
         """An expression with the columns' own names."""
         return _shown(expression, self.variables)
 
+    def quoted(self, expression: str) -> str:
+        """An expression as it could be written in another formula."""
+        return _shown(expression, tuple(f"`{name}`" for name in self.variables))
+
     def name_of(self, expression: str) -> str:
         """How results name an expression: as Python would write it, if it is Python too."""
         expression = in_python(expression)

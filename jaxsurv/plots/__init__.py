@@ -3,13 +3,16 @@
 from jaxsurv.plots.coefficients import forest
 from jaxsurv.plots.curves import fitted_survival, kaplan_meier, log_cumulative_hazard
 from jaxsurv.plots.diagnostics import normal_scores, profile, residuals
+from jaxsurv.plots.incidence import cumulative_incidence
 from jaxsurv.plots.intervals import zipper
 from jaxsurv.plots.planning import power_curve
+from jaxsurv.plots.schoenfeld import schoenfeld
 from jaxsurv.plots.studies import lollipop, nested_loop, performance
 from jaxsurv.plots.style import COLORS
 
 __all__ = [
     "COLORS",
+    "cumulative_incidence",
     "fitted_survival",
     "forest",
     "kaplan_meier",
@@ -21,5 +24,6 @@ __all__ = [
     "power_curve",
     "profile",
     "residuals",
+    "schoenfeld",
     "zipper",
 ]

@@ -17,7 +17,8 @@ def forest(fit: Fitted, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
         raise InputError("A forest plot needs a covariate.")
     ratios, values = "hazard_ratio" in table, table[["estimate", "lower", "upper"]].to_numpy()
     estimate, low, high = (np.exp(values) if ratios else values).T
-    title = f"{'Hazard ratio' if ratios else 'Coefficient'} ({100 * level:g}% interval)"
+    kind = "Subdistribution hazard ratio" if fit._model == "fine-gray" else "Hazard ratio"
+    title = f"{kind if ratios else 'Coefficient'} ({100 * level:g}% interval)"
     ax, rows = styled(ax, title, "", 1.3 + 0.35 * len(table)), np.arange(len(table))
     ax.axvline(1 if ratios else 0, **GUIDE)
     ax.hlines(rows, low, high, color=COLORS[0])

@@ -11,21 +11,22 @@ from jaxsurv.analysis.nonparametric.kaplan_meier import KaplanMeier, product_lim
 from jaxsurv.analysis.parametric.fit import ParametricFit
 from jaxsurv.errors import InputError
 from jaxsurv.plots.style import legend, look, plain, styled
-from jaxsurv.plots.words import title, words
+from jaxsurv.plots.words import model_name, title
 
 _MOST_CURVES = 24
 _MOST_STEPS = 4000
 _AVERAGED_ROWS = 500
 
 
-def _groups(table: pd.DataFrame) -> list[tuple[Any, pd.DataFrame]]:
+def series_of(table: pd.DataFrame) -> list[tuple[Any, pd.DataFrame]]:
+    """Each group's label and rows."""
     groups = list(table.groupby("group", sort=False)) if "group" in table else [("", table)]
     if len(groups) > _MOST_CURVES:
         raise InputError(f"There are {len(groups)} groups, and a plot can show {_MOST_CURVES}.")
     return groups
 
 
-def _thinned(length: int) -> np.ndarray:
+def thinned(length: int) -> np.ndarray:
     """Few enough steps to draw, with every one of the last, where they are tall."""
     spaced = np.linspace(0, length - 1, min(length, _MOST_STEPS)).astype(int)
     return np.union1d(spaced, np.arange(max(0, length - _MOST_STEPS), length))
@@ -46,7 +47,7 @@ def _numbers_at_risk(km: KaplanMeier, ax: Axes, end: float) -> None:
         ax.annotate(text, (x, 0), (shift, -38 - 13 * line), **options)
 
     write("At risk", 0, 0, -22, ha="right", weight="bold")
-    for i, (label, rows) in enumerate(_groups(km.survival(ticks))):
+    for i, (label, rows) in enumerate(series_of(km.survival(ticks))):
         line, color = i + bool(label), look(i)["color"]
         write(plain(label), 0, line, -22, ha="right", color=color)
         for time, count in zip(ticks, rows["at_risk"], strict=True):
@@ -58,10 +59,10 @@ def kaplan_meier(
 ) -> Axes:
     """Step curves with pointwise bands, ticks at censored times, and the numbers at risk."""
     table = km.table()
-    groups, lines = _groups(table), {}
+    groups, lines = series_of(table), {}
     ax = styled(ax, _time_label(km), "Survival", 4.2 + 0.18 * len(groups) * at_risk)
     for i, (label, every) in enumerate(groups):
-        rows, color = every.iloc[_thinned(len(every))], look(i)["color"]
+        rows, color = every.iloc[thinned(len(every))], look(i)["color"]
         time = np.append(0.0, rows["time"])
         s, low, high = (np.append(1.0, rows[name]) for name in ("estimate", "lower", "upper"))
         (lines[label],) = ax.step(time, s, where="post", **look(i))
@@ -82,7 +83,7 @@ def kaplan_meier(
 def log_cumulative_hazard(km: KaplanMeier, *, ax: Axes | None = None) -> Axes:
     """ln(-ln S) against log time: parallel under proportional hazards, and straight for Weibull."""
     ax, lines = styled(ax, _time_label(km), "Log cumulative hazard"), {}
-    for i, (label, rows) in enumerate(_groups(km.table())):
+    for i, (label, rows) in enumerate(series_of(km.table())):
         rows = rows[(rows["time"] > 0) & (rows["estimate"] > 0) & (rows["estimate"] < 1)]
         heights = np.log(-np.log(rows["estimate"]))
         (lines[label],) = ax.step(rows["time"], heights, where="post", **look(i))
@@ -110,11 +111,11 @@ def fitted_survival(fit: ParametricFit, newdata: Any = None, *, ax: Axes | None 
     mass = frame.columns()["weights"] * (1 if frame.counts is None else frame.counts)
     if frame.upper is None:
         curve = product_limit(frame.time, frame.event, mass, frame.entry)
-        steps = _thinned(len(curve.time))
+        steps = thinned(len(curve.time))
         time, s = np.append(times[0], curve.time[steps]), np.append(1.0, curve.survival[steps])
         (lines["Kaplan-Meier"],) = ax.step(time, s, where="post", color="0.3", linewidth=1)
 
-    name = f"Fitted {words(fit.family.name)}"
+    name = f"Fitted {model_name(fit.family.name)}"
     if newdata is None and (fit._design.names or frame.offset is not None):
         rows = np.linspace(0, len(frame) - 1, min(len(frame), _AVERAGED_ROWS)).astype(int)
         each = fit.survival(times, frame.table.iloc[rows])["estimate"].to_numpy()
@@ -122,7 +123,7 @@ def fitted_survival(fit: ParametricFit, newdata: Any = None, *, ax: Axes | None 
         mean = np.average(each / each[:, :1] if late else each, axis=0, weights=mass[rows])
         (lines[f"{name}, mean over rows"],) = ax.plot(times, mean, **look(0))
     else:
-        for i, curve in _groups(fit.survival(times, newdata).rename(columns={"row": "group"})):
+        for i, curve in series_of(fit.survival(times, newdata).rename(columns={"row": "group"})):
             label = name if newdata is None else f"{name}, row {i}"
             s = curve["estimate"].to_numpy()
             (lines[label],) = ax.plot(times, s / s[0] if late else s, **look(i))

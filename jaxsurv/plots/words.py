@@ -26,6 +26,7 @@ _WORDS = {
     "gompertz": "Gompertz",
     "lognormal": "log-normal",
     "loglogistic": "log-logistic",
+    "gengamma": "generalised gamma",
     "logrank": "log-rank",
     "maxcombo": "max-combo",
     "kaplan_meier": "Kaplan-Meier",
@@ -41,6 +42,15 @@ def words(name: Any) -> str:
     if text.isidentifier():
         return _SYMBOLS.get(text) or _WORDS.get(text) or text.replace("_", " ")
     return text
+
+
+def model_name(name: str) -> str:
+    """A family's name, without its knots."""
+    if name.startswith("cure("):
+        return f"{model_name(name[5:-1])} with a cure"
+    return {"piecewise": "piecewise exponential", **_WORDS}.get(
+        kind := name.partition("(")[0], kind
+    )
 
 
 def title(name: Any) -> str:

@@ -201,12 +201,17 @@ class Distribution(Law):
     def __post_init__(self) -> None:
         super().__post_init__()
         family = as_family(self.family)
+        if family.learn is not None:
+            raise InputError(f"A truth from {family.name} needs its knots as times.")
         if set(self.parameters) != set(family.parameters):
             raise InputError(f"parameters must give exactly {list(family.parameters)}.")
         vars(self)["parameters"] = {
             name: by_subject(name, self.parameters[name], positive=name in family.positive)
             for name in family.parameters
         }
+
+    def _kinks(self, shift: Any = 0.0) -> list[Any]:
+        return list(as_family(self.family).kinks)
 
     def _model(self) -> tuple[Any, ...]:
         return self.family, self.eta, *map(self.parameters.get, as_family(self.family).parameters)

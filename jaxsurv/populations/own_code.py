@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxsurv.core.parametric.family import BUILT_IN, Family
+from jaxsurv.core.parametric.family import Family, is_built_in
 from jaxsurv.populations.hazard import Hazard
 from jaxsurv.populations.settings import is_known
 from jaxsurv.runtime.fingerprint import describe, edition
@@ -26,8 +26,11 @@ def _functions(value: Any) -> Iterator[tuple[Any, Any]]:
     if isinstance(value, Hazard):
         shapes = {k: jax.ShapeDtypeStruct(jnp.shape(a), float) for k, a in value.parameters.items()}
         yield (lambda t, given: value.function(t, **given)), (1.0, shapes)
-    elif isinstance(value, Family) and BUILT_IN.get(value.name) is not value:
-        for function in filter(None, (value.log_density, value.log_survival, value.inverse)):
+    elif isinstance(value, Family):
+        functions = (
+            () if is_built_in(value) else (value.log_density, value.log_survival, value.inverse)
+        )
+        for function in filter(None, functions):
             yield (lambda *args, f=function: f(*args)), (1.0,) * (2 + len(value.parameters))
     elif isinstance(value, tuple | dict) or hasattr(value, "__dataclass_fields__"):
         parts = value if isinstance(value, tuple) else getattr(value, "__dict__", value).values()

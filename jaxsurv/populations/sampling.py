@@ -14,8 +14,10 @@ from jaxsurv.core.routines import SAMPLING, drawn, unless
 from jaxsurv.errors import InputError
 from jaxsurv.populations.accrual import Accrual
 from jaxsurv.populations.censoring import Censoring, as_design
+from jaxsurv.populations.competing import CompetingRisks
 from jaxsurv.populations.law import Law, require_law, standard_exponential
 from jaxsurv.populations.randomisation import allocate, allocation_ratio
+from jaxsurv.populations.settings import is_list
 from jaxsurv.populations.subjects import Subjects, followed_to_the_end
 
 
@@ -49,17 +51,36 @@ def _of_arm(values: Sequence[Array], arm: Any, name: str) -> Array:
     return unless(~known, f"an arm is not numbered from 0 to {len(values) - 1}", chosen)
 
 
-def _lifetimes(key: Array, n: int, truth: Any, arm: Any, x: Any, beta: Any) -> Array:
-    for law in as_list(truth):
-        require_law("truth", law)
-    for shape in map(jnp.shape, jax.tree.leaves(truth)):
+def _of_truth(key: Array, n: int, truth: Any, x: Any, beta: Any) -> tuple[Array, Array | None]:
+    if not isinstance(truth, CompetingRisks):
+        require_law("truth", truth)
+        with jax.named_scope(SAMPLING):
+            exponential = standard_exponential(key, n)
+        return truth.inverse_hazard(exponential, covariate_effect(x, beta)), None
+    if beta is not None and (not is_list(beta) or len(beta) != len(truth.causes)):
+        raise InputError(f"beta must have a row for each of the {len(truth.causes)} causes.")
+    shifts = [
+        covariate_effect(x, None if beta is None else beta[k]) for k in range(len(truth.causes))
+    ]
+    with jax.named_scope(SAMPLING):
+        return truth._draw(key, n, shifts)
+
+
+def _lifetimes(key: Array, n: int, truth: Any, arm: Any, x: Any, beta: Any) -> tuple[Array, Any]:
+    """Each subject's, and its cause if risks compete."""
+    for shape in map(
+        jnp.shape,
+        jax.tree.leaves([a for a in as_list(truth) if isinstance(a, Law | CompetingRisks)]),
+    ):
         if shape not in ((), (1,), (n,)):
             raise InputError(f"The truth has a parameter of shape {shape}, for {n} subjects.")
     if x is not None and jnp.shape(x)[:1] != (n,):
         raise InputError(f"x must have n = {n} rows, not shape {jnp.shape(x)}.")
-    with jax.named_scope(SAMPLING):
-        exponential, shift = standard_exponential(key, n), covariate_effect(x, beta)
-    return _of_arm([law.inverse_hazard(exponential, shift) for law in as_list(truth)], arm, "truth")
+    times, causes = zip(*(_of_truth(key, n, law, x, beta) for law in as_list(truth)), strict=True)
+    if len({cause is None for cause in causes}) > 1:
+        raise InputError("If one arm's truth is a CompetingRisks, every arm's must be.")
+    cause = None if causes[0] is None else _of_arm(causes, arm, "truth").astype(jnp.int32)
+    return _of_arm(times, arm, "truth"), cause
 
 
 def _entries_and_losses(key: Array, n: int, censoring: Any) -> tuple[Array, list[Array]]:
@@ -78,7 +99,7 @@ def _analysed(subjects: Subjects, censoring: Any) -> Subjects:
 def sample(
     key: Array,
     n: int,
-    truth: Law | Sequence[Law],
+    truth: Law | CompetingRisks | Sequence[Any],
     censoring: Censoring | Sequence[Censoring] | None = None,
     *,
     x: ArrayLike | None = None,
@@ -99,7 +120,7 @@ def sample(
     """
     arm = None if arm is None else jnp.asarray(arm)
     for_lives, for_limits = jax.random.split(key)
-    lifetime = _lifetimes(for_lives, n, truth, arm, x, beta)
+    lifetime, cause = _lifetimes(for_lives, n, truth, arm, x, beta)
     entry, losses = _entries_and_losses(for_limits, n, censoring)
     if arm is not None and len(losses) == len(as_list(truth)) == 1:
         raise InputError("arm= needs a list of truths or of designs. An effect goes in x=, beta=.")
@@ -109,6 +130,7 @@ def sample(
         time, event = subjects.time, subjects.event
     else:
         time, event = jnp.minimum(lifetime, loss), (lifetime <= loss) & (lifetime < jnp.inf)
+    event = event if cause is None else cause * event
     drawn(time=time, event=event, arm=arm, x=x)
     return time, event
 
@@ -116,7 +138,7 @@ def sample(
 def recruit(
     key: Array,
     n: int,
-    truth: Law | Sequence[Law],
+    truth: Law | CompetingRisks | Sequence[Any],
     design: Censoring | Sequence[Censoring] | None = None,
     *,
     ratio: Sequence[float] | None = None,
@@ -153,7 +175,10 @@ def recruit(
         raise InputError(f"There are {arms} truths, but the design is for {len(losses)} arms.")
     with jax.named_scope(SAMPLING):
         arm = allocate(for_arms, entry, allocation_ratio(ratio, arms), block, strata)
-    lifetime, loss = _lifetimes(for_lives, n, truth, arm, x, beta), _of_arm(losses, arm, "design")
-    subjects = _analysed(followed_to_the_end(arm, entry, lifetime, loss), design)
+    (lifetime, cause), loss = (
+        _lifetimes(for_lives, n, truth, arm, x, beta),
+        _of_arm(losses, arm, "design"),
+    )
+    subjects = _analysed(followed_to_the_end(arm, entry, lifetime, loss, cause), design)
     drawn(time=subjects.time, event=subjects.event, arm=arm, entry=entry, strata=strata, x=x)
     return subjects

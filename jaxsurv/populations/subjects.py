@@ -23,6 +23,7 @@ class Subjects(NamedTuple):
     loss: Array  # from entry to censoring for any reason but the analysis
     date: Array
     event_dates: Array  # of all that would ever be seen, in order, and then infinite
+    cause: Array | None = None  # of each lifetime's end, if risks compete
 
     @property
     def enrolled(self) -> Array:
@@ -34,6 +35,11 @@ class Subjects(NamedTuple):
         """Who has been seen to have the event."""
         on = _event_date(self.entry, self.lifetime, self.loss)
         return (on <= self.date + tie_width(self.date)) & (on < jnp.inf)
+
+    @property
+    def status(self) -> Array:
+        """0 for censoring, and otherwise the number of the cause that was seen."""
+        return self.event * (1 if self.cause is None else self.cause)
 
     @property
     def time(self) -> Array:
@@ -90,9 +96,11 @@ def _event_date(entry: Array, lifetime: Array, loss: Array) -> Array:
     return jnp.where(lifetime <= loss, entry + jnp.maximum(lifetime, 0.0), jnp.inf)
 
 
-def followed_to_the_end(arm: Array, entry: Array, lifetime: Array, loss: Array) -> Subjects:
+def followed_to_the_end(
+    arm: Array, entry: Array, lifetime: Array, loss: Array, cause: Any = None
+) -> Subjects:
     """The subjects with no date of analysis."""
     dates = lax.stop_gradient(_event_date(entry, lifetime, loss))
     bits = dates.view(f"int{8 * dates.dtype.itemsize}")  # in the same order, and faster to sort
     ordered = lax.sort(bits, is_stable=False).view(dates.dtype)
-    return Subjects(arm, entry, lifetime, loss, jnp.array(jnp.inf, dates.dtype), ordered)
+    return Subjects(arm, entry, lifetime, loss, jnp.array(jnp.inf, dates.dtype), ordered, cause)

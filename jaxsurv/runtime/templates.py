@@ -17,7 +17,7 @@ from jax.extend.core import InconclusiveDimensionOperation
 
 from jaxsurv import lanes
 from jaxsurv.core.numerics.scans import PACKED_ROWS
-from jaxsurv.core.parametric.family import BUILT_IN, Family
+from jaxsurv.core.parametric.family import Family, Varied, is_built_in
 from jaxsurv.core.routines import outliner
 from jaxsurv.runtime.backends import Compilable
 from jaxsurv.runtime.cache import remembered
@@ -47,8 +47,10 @@ def _lasting_name(value: Any) -> str | None:
     if isinstance(value, FunctionType):
         name = f"{value.__module__}.{value.__qualname__}"
         return name if name.startswith("jaxsurv.") and "<" not in name else None
+    if isinstance(value, Varied):
+        return _lasting_name((value.base, value.varying))
     if isinstance(value, Family):
-        return repr(value) if BUILT_IN.get(value.name) is value else None
+        return repr(value) if is_built_in(value) else None
     return repr(value) if value is None or type(value) in (bool, int, float, str) else None
 
 

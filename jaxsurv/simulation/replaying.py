@@ -29,9 +29,9 @@ def _arguments(equation: Any) -> Columns | None:
     single = [not any(mapped[k] for _, mapped in site.vmaps) for k in range(len(equation.invars))]
     given = {_NAMES.get(name, name): v for k, (name, v) in enumerate(pairs) if single[k]}
     time = next((given[name] for name in _ROWS if name in given), None)
-    if time is None or "event" not in given:
+    if time is None or not {"event", "status"} & given.keys():
         return None
-    given = {name: given[name] for name in sorted(given, key=[*_ROWS, "event", *given].index)}
+    given = {k: given[k] for k in sorted(given, key=[*_ROWS, "event", "status", *given].index)}
     n = time.aval.size
     return {k: v for k, v in given.items() if n in v.aval.shape and k not in _NOT_DATA}
 

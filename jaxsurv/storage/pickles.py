@@ -19,6 +19,12 @@ _DESIGNS = "FixedTime StaggeredEntry RandomCensoring"
 HOMES = {
     "parametric fit": "analysis.parametric.fit.ParametricFit",
     "cox fit": "analysis.semiparametric.cox.CoxFit",
+    "fine-gray fit": "analysis.semiparametric.fine_gray.FineGrayFit",
+    "cumulative incidence": "analysis.nonparametric.cumulative_incidence.CumulativeIncidence",
+    "many incidences": "analysis.competing_many.Incidences",
+    "core incidence": "core.nonparametric.cumulative_incidence.Incidence",
+    "core standardised": "core.fitted_hazards.Standardised",
+    "CompetingRisks": "populations.competing.CompetingRisks",
     "linear fit": "analysis.semiparametric.linear_regression.LinearFit",
     "kaplan-meier": "analysis.nonparametric.kaplan_meier.KaplanMeier",
     "log-rank": "analysis.nonparametric.logrank.LogRank",

@@ -23,7 +23,7 @@ from jaxsurv.theory.times import CHECK, RULE, Rule
 
 
 def _limit(setting: Setting, rule: Rule, fixed: Any, model: Any) -> dict[str, Any]:
-    people = population(setting, rule)
+    people = population(setting, rule, getattr(model, "kinks", ()))
     found = cox_theorem(people, fixed) if model == "cox" else family_theorem(people, model, fixed)
     return {
         **{name: getattr(found, name) for name in ("theta0", "H", "V", "W", "cov", "status")},
@@ -46,7 +46,11 @@ def model_and_names(
     try:
         family = as_family(model)
     except InputError:
+        if "(" in str(model):
+            raise
         raise unknown("test" if others else "family", model, [*others, "cox", *BUILT_IN]) from None
+    if family.learn is not None:
+        raise InputError(f"The limit of {family.name} needs its knots as times.")
     return family, family.names(["Intercept", *covariates])
 
 

@@ -84,7 +84,7 @@ class Power:
     _setting: Setting
 
     @classmethod
-    def of(cls, law: ZLaw, n: Any, died: Any, test: str, setting: Setting) -> "Power":
+    def _of(cls, law: ZLaw, n: Any, died: Any, test: str, setting: Setting) -> "Power":
         """``died`` is the share who have an event."""
         limits = [limit for design in setting.designs for limit in design.cohorts().limits]
         values = (

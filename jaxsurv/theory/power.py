@@ -35,7 +35,9 @@ def _z_law(setting: Setting, rule: Rule, given: dict[str, Any], test: Any, robus
         estimate, se = z_statistics.coefficient(people, test, given["index"])
         return (((estimate - given["null"]) / (1.0 if robust else se))[None],)
 
-    people = population(setting, rule, [given["tau"]] if "tau" in given else [])
+    people = population(
+        setting, rule, [given["tau"]] if "tau" in given else getattr(test, "kinks", ())
+    )
     (drift,), _, variance = influence(statistic, people)
     drift, spread = drift[0], jnp.sqrt(variance[0, 0])
     drift, spread = (drift / spread, jnp.ones_like(spread)) if robust else (drift, spread)
@@ -201,4 +203,4 @@ def power(
         _check(found, law_in(other._replace(designs=setting.designs), CHECK, given), setting, tau)
         law = law._replace(drift=float(law.drift), spread=float(law.spread))
     n = law.subjects(power) if n is None else n
-    return Power.of(law, n, found[2], words, setting)
+    return Power._of(law, n, found[2], words, setting)

@@ -4,6 +4,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -57,6 +58,32 @@ def kaplan_meier(d, c, weights):
     )
 
 
+def causes(event, z):
+    """Some of the deaths become a second cause."""
+    return event * (1 + (z > 0.6))
+
+
+def by_cause(d):
+    return d.assign(status=causes(d["status"], d["x"]))
+
+
+def fine_gray(d, c, weights):
+    fit = js.fine_gray(XZ.replace("x + ", ""), by_cause(d), weights=weights)
+    return np.append(fit.params, fit.incidence(c * TIMES, NEW)["estimate"])
+
+
+def predicted_incidence(d, c, weights):
+    formulas = (f"Surv(time, status == {k}) ~ z" for k in (1, 2))
+    fits = [js.cox(formula, by_cause(d), "efron") for formula in formulas]
+    return js.predict_incidence(fits, 3.2 * c, NEW)[["estimate", "se"]].to_numpy().T.ravel()
+
+
+def standardised(d, c, weights):
+    fit = js.fit("Surv(time, status) ~ z + x", d, "weibull", weights=weights)
+    gap = fit.standardised_survival(3.2 * c, "z", difference=True)
+    return gap[["estimate", "se"]].to_numpy()[0]
+
+
 def concordance(method):
     return Estimator(
         lambda d, c, w: [
@@ -69,7 +96,7 @@ def concordance(method):
 ESTIMATORS = {
     **{
         name: regression(*(partial(f, family=name) for f in (js.fit, core.fit, js.fit_many)))
-        for name in BUILT_IN
+        for name in [*BUILT_IN, "spline(1)", "cure(exponential)"]
     },
     **{
         name: regression(*(partial(f, ties=name) for f in (js.cox, core.cox, js.cox_many)))
@@ -84,6 +111,38 @@ ESTIMATORS = {
         lambda d, c, w: [js.logrank("Surv(time, status) ~ z", d, weights=w, gamma=1).statistic],
         lambda t, e, x: core.logrank(t, e, x[:, 1], gamma=1.0).statistic[None],
         lambda t, e, x: js.logrank_many(t, e, x[..., 1], gamma=1).statistic[:, None],
+    ),
+    "firth": regression(
+        *(partial(f, ties="breslow", firth=True) for f in (js.cox, core.cox, js.cox_many))
+    ),
+    "fine_gray": Estimator(
+        fine_gray,
+        lambda t, e, x: core.fine_gray(t, causes(e, x[:, 0]), x[:, 1]).params,
+        lambda t, e, x: js.fine_gray_many(t, causes(e, x[..., 0]), x[..., 1:]).params,
+    ),
+    "cumulative_incidence": Estimator(
+        lambda d, c, w: js.cumulative_incidence(
+            "Surv(time, status) ~ 1", by_cause(d), weights=w
+        ).incidence(c * TIMES, 1)["estimate"],
+        lambda t, e, x: core.cumulative_incidence(t, causes(e, x[:, 0])).at(TIMES),
+        lambda t, e, x: js.cumulative_incidence_many(t, causes(e, x[..., 0]), TIMES).incidence,
+    ),
+    "gray_test": Estimator(
+        lambda d, c, w: [js.gray_test("Surv(time, status) ~ z", by_cause(d), weights=w).statistic],
+        lambda t, e, x: core.gray_test(t, causes(e, x[:, 0]), x[:, 1]).statistic[None],
+        lambda t, e, x: js.gray_test_many(t, causes(e, x[..., 0]), x[..., 1]).statistic[:, None],
+    ),
+    "efron incidence": Estimator(
+        predicted_incidence,
+        lambda t, e, x: jnp.ravel(
+            jnp.array(core.predict_incidence(t, causes(e, x[:, 0]), x[:, 1], 1.0, 3.2))
+        ),
+    ),
+    "standardised": Estimator(
+        standardised,
+        lambda t, e, x: jnp.array(
+            core.standardised_survival(t, e, x[:, ::-1], 3.2, model="weibull").difference
+        ),
     ),
     **{name: concordance(name) for name in ("harrell", "uno")},
     **{f"{name} regression": line(name) for name in ("buckley_james", "ipcw")},
@@ -111,7 +170,7 @@ def test_row_order_unit_weights_and_compilations(name, compilations):
             estimate(d[:97], 1, None)
     assert count() == 0
     # As in R, Efron's rule counts rows, so there a weight of 2 is not a repeated row.
-    if name != "efron" and "impute" not in name:
+    if "efron" not in name and "impute" not in name:
         copies = 1 + d.index % 2
         close(estimate(d, 1, copies), estimate(d.loc[d.index.repeat(copies)], 1, None), 1e-7)
 

@@ -56,6 +56,7 @@ def batch(n, replicates=13):
         "strata": rng.integers(2, size=shape),
         "cluster": rng.integers(n, size=shape) // 2,
         "group": kind,
+        "cause": event * (1 + (rng.random(shape) < 0.3)),
     }
 
 
@@ -80,6 +81,7 @@ def curve(d, **options):
     return found, found.at(jnp.arange(3.0)), found.quantile(), found.restricted_mean(4.0)
 
 
+MADE = ["spline(1)", "spline([0.2, 2, 6], 'normal')", "piecewise(2)", "cure(weibull)"]
 CENSORING = {
     "right": "",
     "left and interval": "upper",
@@ -98,6 +100,26 @@ ESTIMATORS = {
         for ties in ("efron", "breslow")
         for columns in ("", "weights offset strata cluster", "entry strata")
     },
+    **{name: partial(regression, core.fit, "", family=name) for name in MADE},
+    "varying": lambda d: regression(core.fit, "", d, family="weibull", varying={"sigma": d["x"]}),
+    "firth": partial(regression, core.cox, "", firth=True),
+    "fine-gray": lambda d: core.fine_gray(d["time"], d["cause"], d["x"])[:5],
+    "fine-gray strata": lambda d: regression(
+        core.fine_gray, "weights strata cluster", {**d, "event": d["cause"]}
+    ),
+    "incidence": lambda d: core.cumulative_incidence(d["time"], d["cause"], weights=d["weights"]),
+    "incidence entry": lambda d: core.cumulative_incidence(
+        d["time"], d["cause"], entry=d["entry"], cluster=d["cluster"]
+    ),
+    "gray": lambda d: core.gray_test(d["time"], d["cause"], d["x"][:, 1], strata=d["strata"]),
+    "predicted incidence": lambda d: core.predict_incidence(
+        d["time"], d["cause"], d["x"][:, 0], 0.3, 2.0
+    ),
+    "standardised": lambda d: core.standardised_survival(d["time"], d["event"], d["x"][:, ::-1], 2),
+    "harrell strata": lambda d: core.concordance(
+        d["time"], d["event"], d["group"], entry=d["entry"], strata=d["strata"]
+    ),
+    "kaplan-meier cluster": lambda d: curve(d, cluster=d["cluster"]),
     "kaplan-meier": curve,
     "kaplan-meier entry": lambda d: curve(d, entry=d["entry"], censoring=True),
     "log-rank": lambda d: core.logrank(d["time"], d["event"], d["x"][:, 1]),
@@ -119,7 +141,15 @@ ESTIMATORS = {
 }
 SIZES = [(name, 37) for name in ESTIMATORS]
 SIZES += [(name, 1) for name in ("boxcox right", "exponential entry", "cox efron ", "kaplan-meier")]
-SIZES += [("log-rank", 1), ("impute mean", 1), ("weibull right", 2), ("cox efron entry strata", 13)]
+SIZES += [
+    ("log-rank", 1),
+    ("fine-gray", 1),
+    ("incidence", 1),
+    ("gray", 1),
+    ("impute mean", 1),
+    ("weibull right", 2),
+    ("cox efron entry strata", 13),
+]
 SIZES += [("uno", 600), ("gaussian", 800), ("epanechnikov", 800), ("cox breslow ", 257)]
 
 

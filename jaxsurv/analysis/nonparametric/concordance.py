@@ -28,6 +28,14 @@ def _concordance(rows: dict[str, Any], tau: Any, method: str) -> Any:
     return core.concordance(**rows, tau=tau, method=method)
 
 
+def concordance_of(rows: dict[str, Any], tau: Any, method: str) -> Concordance:
+    """For checked columns, named as the core's arguments."""
+    result = Concordance(*map(float, run(_concordance, padded_rows(rows), tau, method=method)))
+    if np.isnan(result.estimate):
+        raise InputError("No pair is comparable: that needs a death before another row's time.")
+    return result
+
+
 def concordance(
     time: Any,
     event: Any,
@@ -59,7 +67,4 @@ def concordance(
     if weights is not None:
         rows["weights"] = checks.weights(table["weights"], "weights", table.index)
     end = None if tau is None else options.positive_number(tau, "tau")
-    result = Concordance(*map(float, run(_concordance, padded_rows(rows), end, method=method)))
-    if np.isnan(result.estimate):
-        raise InputError("No pair is comparable: that needs a death before another row's time.")
-    return result
+    return concordance_of(rows, end, method)

@@ -10,11 +10,11 @@ import pandas as pd
 
 from jaxsurv import core
 from jaxsurv.analysis.display import as_html
-from jaxsurv.analysis.fitted import two_sided_p
 from jaxsurv.analysis.nonparametric import bands
+from jaxsurv.analysis.normal_theory import two_sided_p
 from jaxsurv.analysis.ordering import steps_until, time_order
-from jaxsurv.core.nonparametric.kaplan_meier import ProductLimit, crossing
-from jaxsurv.core.nonparametric.risk_sets import tie_width
+from jaxsurv.core.nonparametric.kaplan_meier import ProductLimit, crossing, curve_at_slots, robust
+from jaxsurv.core.nonparametric.risk_sets import find_slots, ratio, tie_width
 from jaxsurv.core.nonparametric.smoothing import curve_bandwidth
 from jaxsurv.errors import InputError, one_of
 from jaxsurv.formulas import checks, options
@@ -32,10 +32,15 @@ def _curve(rows: dict[str, Any], censoring: bool) -> ProductLimit:
 
 
 def product_limit(
-    time: np.ndarray, event: np.ndarray, weights: Any, entry: Any, censoring: bool = False
+    time: np.ndarray,
+    event: np.ndarray,
+    weights: Any,
+    entry: Any,
+    censoring: bool = False,
+    cluster: Any = None,
 ) -> Any:
     """The estimate as NumPy arrays, with one entry for each distinct time of exit or entry."""
-    given = {"time": time, "event": event, "weights": weights, "entry": entry}
+    given = {"time": time, "event": event, "weights": weights, "entry": entry, "cluster": cluster}
     rows = padded_rows({name: values for name, values in given.items() if values is not None})
     rows["order"] = time_order(rows["time"], rows.get("entry"))
     curve = run(_curve, rows, censoring=censoring)
@@ -59,7 +64,17 @@ def _quantiles(curve: ProductLimit, levels: Any, probabilities: Any) -> Any:
 
 
 def _restricted_mean(curve: ProductLimit, tau: Any) -> Any:
-    return *curve.restricted_mean(tau), curve.areas(tau)
+    return curve.restricted_mean(tau)
+
+
+def _robust_area_variance(rows: dict[str, Any], tau: Any) -> Any:
+    slots, given = (
+        find_slots(rows["time"], rows.get("entry")),
+        (1.0 * rows["event"], rows["weights"]),
+    )
+    curve = curve_at_slots(slots, *given)
+    factor = ratio(curve.areas(tau), curve.at_risk - curve.events)
+    return robust(curve, slots, *given, rows.get("cluster"), factor)[-1]
 
 
 def _smoothed(curve: ProductLimit, at: Any, h: Any, rule: str, kernel: str, reflect: bool) -> Any:
@@ -81,7 +96,7 @@ class KaplanMeier:
 
     _frame: Frame
     _curves: dict[str, Any]
-    _robust_rows: dict[str, dict[str, np.ndarray]]  # only with fractional weights
+    _robust_rows: dict[str, dict[str, np.ndarray]]  # only with clusters or fractional weights
     _interval: str
     _level: float
 
@@ -171,10 +186,9 @@ class KaplanMeier:
         z = options.normal_quantile(self._level)
 
         def columns(label: str, curve: Any) -> dict[str, Any]:
-            mean, se, areas = run(_restricted_mean, _padded(curve), end)
+            mean, se = run(_restricted_mean, _padded(curve), end)
             if label in self._robust_rows:
-                factor = areas[: len(curve.time)] * _inverse(curve.at_risk - curve.events)
-                se = np.sqrt(bands.jackknife_variance(curve, self._robust_rows[label], factor)[-1])
+                se = np.sqrt(run(_robust_area_variance, padded_rows(self._robust_rows[label]), end))
             ends = {"lower": mean - z * se, "upper": mean + z * se}
             return {"tau": [end], "estimate": float(mean), "se": float(se), **ends}
 
@@ -183,6 +197,10 @@ class KaplanMeier:
     def _differences(self, estimates: pd.DataFrame) -> pd.DataFrame:
         if len(self._curves) < 2:
             raise InputError("A difference needs groups, as in Surv(time, status) ~ arm.")
+        if (cluster := self._frame.cluster) is not None:
+            groups = self._frame.groups(self._frame.formula.strata)[0]
+            if pd.Series(groups).groupby(cluster).nunique().max() > 1:
+                raise InputError("A cluster spans two groups, so their curves are not independent.")
         each, z = len(estimates) // len(self._curves), options.normal_quantile(self._level)
         table = estimates.iloc[each:].reset_index(drop=True)
         first = estimates.iloc[table.index % each].reset_index(drop=True)
@@ -269,10 +287,13 @@ def kaplan_meier(
     level: float = 0.95,
     censoring: bool = False,
     missing: str = "error",
+    cluster: Any = None,
+    id: Any = None,
 ) -> KaplanMeier:
     """One Kaplan-Meier curve for each combination of the terms, with R's defaults.
 
-    Errors are Greenwood's or, as in R, robust ones when a weight is fractional. ``interval`` is
+    Errors are Greenwood's or, as in R, robust ones with a fractional weight or a ``cluster``.
+    ``id`` is R's name for that when a subject has several rows. ``interval`` is
     "log", "log-log", "plain", "logit" or "arcsin". With ``censoring`` the curve is that of the
     censoring times, deaths coming first at a tie.
 
@@ -284,23 +305,19 @@ def kaplan_meier(
     """
     one_of("interval", interval, bands.INTERVALS)
     options.normal_quantile(level)
-    frame = model_frame(formula, data, missing, weights=weights)
-    frame.refuse("Kaplan-Meier", "upper", "offset", "cluster")
+    frame = model_frame(
+        formula, data, missing, weights=weights, cluster=id if cluster is None else cluster
+    )
+    frame.refuse("Kaplan-Meier", "upper", "offset")
     frame.require_support("nonnegative")
     codes, labels = frame.groups(frame.formula.strata)
-    columns, curves, robust = frame.columns("time", "event", "entry"), {}, {}
+    columns, curves = frame.columns("time", "event", "entry", "cluster"), {}
+    kept: dict[str, Any] = {}
+    if frame.cluster is None and frame.fractional_weights():
+        columns["cluster"] = np.arange(len(frame))
     for code, label in enumerate(labels):
         rows = columns if len(labels) == 1 else {k: a[codes == code] for k, a in columns.items()}
-        curve = product_limit(
-            rows["time"], rows["event"], rows["weights"], rows.get("entry"), censoring
-        )
-        if frame.fractional_weights():
-            if censoring:
-                raise InputError("censoring=True does not take fractional weights.")
-            robust[label], r = rows, curve.at_risk
-            curve = curve._replace(
-                greenwood=bands.jackknife_variance(curve, rows, _inverse(r - curve.events)),
-                hazard_variance=bands.jackknife_variance(curve, rows, _inverse(r)),
-            )
-        curves[label] = curve
-    return KaplanMeier(frame, curves, robust, interval, level)
+        given = rows["time"], rows["event"], rows["weights"], rows.get("entry")
+        curves[label] = product_limit(*given, censoring, rows.get("cluster"))
+        kept |= {label: rows} if "cluster" in rows else {}
+    return KaplanMeier(frame, curves, kept, interval, level)

@@ -34,6 +34,19 @@ class LogRank:
     permutation_p_value: float | None
     dropped: int
     _table: pd.DataFrame
+    _title: str = "Log-rank test"
+
+    @classmethod
+    def _of(
+        cls, test: Any, frame: Frame, group: Any, labels: Any, exact: Any, title: str
+    ) -> "LogRank":
+        """From the core's result."""
+        if test.df == 0:
+            raise InputError("There are no events at times when two groups are at risk together.")
+        counts = {"n": np.bincount(group, frame.columns()["weights"]), "observed": test.observed}
+        table = pd.DataFrame({"group": labels, **counts, "expected": test.expected})
+        numbers = float(test.statistic), int(test.df), float(test.p_value)
+        return cls(frame.formula.text, *numbers, exact, frame.dropped, table, title)
 
     @property
     def z(self) -> float:
@@ -63,7 +76,7 @@ class LogRank:
             notes.append(f"Permutation p = {self.permutation_p_value:.4g}")
         if self.dropped:
             notes.append(f"{self.dropped:,} rows dropped for missing values")
-        return [f"Log-rank test: {self.formula}"], self._table, notes
+        return [f"{self._title}: {self.formula}"], self._table, notes
 
     def __repr__(self) -> str:
         return as_text(*self._text())
@@ -96,10 +109,10 @@ def _permutation_p(
 
 
 def grouped_rows(
-    test: str, formula: str, data: Any, weights: Any, missing: str
+    test: str, formula: str, data: Any, weights: Any, missing: str, coding: Any = None
 ) -> tuple[Frame, np.ndarray, list[str], dict[str, Any]]:
     """The frame, each row's group, the groups' labels, and the arrays for a core rank test."""
-    frame = model_frame(formula, data, missing, weights=weights)
+    frame = model_frame(formula, data, missing, coding, weights=weights)
     frame.refuse(test, "upper", "offset", "cluster")
     frame.require_support("nonnegative")
     if frame.weights is not None:
@@ -110,6 +123,9 @@ def grouped_rows(
     size = 8.0 * len(frame) * len(labels) * (8 + len(labels))
     require_memory(size, f"Comparing {len(labels):,} groups", "Merge some of them.")
     columns = frame.columns("time", "event", "entry", "strata", group=group)
+    if frame.causes is not None:
+        columns["status"] = frame.causes.status
+        del columns["event"]
     rows: dict[str, Any] = padded_rows(columns)
     rows["order"] = time_order(rows["time"], rows.get("entry"), rows.get("strata"))
     return frame, group, labels, rows
@@ -140,15 +156,9 @@ def logrank(
     frame, group, labels, rows = grouped_rows("The log-rank test", formula, data, weights, missing)
     rows.update(exponents(rho, gamma))
     test = run(logrank_rows, rows, {}, groups=len(labels))
-    if test.df == 0:
-        raise InputError("There are no events at times when two groups are at risk together.")
-
     exact = None
-    if permutations:
+    if permutations and test.df > 0:
         frame.refuse("A permutation test", "weights", "entry")
         settings = positive_integer("permutations", permutations), checked_seed(seed)
         exact = _permutation_p(rows, len(frame), len(labels), float(test.statistic), *settings)
-    counts = {"n": np.bincount(group, frame.columns()["weights"]), "observed": test.observed}
-    table = pd.DataFrame({"group": labels, **counts, "expected": test.expected})
-    numbers = float(test.statistic), int(test.df), float(test.p_value)
-    return LogRank(formula, *numbers, exact, frame.dropped, table)
+    return LogRank._of(test, frame, group, labels, exact, "Log-rank test")

@@ -27,10 +27,21 @@ class Tests(Batch):
     expected: np.ndarray
 
 
-def _test(weighting: Rows, row: Rows, groups: int) -> Any:
-    test = core.logrank(**without_negative_times(row), **weighting, groups=groups)
+def kept_of_test(test: Any) -> Any:
+    """What ``Tests`` holds of one."""
     status = jnp.where(test.df > 0, jnp.int32(Status.CONVERGED), jnp.int32(Status.NO_EVENTS))
     return jnp.where(jnp.isnan(test.expected[0]), jnp.int32(Status.INVALID_DATA), status), *test[:5]
+
+
+def _test(weighting: Rows, row: Rows, groups: int) -> Any:
+    return kept_of_test(core.logrank(**without_negative_times(row), **weighting, groups=groups))
+
+
+def count_of_groups(codes: Any) -> int:
+    """From labels that start at 0."""
+    if not 2 <= (groups := int(np.max(codes)) + 1) <= 100:
+        raise InputError(f"group must hold from 2 to 100 different labels, not {groups:,}.")
+    return groups
 
 
 def logrank_many(
@@ -47,8 +58,7 @@ def logrank_many(
     """R log-rank tests. Groups are in sorted order. See ``fit_many`` and ``logrank``."""
     codes = label_codes(np.asarray(group), "group")
     rows = batch_arrays(time, event=event, group=codes, strata=label_codes(strata), entry=entry)
-    groups = int(np.max(codes)) + 1  # type: ignore[arg-type]
-    if not 2 <= groups <= 100:
-        raise InputError(f"group must hold from 2 to 100 different labels, not {groups:,}.")
-    results = run_batch(_test, {"groups": groups}, exponents(rho, gamma), rows, running)
+    results = run_batch(
+        _test, {"groups": count_of_groups(codes)}, exponents(rho, gamma), rows, running
+    )
     return reported(Tests(*results))

@@ -9,8 +9,8 @@ import pandas as pd
 
 from jaxsurv import core
 from jaxsurv.analysis.display import as_html, as_text
-from jaxsurv.analysis.fitted import two_sided_p
 from jaxsurv.analysis.nonparametric.logrank import grouped_rows
+from jaxsurv.analysis.normal_theory import two_sided_p
 from jaxsurv.core.nonparametric.maxcombo import exponent_pairs
 from jaxsurv.errors import InputError
 from jaxsurv.runtime.compiling import run

@@ -1,5 +1,6 @@
 """Fit a parametric family by formula."""
 
+import re
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -18,12 +19,16 @@ from jaxsurv.analysis.parametric import (
 from jaxsurv.analysis.parametric.qq_test import QQTest, qq_test
 from jaxsurv.core.numerics.newton import Status
 from jaxsurv.core.numerics.scaling import Units
-from jaxsurv.core.parametric.family import Family, as_family
+from jaxsurv.core.parametric.family import Family, as_family, varied
+from jaxsurv.core.parametric.likelihood import Rows
+from jaxsurv.core.parametric.problem import knots_of
+from jaxsurv.core.predictions import Fit
 from jaxsurv.errors import InputError, one_of
 from jaxsurv.formulas import checks
-from jaxsurv.formulas.design import make_design
-from jaxsurv.formulas.model_frame import model_frame, offset_of
+from jaxsurv.formulas.design import Design
+from jaxsurv.formulas.model_frame import Frame, offset_of
 from jaxsurv.formulas.options import checked_values, normal_quantile
+from jaxsurv.formulas.varying import checked_terms, design_for, frame_for
 from jaxsurv.runtime.compiling import run
 from jaxsurv.runtime.padding import padded_rows
 from jaxsurv.storage.pickles import pickled
@@ -39,6 +44,10 @@ def solve_rows(rows: Any, fixed: Any, start: Any = None, **static: Any) -> dict[
     return as_numbers(core.fit(**{**rows, "x": rows["x"].T}, fixed=fixed, start=start, **static))
 
 
+def _knots(rows: Any, family: Family) -> Any:
+    return knots_of(family, Rows(design=None, **rows))
+
+
 @pickled
 class ParametricFit(LikelihoodFit):
     """What ``fit`` returns. Predictions use ``newdata``, or by default the fitted rows."""
@@ -50,6 +59,29 @@ class ParametricFit(LikelihoodFit):
         """The fitted family."""
         return self._options["family"]
 
+    @staticmethod
+    def _design_of(frame: Frame, options: dict[str, Any]) -> Design:
+        return design_for(frame, options.get("varying", {}), list(options["family"].parameters))
+
+    def _varied(self) -> Family:
+        """The family, told which of the covariates act on its own parameters."""
+        return varied(self.family, tuple(map(self._design.owners().count, self.family.parameters)))
+
+    def _coefficients(self) -> list[str]:
+        return self._design.names[: self._design.owners().count("")]
+
+    def _risk_scores(self) -> np.ndarray:
+        eta = self._linear(self._coefficients())
+        time, x = np.median(self._frame.time[self._frame.event]), self._design.x[:, [0, 0]]
+        hazards = prediction.on_log_scale(
+            self._estimated("concordance"), "survival", np.full(2, time), x, np.array([0.0, 1e-3])
+        )[0]
+        return eta * np.sign(hazards[1] - hazards[0])  # type: ignore[no-any-return]
+
+    def _for_predictions(self, cov: str | None) -> tuple[Any, Fit]:
+        family, intercept, theta, units = self._estimated("predictions")
+        return (family, intercept), Fit(theta, self._working_cov(cov), units)  # type: ignore[arg-type]
+
     def _names(self) -> list[str]:
         return self.family.names(["Intercept"] * self._design.intercept + self._design.names)
 
@@ -57,12 +89,13 @@ class ParametricFit(LikelihoodFit):
         return self.family.positive
 
     def _title(self) -> str:
-        return f"{self.family.name} model"
+        name = re.sub(r"\d+\.\d+", lambda found: f"{float(found[0]):.4g}", self.family.name)
+        return f"{name if self.family.kinks else self.family.name} model"
 
     def _kernel(self) -> tuple[Callable[..., Any], dict[str, Any], Numbers]:
         names = ("time", "event", "counts", "offset", "entry", "upper", "cluster")
         rows = self._frame.columns(*names, x=self._design.x)
-        return solve_rows, {"family": self.family, "intercept": self._design.intercept}, rows
+        return solve_rows, {"family": self._varied(), "intercept": self._design.intercept}, rows
 
     def _refit_arguments(self) -> tuple[Any, ...]:
         return *super()._refit_arguments(), self._numbers["params"]
@@ -88,7 +121,12 @@ class ParametricFit(LikelihoodFit):
     def _against_a_constant(self, method: str, cov: str | None) -> Test | None:
         """Without an intercept, columns such as a factor's may add up to one."""
         design, names = self._design, self._design.names
-        if design.intercept or method == "score" or set(names) & set(self._options["fixed"]):
+        if (
+            design.intercept
+            or method == "score"
+            or any(design.owners())
+            or set(names) & set(self._options["fixed"])
+        ):
             return None
         level = np.linalg.lstsq(design.x.T, np.ones(design.n))[0]
         if not np.allclose(level @ design.x, 1, 0, 1e-9):
@@ -111,7 +149,7 @@ class ParametricFit(LikelihoodFit):
         self._require_estimates(wanted)
         units = Units._make(self._numbers[name] for name in Units._fields)
         theta = self._numbers["working_params"]
-        return prediction.Estimated(self.family, self._design.intercept, theta, units)
+        return prediction.Estimated(self._varied(), self._design.intercept, theta, units)
 
     def _new_rows(self, newdata: Any) -> tuple[np.ndarray, np.ndarray | None]:
         x, rows = self._design.new_rows(self._frame, newdata)
@@ -119,7 +157,7 @@ class ParametricFit(LikelihoodFit):
 
     def _predict(self, kind: str, at: Any, newdata: Any, level: float, cov: Any) -> pd.DataFrame:
         model = self._estimated("predictions")
-        matrix = self._matrix(f"working_cov_{self._cov_kind(cov)}")
+        matrix = self._working_cov(cov)
         return prediction.table(model, kind, at, *self._new_rows(newdata), matrix, level)
 
     def summary(self, cov: str | None = None, level: float = 0.95) -> pd.DataFrame:
@@ -204,14 +242,17 @@ class ParametricFit(LikelihoodFit):
     def fitted(self) -> pd.Series:
         """Each fitted row's linear predictor."""
         self._require_estimates("fitted values")
-        params, offset = self.params, self._frame.offset
-        eta = params[self._design.names].to_numpy() @ self._design.x + params.get("Intercept", 0.0)
-        return pd.Series(eta if offset is None else eta + offset, self._frame.table.index)
+        eta = self._linear(self._coefficients()) + self.params.get("Intercept", 0.0)
+        return pd.Series(eta, self._frame.table.index)
 
     def imputed(self) -> pd.Series:
         """Transformed times, each censored one replaced by its mean: Johnson's (8) and (10)."""
-        if self.family not in map(as_family, ("boxcox", "lognormal", "normal")):
-            raise InputError("imputed() needs the boxcox, lognormal or normal family.")
+        if self.family not in map(as_family, ("boxcox", "lognormal", "normal")) or any(
+            self._design.owners()
+        ):
+            raise InputError(
+                "imputed() needs the boxcox, lognormal or normal family, with one sigma."
+            )
         model = self._estimated("predictions")
         z = diagnostics.normal_residuals(model, self._frame, self._design.x, since_entry=False)
         fitted, sigma = self.fitted(), self.params["sigma"]
@@ -237,12 +278,15 @@ class ParametricFit(LikelihoodFit):
 
     def _notes(self) -> list[str]:
         notes = super()._notes() + [self.family.meaning] * bool(self._design.names)
-        if self.family is as_family("boxcox") and self.converged and self.params["lambda"] != 0:
+        if self._varied() is as_family("boxcox") and self.converged and self.params["lambda"] != 0:
             lam, ends = self.params["lambda"], self.outside_mass()
             mass = ends["at_zero" if lam > 0 else "at_infinity"].max()
             if mass > 5e-4:
                 where = "time 0" if lam > 0 else "infinite time"
                 notes.append(f"The model puts probability up to {mass:.2g} at {where}.")
+        for name in filter(None, dict.fromkeys(self._design.owners())):
+            scale = "ln " * (name in self.family.positive)
+            notes.append(f"The coefficients that begin with {name}: add to {scale}{name}.")
         return [note for note in notes if note]
 
 
@@ -258,6 +302,7 @@ def fit(
     missing: str = "error",
     start: Mapping[str, float] | None = None,
     solver: Any = None,
+    varying: Mapping[str, str] | None = None,
 ) -> ParametricFit:
     """Fit a parametric model by maximum likelihood.
 
@@ -265,8 +310,9 @@ def fit(
         formula: Such as ``"Surv(time, status) ~ age + arm"``. A formula is code: never take one
             from a source that you do not trust.
         data: A pandas or Polars frame, a dict of arrays, or a structured array.
-        family: "boxcox", "exponential", "gompertz", "weibull", "lognormal", "loglogistic",
-            "normal", or your own ``Family``.
+        family: "boxcox", "exponential", "gompertz", "weibull", "weibull_ph", "lognormal",
+            "loglogistic", "normal", "logistic", "gamma", "gengamma", one from ``js.families``, or
+            your own ``Family``.
         fixed: Parameters to hold, such as ``{"lambda": 0}``.
         weights: Case weights, as a column's name or an array. As in R, the sandwich still takes
             each row as one subject.
@@ -275,6 +321,8 @@ def fit(
         missing: "error", or "drop" to leave out and count rows with a missing value in use.
         start: Starting values by name.
         solver: "lbfgs" or an optax optimiser to run first. Newton's method always finishes.
+        varying: Terms for the family's other parameters, such as ``{"sigma": "arm"}``. As in R,
+            ``strata(g)`` in the formula gives each stratum its own sigma.
 
     A fit with no finite optimum returns with ``converged`` false, and warns once.
 
@@ -284,19 +332,28 @@ def fit(
     {'lambda': 0.021, 'Intercept': 8.445, 'age': -0.041, 'sigma': 2.684}
     """
     family = as_family(family)
-    frame = model_frame(formula, data, missing, weights=weights, counts=counts, cluster=cluster)
-    frame.refuse("A parametric fit", "strata")
+    terms = checked_terms(varying, formula, list(family.parameters))
+    frame = frame_for(
+        formula, terms, data, missing, weights=weights, counts=counts, cluster=cluster
+    )
     frame.require_support(family.support, f"the {family.name} family")
-    model = ParametricFit(frame, make_design(frame), {"family": family}, {})
+    if family.learn is not None:
+        if not np.any(frame.event | (frame.upper is not None and frame.upper < np.inf)):
+            raise InputError(f"There are no events from which {family.name} could take its knots.")
+        rows = padded_rows(frame.columns("time", "event", "counts", "upper"))
+        family = family.learn([float(knot) for knot in run(_knots, rows, family=family)])
+    options: dict[str, Any] = {"family": family, **({"varying": terms} if terms else {})}
+    model = ParametricFit(frame, ParametricFit._design_of(frame, options), options, {})
     names = model._names()
-    if not model._design.intercept and not model._design.names:
+    if not model._design.intercept and not model._coefficients():
         raise InputError("The formula needs an intercept or a covariate.")
     fixed = checked_values(fixed, names, family.positive, "fixed")
     start = checked_values(start, names, family.positive, "start")
     if solver is None and len(names) > _MANY_PARAMETERS:
         solver = "lbfgs"
-    options = {"family": family, "fixed": fixed}
-    model = replace(model, _options=options, _numbers=model._run(fixed, start, solver))
+    model = replace(
+        model, _options={**options, "fixed": fixed}, _numbers=model._run(fixed, start, solver)
+    )
     if not model.converged:
         model._refuse_collinear()
     if model.status == Status.NO_EVENTS:

@@ -15,14 +15,16 @@ from jaxsurv.analysis.batches import (
     reported,
     run_batch,
 )
-from jaxsurv.core.arguments import default_names
 from jaxsurv.core.parametric.family import Family, as_family
+from jaxsurv.core.parametric.fit import by_parameter, parameter_names
 from jaxsurv.formulas.batch_arrays import batch_arrays
 from jaxsurv.formulas.options import checked_values
 
 
 def _fit(fixed: Any, row: Rows, family: Family, clustered: bool) -> Any:
-    return fitted(core.fit, row, clustered, family=family, fixed=fixed)
+    own = {name: values for name, values in row.items() if ":" not in name}
+    varying = {name[2:]: values for name, values in row.items() if ":" in name}
+    return fitted(core.fit, own, clustered, family=family, fixed=fixed, varying=varying)
 
 
 def fit_many(
@@ -38,6 +40,7 @@ def fit_many(
     upper: Any = None,
     fixed: Mapping[str, float] | None = None,
     jackknife: Any = False,
+    varying: Mapping[str, Any] | None = None,
     **running: Any,
 ) -> Fits:
     """Fit R data sets of n rows each, with both covariances.
@@ -58,7 +61,12 @@ def fit_many(
     rows = batch_arrays(
         time, event=event, x=x, upper=upper, jackknife=jackknife_units(jackknife, time), **optional
     )
-    names = family.names(default_names(rows["x"].shape[2] if "x" in rows else 0))
+    for name, values in zip(family.parameters, by_parameter(family, varying), strict=True):
+        rows |= {} if values is None else {f"x:{name}": batch_arrays(time, x=values)["x"]}
+    p, *widths = (
+        rows[k].shape[2] if k in rows else 0 for k in ("x", *(f"x:{a}" for a in family.parameters))
+    )
+    names = parameter_names(family, p, widths)
     fixed = checked_values(fixed, names, family.positive, "fixed")
     held = np.array([fixed.get(name, np.nan) for name in names]) if fixed else None
     results = run_batch(

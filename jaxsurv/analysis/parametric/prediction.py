@@ -82,15 +82,15 @@ def table(
 
 def _mean(theta: Any, units: Units, x: Any, offset: Any, family: Family, intercept: bool) -> Any:
     eta, *free = scalars(family, theta, working_design(x, units, intercept), offset)
-    eta, own = jnp.broadcast_to(eta, x.shape[1:]), constrain(family, free)
+    given = [jnp.broadcast_to(a, x.shape[1:]) for a in (eta, *constrain(family, free))]
     if family.mean is not None:
-        return family.mean(eta, *own) * jnp.exp(units.log_time)
+        return family.mean(*given) * jnp.exp(units.log_time)
 
-    def integral(eta: jax.Array) -> jax.Array:
-        parts = _WEIGHTS * draw(family, jnp.asarray(_HAZARDS), eta, *own)
+    def integral(own: Any) -> jax.Array:
+        parts = _WEIGHTS * draw(family, jnp.asarray(_HAZARDS), *own)
         return jnp.where(parts[-1] > 1e-10 * jnp.sum(jnp.abs(parts)), jnp.inf, jnp.sum(parts))
 
-    return jax.lax.map(integral, eta, batch_size=256) * jnp.exp(units.log_time)
+    return jax.lax.map(integral, given, batch_size=256) * jnp.exp(units.log_time)
 
 
 def means(model: Estimated, x: np.ndarray, offset: Any) -> pd.DataFrame:

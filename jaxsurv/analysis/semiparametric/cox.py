@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -14,22 +14,28 @@ from jaxsurv.analysis.nonparametric.kaplan_meier import product_limit
 from jaxsurv.analysis.ordering import deaths_first_order, mid_ranks, steps_until
 from jaxsurv.analysis.semiparametric import cox_curves
 from jaxsurv.core.numerics.newton import Status
+from jaxsurv.core.numerics.scaling import Units
 from jaxsurv.core.numerics.scans import PACKED_ROWS
+from jaxsurv.core.predictions import Fit, NewRows
 from jaxsurv.core.semiparametric import cox_diagnostics
 from jaxsurv.core.semiparametric.cox import CoxData, solve
-from jaxsurv.errors import one_of
+from jaxsurv.errors import InputError, one_of
 from jaxsurv.formulas import checks
-from jaxsurv.formulas.design import make_design
-from jaxsurv.formulas.model_frame import model_frame
-from jaxsurv.formulas.options import checked_values
+from jaxsurv.formulas.design import Design, make_design
+from jaxsurv.formulas.model_frame import Frame, model_frame
+from jaxsurv.formulas.options import checked_values, normal_quantile
 from jaxsurv.runtime.compiling import run
 from jaxsurv.runtime.padding import pad_rows, padded_rows
 from jaxsurv.storage.pickles import pickled
 
+F = TypeVar("F", bound="CoxFit")
 
-def solve_rows(rows: Numbers, fixed: Any, efron: bool, tied: bool = True) -> dict[str, Any]:
+
+def solve_rows(
+    rows: Numbers, fixed: Any, efron: bool, tied: bool = True, firth: bool = False
+) -> dict[str, Any]:
     """``core.cox`` for a dict of columns whose covariates are (p, n), without the sandwich."""
-    numbers = as_numbers(solve(CoxData.of(rows), None, fixed, efron, tied))
+    numbers = as_numbers(solve(CoxData.of(rows), None, fixed, efron, tied, firth))
     return {name: values for name, values in numbers.items() if "sandwich" not in name}
 
 
@@ -39,11 +45,31 @@ class CoxFit(LikelihoodFit):
 
     _model = "cox"
 
+    @staticmethod
+    def _design_of(frame: Frame, options: dict[str, Any]) -> Design:
+        return make_design(frame, always_intercept=True)
+
+    def _has_likelihood(self) -> bool:
+        return not self._options.get("firth")
+
+    def _risk_scores(self) -> np.ndarray:
+        return self._linear(self._design.names)
+
+    def _for_predictions(self, cov: str | None) -> tuple[Any, Fit]:
+        steps, numbers = cox_curves.steps(self._frame, self._details), self._numbers
+        units, matrix = Units._make(numbers[k] for k in Units._fields), self._working_cov(cov)
+        return None, Fit(numbers["working_params"], matrix, units, steps)  # type: ignore[arg-type]
+
+    def _rows_to_predict(self, newdata: Any) -> NewRows:
+        strata = cox_curves.strata_of(self._frame, self._design.new_rows(self._frame, newdata)[1])
+        return super()._rows_to_predict(newdata)._replace(stratum=strata)  # type: ignore[arg-type]
+
     def _names(self) -> list[str]:
         return self._design.names
 
     def _title(self) -> str:
-        return f"Cox model ({self._options['ties'].capitalize()} ties)"
+        penalty = ", Firth's penalty" * bool(self._options.get("firth"))
+        return f"Cox model ({self._options['ties'].capitalize()} ties{penalty})"
 
     def _default_cov(self) -> str:
         return "sandwich" if self._frame.fractional_weights() else super()._default_cov()
@@ -77,7 +103,8 @@ class CoxFit(LikelihoodFit):
     def _kernel(self) -> tuple[Callable[..., Any], dict[str, Any], Numbers]:
         names = ("time", "event", "offset", "entry", "strata")
         rows = self._frame.columns(*names, x=self._design.x)
-        return solve_rows, {"efron": self._options["ties"] == "efron"}, rows
+        firth = {"firth": True} if self._options.get("firth") and self._design.names else {}
+        return solve_rows, {"efron": self._options["ties"] == "efron", **firth}, rows
 
     def _sorted_rows(self) -> tuple[Numbers, dict[str, Any], bool]:
         """Padded rows with their order, the static arguments, and whether there may be ties."""
@@ -101,7 +128,13 @@ class CoxFit(LikelihoodFit):
     def _diagnostic(self, function: Callable[..., Any], *more: np.ndarray | None) -> Any:
         rows, static, _ = self._sorted_rows()
         padded = pad_rows(more, len(rows["time"]))
-        return run(function, self._numbers["working_params"], CoxData.of(rows), *padded, **static)
+        return run(
+            function,
+            self._numbers["working_params"],
+            CoxData.of(rows),
+            *padded,
+            efron=static["efron"],
+        )
 
     @cached_property
     def _details(self) -> Any:
@@ -118,15 +151,30 @@ class CoxFit(LikelihoodFit):
         return self.status.message + f"; no risk set tells anything about {names}" * bool(names)
 
     def _score_test(self, restricted: Self) -> float:
+        if not self._has_likelihood():
+            raise InputError("A penalised fit has no score test. Use method='lr'.")
         at, free = restricted._diagnostic(cox_diagnostics.expansion), np.isnan(self._fixed())
         return at.score[free] @ np.linalg.solve(at.information[np.ix_(free, free)], at.score[free])
+
+    def _profiles(self) -> bool:
+        return (
+            bool(self._options.get("firth")) and self.converged and self._default_cov() == "model"
+        )
+
+    def _about_errors(self) -> str:
+        profiled = "95% intervals and tests use the penalised profile likelihood."
+        return profiled if self._profiles() else super()._about_errors()
 
     def summary(self, cov: str | None = None, level: float = 0.95) -> pd.DataFrame:
         """Log hazard ratios with Wald intervals and tests, and ``hazard_ratio`` itself.
 
-        As in R, clusters or fractional weights make the sandwich the default covariance.
+        As in R, clusters or fractional weights make the sandwich the default covariance. Unless
+        ``cov`` is given, a penalised fit has profile intervals and likelihood-ratio tests.
         """
         table = super().summary(cov, level)
+        for name in self._free() if self._profiles() and cov is None else ():
+            found = *self.profile(name).interval(level), self.test(name).p_value
+            table.loc[name, ["lower", "upper", "p_value"]] = found
         with np.errstate(over="ignore"):
             table.insert(6, "hazard_ratio", np.exp(table["estimate"]))
         return table
@@ -136,9 +184,41 @@ class CoxFit(LikelihoodFit):
     ) -> pd.DataFrame:
         """S(t) for each row of ``newdata`` (by default, each fitted row), with R's log band."""
         times, parts = checks.requested(times, "times"), self._details
-        new = self._design.new_rows(self._frame, newdata)
-        matrix = self._matrix(f"working_cov_{self._cov_kind(cov)}")
-        return cox_curves.survival(self._frame, self._numbers, parts, matrix, times, *new, level)
+        given = self._design.new_rows(self._frame, newdata)
+        new = cox_curves.new_rows(self._frame, self._numbers, *given, len(times))
+        return cox_curves.survival(self._frame, parts, self._working_cov(cov), times, new, level)
+
+    def predict(
+        self,
+        newdata: Any = None,
+        reference: Any = None,
+        *,
+        level: float = 0.95,
+        cov: str | None = None,
+    ) -> pd.DataFrame:
+        """Each row's ``linear_predictor`` with its error, and its exponential, the ``risk``.
+
+        They are against a subject whose covariates are all 0; or with ``reference``, against one
+        row, or the fitted rows' "mean". The interval is the risk's.
+        """
+        self._require_estimates("predictions")
+        x, offset, _ = LikelihoodFit._rows_to_predict(self, newdata)
+        if isinstance(reference, str):
+            one_of("reference", reference, ["mean"])
+            x, offset = x - self._numbers["center"][:, None], offset - self._numbers["log_time"]
+        elif reference is not None:
+            base = LikelihoodFit._rows_to_predict(self, reference)
+            if len(base.offset) != 1:
+                raise InputError(f"reference must be one row, not {len(base.offset)}.")
+            x, offset = x - base.x, offset - base.offset
+        eta, se = (
+            self._numbers["params"] @ x + offset,
+            np.sqrt(np.sum(self.cov(cov).to_numpy() @ x * x, axis=0)),
+        )
+        with np.errstate(over="ignore"):
+            risk, lower, upper = np.exp(eta + np.outer([0, -1, 1], normal_quantile(level) * se))
+        columns = {"linear_predictor": eta, "se": se, "risk": risk, "lower": lower, "upper": upper}
+        return pd.DataFrame({"row": range(len(eta)), **columns})
 
     def baseline_hazard(self) -> pd.DataFrame:
         """The cumulative hazard at each death time, with every covariate and offset at 0."""
@@ -151,13 +231,12 @@ class CoxFit(LikelihoodFit):
         return pd.Series(eta if offset is None else eta + offset, self._frame.table.index)
 
     def residuals(self, kind: str = "martingale") -> pd.Series | pd.DataFrame:
-        """ "martingale", "deviance", "score", "dfbeta" or "schoenfeld" residuals, as R gives them.
+        """R's "martingale", "deviance", "score", "dfbeta", "schoenfeld" or "scaled_schoenfeld".
 
-        Only "dfbeta" includes the weights. "schoenfeld" has one row for each death, by time.
+        Only "dfbeta" includes the weights. The last two have one row for each death, by time.
         """
-        one_of(
-            "kind of residual", kind, ["martingale", "deviance", "score", "dfbeta", "schoenfeld"]
-        )
+        kinds = ["martingale", "deviance", "score", "dfbeta", "schoenfeld", "scaled_schoenfeld"]
+        one_of("kind of residual", kind, kinds)
         parts, frame = self._details, self._frame
         index, spread = frame.table.index, self._numbers["spread"]
         if kind in ("martingale", "deviance"):
@@ -166,24 +245,26 @@ class CoxFit(LikelihoodFit):
                 loss = m + np.log(np.where(died, 1 - m, 1.0))
                 m = np.sign(m) * np.sqrt(np.maximum(-2 * loss, 0.0))
             return pd.Series(m, index, name=kind)
-        if kind == "schoenfeld":
-            deaths = np.flatnonzero(parts.hazard > 0)
-            keys = [frame.time] if frame.strata is None else [frame.time, frame.strata]
-            deaths = deaths[np.lexsort([key[deaths] for key in keys])]
-            times = pd.Index(frame.time[deaths], name="time")
-            return pd.DataFrame(parts.schoenfeld.T[deaths] * spread, times, self._names())
+        if kind.endswith("schoenfeld"):
+            deaths = self._deaths()
+            values = parts.schoenfeld.T[deaths] * spread
+            if kind != "schoenfeld":
+                values = len(deaths) * values @ self._numbers["cov_model"] + self._numbers["params"]
+            return pd.DataFrame(values, pd.Index(frame.time[deaths], name="time"), self._names())
         score = parts.score.T * spread
         if kind == "dfbeta":
             score = score @ self._numbers["cov_model"] * frame.columns()["weights"][:, None]
         return pd.DataFrame(score, index, self._names())
 
-    def test_proportional_hazards(self, transform: str = "km") -> pd.DataFrame:
-        """Score tests that each term's effect, and all together, is constant: R's ``cox.zph``.
+    def _deaths(self) -> np.ndarray:
+        """The rows that died, by stratum and time."""
+        frame, deaths = self._frame, np.flatnonzero(self._details.hazard > 0)
+        keys = [frame.time] if frame.strata is None else [frame.time, frame.strata]
+        return deaths[np.lexsort([key[deaths] for key in keys])]  # type: ignore[no-any-return]
 
-        The alternative is an effect linear in the "km", "rank", "log" or "identity" of time.
-        """
+    def _time_scale(self, transform: str) -> np.ndarray:
+        """Each row's time, as a test or a plot of proportional hazards spaces it."""
         one_of("transform", transform, ["km", "rank", "log", "identity"])
-        self._require_estimates("test of proportional hazards")
         frame, counted = self._frame, self._frame.counted()
         time, died, g = frame.time[counted], frame.event[counted], np.zeros(len(frame))
         if transform == "km":
@@ -202,7 +283,16 @@ class CoxFit(LikelihoodFit):
             g[counted] = np.log(time)
         else:
             g[counted] = mid_ranks(time) if transform == "rank" else time
-        g = (g - g[counted][died].mean()) / (np.ptp(g[counted][died]) or np.nan)
+        return g
+
+    def test_proportional_hazards(self, transform: str = "km") -> pd.DataFrame:
+        """Score tests that each term's effect, and all together, is constant: R's ``cox.zph``.
+
+        The alternative is an effect linear in the "km", "rank", "log" or "identity" of time.
+        """
+        self._require_estimates("test of proportional hazards")
+        g, deaths = self._time_scale(transform), self._frame.event & self._frame.counted()
+        g = (g - g[deaths].mean()) / (np.ptp(g[deaths]) or np.nan)
         score, information = self._diagnostic(cox_diagnostics.time_varying, g)
         p, free, rows = len(score), np.flatnonzero(np.isnan(self._fixed())), {}
         for term, own in {**self._design.terms, "GLOBAL": list(range(p))}.items():
@@ -214,7 +304,27 @@ class CoxFit(LikelihoodFit):
         return pd.DataFrame(list(rows.values()), list(rows))
 
     def _notes(self) -> list[str]:
-        return [*super()._notes(), "A positive coefficient means a higher hazard: shorter life."]
+        fit = (
+            super()._notes()
+            if self._has_likelihood()
+            else [f"Penalised log-likelihood = {self.loglik:.3f}"]
+        )
+        return [*fit, "A positive coefficient means a higher hazard: shorter life."]
+
+
+def fitted_by(kind: type[F], frame: Frame, fixed: Any, **options: Any) -> F:
+    """Fit a checked frame."""
+    one_of("rule for ties", options["ties"], ["efron", "breslow"])
+    frame.require_support("nonnegative")
+    design = kind._design_of(frame, options)
+    fixed = checked_values(fixed, design.names, (), "fixed")
+    model = kind(frame, design, {**options, "fixed": fixed}, {})
+    model = replace(model, _numbers=model._solve(fixed))
+    if not model.converged:
+        model._refuse_collinear()
+    if model.status == Status.NO_EVENTS:
+        model._numbers.update(params=model._fixed(), loglik=np.array(np.nan))
+    return model
 
 
 def cox(
@@ -226,29 +336,21 @@ def cox(
     weights: Any = None,
     cluster: Any = None,
     missing: str = "error",
+    firth: bool = False,
 ) -> CoxFit:
     """Fit Cox's proportional hazards model, with R's conventions.
 
     The formula may hold ``strata(...)``, ``offset(...)`` and ``cluster(...)``, and its outcome may
-    be ``Surv(start, stop, event)``. ``ties`` is "efron" or "breslow". The other arguments are those
-    of ``fit``.
+    be ``Surv(start, stop, event)``. ``ties`` is "efron" or "breslow". ``firth`` adds Firth's
+    penalty, which gives finite estimates under separation. The rest is as for ``fit``.
 
     >>> import jaxsurv as js
     >>> model = js.cox("Surv(time, status) ~ age", js.datasets.stanford_heart())
     >>> round(model.test(method="wald").p_value, 4)
     0.0061
     """
-    one_of("rule for ties", ties, ["efron", "breslow"])
     frame = model_frame(formula, data, missing, weights=weights, cluster=cluster)
     frame.refuse("Cox's model", "upper")
-    frame.require_support("nonnegative")
-    design = make_design(frame, always_intercept=True)
-    fixed = checked_values(fixed, design.names, (), "fixed")
-    model = CoxFit(frame, design, {"ties": ties, "fixed": fixed}, {})
-    model = replace(model, _numbers=model._solve(fixed))
-    if not model.converged:
-        model._refuse_collinear()
-    if model.status == Status.NO_EVENTS:
-        model._numbers.update(params=model._fixed(), loglik=np.array(np.nan))
+    model = fitted_by(CoxFit, frame, fixed, ties=ties, **({"firth": True} if firth else {}))
     model._warn_if_failed()
     return model

@@ -1,12 +1,13 @@
 """The baseline hazard and predicted survival curves of a Cox fit."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxsurv.analysis.ordering import steps_until
+from jaxsurv.analysis.ordering import steps_until, time_order
 from jaxsurv.core.nonparametric.risk_sets import distinct_from_previous
+from jaxsurv.core.predictions import Steps
 from jaxsurv.core.semiparametric.cox_diagnostics import Details
 from jaxsurv.formulas import checks, options
 from jaxsurv.formulas.evaluation import Evaluator
@@ -35,47 +36,65 @@ def baseline(frame: Frame, numbers: dict[str, Any], parts: Details) -> pd.DataFr
     return pd.concat(tables, ignore_index=True)
 
 
+class Scored(NamedTuple):
+    """New rows: their working covariates (rows, p), exp(eta) on that scale, and their strata."""
+
+    x: np.ndarray
+    risk: np.ndarray
+    stratum: np.ndarray
+
+
+def strata_of(frame: Frame, rows: Evaluator) -> np.ndarray:
+    """The new rows' places among the fit's strata."""
+    codes, labels = combinations(rows, frame.formula.strata)
+    known = {label: i for i, label in enumerate(frame.strata_labels or [""])}
+    stratum = np.array([known.get(label, -1) for label in labels], np.int32)[codes]
+    why = "the fit has no such stratum."
+    checks.refuse_rows(stratum < 0, "The stratum", np.array(labels)[codes], rows.table.index, why)
+    return stratum  # type: ignore[no-any-return]
+
+
+def new_rows(
+    frame: Frame, numbers: dict[str, Any], x: np.ndarray, rows: Evaluator, times: int
+) -> Scored:
+    """``x`` holds the covariates of ``rows``, which are wanted at so many times."""
+    size = 8.0 * x.shape[1] * times * (12 + 3 * len(x))
+    require_memory(size, "These predictions", "Ask for fewer rows or times at once.")
+    x, offset = (x.T - numbers["center"]) / numbers["spread"], offset_of(rows)
+    eta = x @ numbers["working_params"] + (0 if offset is None else offset - numbers["log_time"])
+    return Scored(x, np.exp(np.minimum(eta, 600.0)), strata_of(frame, rows))
+
+
+def steps(frame: Frame, parts: Details) -> Steps:
+    """The baseline hazard as the core takes it."""
+    order = time_order(frame.time)
+    strata = np.zeros(len(frame), np.int32) if frame.strata is None else frame.strata
+    columns = frame.time, strata, parts.hazard, parts.hazard_variance, parts.hazard_slope
+    return Steps(*(column[..., order] for column in columns))  # type: ignore[arg-type]
+
+
 def survival(
-    frame: Frame,
-    numbers: dict[str, Any],
-    parts: Details,
-    matrix: np.ndarray,
-    times: np.ndarray,
-    x: np.ndarray,
-    rows: Evaluator,
-    level: float,
+    frame: Frame, parts: Details, matrix: np.ndarray, times: np.ndarray, new: Scored, level: float
 ) -> pd.DataFrame:
     """H = r H0(t), with variance r^2 (var H0 + q' V q) and q = x H0 + dH0/dbeta (Tsiatis).
 
-    ``matrix`` is V on the working scale, and ``x`` holds the covariates of ``rows``.
+    ``matrix`` is V on the working scale.
     """
-    z, new = options.normal_quantile(level), rows.table
-    size = 8.0 * len(new) * len(times) * (12 + 3 * len(x))
-    require_memory(size, "These predictions", "Ask for fewer rows or times at once.")
-    x = (x.T - numbers["center"]) / numbers["spread"]
-    offset = offset_of(rows)
-    eta = x @ numbers["working_params"] + (0 if offset is None else offset - numbers["log_time"])
-
-    codes, labels = combinations(rows, frame.formula.strata)
-    known = {label: i for i, label in enumerate(frame.strata_labels or [""])}
-    stratum = np.array([known.get(label, -1) for label in labels])[codes]
-    why = "the fit has no such stratum."
-    checks.refuse_rows(stratum < 0, "The stratum", np.array(labels)[codes], new.index, why)
-
+    z, (x, risk, stratum) = options.normal_quantile(level), new
     increments = np.vstack([parts.hazard, parts.hazard_variance, parts.hazard_slope]).T
     deaths = _deaths_by_stratum(frame, parts)
-    hazard, variance = np.zeros((2, len(new), len(times)))
+    hazard, variance = np.zeros((2, len(x), len(times)))
     for code, own in pd.Series(stratum).groupby(stratum).indices.items():
         totals = np.pad(np.cumsum(increments[deaths[code]], axis=0), ((1, 0), (0, 0)))
         totals = totals[steps_until(frame.time[deaths[code]], times)]
         q = x[own, None, :] * totals[None, :, :1] - totals[None, :, 2:]
         hazard[own], variance[own] = totals[:, 0], totals[:, 1] + np.sum(q @ matrix * q, axis=-1)
-    risk = np.exp(np.minimum(eta, 600.0))[:, None]
+    risk = risk[:, None]
     hazard, se = (risk * hazard).ravel(), (risk * np.sqrt(variance)).ravel()
     return pd.DataFrame(
         {
-            "row": np.repeat(np.arange(len(new)), len(times)),
-            "time": np.tile(times, len(new)),
+            "row": np.repeat(np.arange(len(x)), len(times)),
+            "time": np.tile(times, len(x)),
             "estimate": np.exp(-hazard),
             "lower": np.exp(-hazard - z * se),
             "upper": np.exp(np.minimum(-hazard + z * se, 0.0)),

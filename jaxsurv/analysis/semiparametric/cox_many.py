@@ -20,8 +20,8 @@ from jaxsurv.errors import one_of
 from jaxsurv.formulas.batch_arrays import batch_arrays, label_codes
 
 
-def _cox(_: None, row: Rows, ties: str, clustered: bool) -> Any:
-    return fitted(core.cox, without_negative_times(row), clustered, ties=ties)
+def _cox(_: None, row: Rows, ties: str, clustered: bool, firth: bool) -> Any:
+    return fitted(core.cox, without_negative_times(row), clustered, ties=ties, firth=firth)
 
 
 def cox_many(
@@ -35,6 +35,7 @@ def cox_many(
     entry: Any = None,
     strata: Any = None,
     jackknife: Any = False,
+    firth: bool = False,
     **running: Any,
 ) -> Fits:
     """Fit Cox's model to R data sets. The arguments are as for ``fit_many`` and ``core.cox``."""
@@ -44,7 +45,11 @@ def cox_many(
         time, event=event, x=np.asarray(x), jackknife=jackknife_units(jackknife, time), **optional
     )
     results = run_batch(
-        _cox, {"ties": ties, "clustered": np.ndim(jackknife) > 0}, None, rows, running
+        _cox,
+        {"ties": ties, "clustered": np.ndim(jackknife) > 0, "firth": bool(firth)},
+        None,
+        rows,
+        running,
     )
     names = tuple(default_names(rows["x"].shape[2], intercept=False))
     return reported(as_fits(results, names))

@@ -6,13 +6,20 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxsurv.core.arguments import per_row
+from jaxsurv.core.arguments import labels_per_row, per_row
+from jaxsurv.core.estimate import cluster_meat
 from jaxsurv.core.nonparametric.kaplan_meier import checked_weights, curve_at_slots, reversed_roles
-from jaxsurv.core.nonparametric.risk_sets import find_slots, ratio, tie_width
+from jaxsurv.core.nonparametric.risk_sets import (
+    find_slots,
+    group_index,
+    ratio,
+    sort_order,
+    tie_width,
+)
 from jaxsurv.core.numerics.scans import running_sum, shifted, take
 from jaxsurv.core.numerics.special import as_float
 from jaxsurv.core.routines import routine
-from jaxsurv.errors import one_of
+from jaxsurv.errors import InputError, one_of
 from jaxsurv.storage.pickles import pickled
 
 _ALL_PAIRS = 512
@@ -68,6 +75,18 @@ def _among_smaller_keys(key: Array, value: Array, weight: Array) -> tuple[Array,
     return lower, prefix(weights)[high] - prefix(weights)[low], prefix(weight[order])[end]
 
 
+def _places_with_entries(time: Array, entry: Array | None, strata: Array | None) -> Array:
+    """Ranks by stratum and time, of the exits and then the entries.
+
+    An entry has negative weight, so a row cancels in every comparison outside its time at risk.
+    """
+    early = jnp.full_like(time, -1 - 2 * jnp.max(jnp.abs(time))) if entry is None else entry
+    times, labels = jnp.concatenate([time, early]), None if strata is None else jnp.tile(strata, 2)
+    order = sort_order(times, labels)
+    ranks = group_index(take(times, order), None if labels is None else take(labels, order))
+    return jnp.zeros_like(ranks).at[order].set(ranks, mode="promise_in_bounds", unique_indices=True)
+
+
 @routine("method")
 def concordance(
     time: ArrayLike,
@@ -77,11 +96,15 @@ def concordance(
     method: str = "harrell",
     weights: ArrayLike | None = None,
     tau: ArrayLike | None = None,
+    entry: ArrayLike | None = None,
+    strata: ArrayLike | None = None,
+    cluster: ArrayLike | None = None,
 ) -> Concordance:
     """The share of comparable pairs in which the earlier death has the higher risk; ties count 1/2.
 
     A death is comparable with every later time, and with a censoring at its own time. Uno's version
     weights it by 1/G(t-)^2, where G is the censoring survival. Deaths after ``tau`` are left out.
+    Harrell's takes ``entry`` and ``strata``, and then compares only those at risk in one stratum.
 
     >>> c = concordance(jnp.array([2.0, 2, 4]), jnp.array([1, 0, 0]), jnp.array([2.0, 3, 1]))
     >>> float(c.estimate)
@@ -89,20 +112,33 @@ def concordance(
     """
     one_of("method", method, ["harrell", "uno"])
     time = as_float(time)
-    event, score, mass = per_row(time, event=event, risk=risk, weights=weights)
-    mass = jnp.where(jnp.any(jnp.isnan(score)), jnp.nan, checked_weights(time, event, mass, None))
-    slots = find_slots(time)
+    event, score, mass, start = per_row(time, event=event, risk=risk, weights=weights, entry=entry)
+    mass = jnp.where(jnp.any(jnp.isnan(score)), jnp.nan, checked_weights(time, event, mass, start))
+    n, slots, signed = time.shape[0], find_slots(time), mass
     lead = event if tau is None else jnp.where(time - tie_width(time) <= tau, event, 0.0)
     if method == "uno":
+        if entry is not None or strata is not None:
+            raise InputError("Uno's concordance takes neither delayed entry nor strata.")
         uncensored = shifted(reversed_roles(curve_at_slots(slots, event, mass)).survival, 1.0)
         lead = ratio(lead, take(uncensored, slots.exit) ** 2)
-    key = 2 * slots.exit + (event == 0).astype(jnp.int32)
+    place = slots.exit
+    if entry is not None or strata is not None:
+        place = _places_with_entries(time, start, labels_per_row(time, strata))
+        lead, event = (jnp.concatenate([a, 0 * a]) for a in (lead, event))
+        score, signed = jnp.concatenate([score, score]), jnp.concatenate([mass, -mass])
+    key = 2 * place + (event == 0).astype(jnp.int32)
 
-    right, tied, pairs = (lead * a for a in _among_smaller_keys(-key, score, mass))
-    right_later, tied_later, pairs_later = _among_smaller_keys(key, -score, mass * lead)
-    concordant, ties, total = (jnp.sum(mass * a) for a in (right, tied, pairs))
+    right, tied, pairs = (lead * a for a in _among_smaller_keys(-key, score, signed))
+    right_later, tied_later, pairs_later = _among_smaller_keys(key, -score, signed * lead)
+    concordant, ties, total = (jnp.sum(signed * a) for a in (right, tied, pairs))
     estimate = (concordant + ties / 2) / total
     own = right + right_later + (tied + tied_later) / 2
-    influence = mass * (own - estimate * (pairs + pairs_later)) / total
-    se = jnp.sqrt(jnp.sum(influence**2))
+    influence = signed * (own - estimate * (pairs + pairs_later)) / total
+    influence = influence[:n] + influence[n:] if len(influence) > n else influence
+    variance = (
+        jnp.sum(influence**2)
+        if cluster is None
+        else cluster_meat(influence[None, :], jnp.asarray(cluster))[0, 0]
+    )
+    se = jnp.sqrt(variance)
     return Concordance(estimate, se, concordant, total - concordant - ties, ties)

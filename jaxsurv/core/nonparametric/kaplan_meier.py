@@ -1,17 +1,19 @@
 """The Kaplan-Meier and Nelson-Aalen estimators, with quantiles and the restricted mean."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsurv.core.arguments import per_row
+from jaxsurv.core.arguments import labels_per_row, per_row
 from jaxsurv.core.nonparametric.risk_sets import Slots, find_slots, ratio, tally, tie_width, usable
+from jaxsurv.core.nonparametric.robust import robust_variance
 from jaxsurv.core.numerics.newton import Status
-from jaxsurv.core.numerics.scans import count_until, running_sum, shifted
+from jaxsurv.core.numerics.scans import count_until, running_sum, shifted, take
 from jaxsurv.core.numerics.special import as_float
 from jaxsurv.core.routines import routine
+from jaxsurv.errors import InputError
 from jaxsurv.storage.pickles import pickled
 
 
@@ -102,6 +104,14 @@ def curve_at_slots(slots: Slots, event: Array, weights: Array) -> ProductLimit:
     return from_counts(slots.time, *tally(slots, event, weights))
 
 
+def robust(
+    curve: ProductLimit, slots: Slots, event: Array, weights: Array, cluster: Any, factor: Array
+) -> Array:
+    """The robust variance of a sum of ``factor`` times the errors in the deaths, at each time."""
+    part = event * take(factor, slots.exit), factor * ratio(curve.events, curve.at_risk), 1.0
+    return robust_variance(slots, weights, cluster, [part])
+
+
 @routine("censoring")
 def kaplan_meier(
     time: ArrayLike,
@@ -111,11 +121,13 @@ def kaplan_meier(
     entry: ArrayLike | None = None,
     censoring: bool = False,
     order: Array | None = None,
+    cluster: ArrayLike | None = None,
 ) -> ProductLimit:
     """Kaplan and Meier's survival curve, with Nelson and Aalen's cumulative hazard.
 
     With ``censoring`` the curve is that of the censoring times. Weights count as repeated rows.
-    ``order`` is the argsort of the times (followed by the entries), if it is already known.
+    ``order`` is the argsort of the times (followed by the entries), if it is already known. With
+    ``cluster``, labels such as a subject's, the variances are the infinitesimal jackknife's.
 
     >>> float(kaplan_meier(jnp.arange(1.0, 7), jnp.ones(6)).quantile(0.5))
     3.5
@@ -123,5 +135,22 @@ def kaplan_meier(
     time = as_float(time)
     event, mass, start = per_row(time, event=event, weights=weights, entry=entry)
     slots = find_slots(time, start, order=order)
-    curve = curve_at_slots(slots, event, checked_weights(time, event, mass, start))
-    return reversed_roles(curve) if censoring else curve
+    curve = curve_at_slots(slots, event, mass := checked_weights(time, event, mass, start))
+    if cluster is None:
+        return reversed_roles(curve) if censoring else curve
+    if censoring:
+        raise InputError("censoring=True takes neither clusters nor fractional weights.")
+    of_log, of_hazard = (
+        robust(
+            curve,
+            slots,
+            event,
+            mass,
+            labels_per_row(time, cluster),
+            ratio(jnp.ones_like(size), size),
+        )
+        for size in (curve.at_risk - curve.events, curve.at_risk)
+    )
+    return curve._replace(
+        greenwood=jnp.where(curve.survival == 0, jnp.inf, of_log), hazard_variance=of_hazard
+    )

@@ -81,6 +81,23 @@ class Table(NamedTuple):
         return weight if gamma is None else weight * (-jnp.expm1(self.log_before)) ** gamma
 
 
+def group_labels(
+    time: Array, event: Array, label: Array, groups: int, weights: Any, entry: Any
+) -> tuple[Array, Array]:
+    """Whole labels, and weights that are NaN if any row is unusable."""
+    known = (label >= 0) & (label < groups) & (label == jnp.floor(label))
+    mass = jnp.where(jnp.all(known), checked_weights(time, event, weights, entry), jnp.nan)
+    return jnp.where(known, label, 0).astype(jnp.int32), mass
+
+
+def chi_square_test(observed: Array, expected: Array, variance: Array) -> RankTest:
+    """The test of a difference whose parts add up to 0."""
+    statistic, df = _quadratic_form(observed - expected, variance)
+    p_value = chi_square_tail(statistic, df, len(observed) - 1)
+    statistic, p_value = (jnp.where(df > 0, value, jnp.nan) for value in (statistic, p_value))
+    return RankTest(statistic, df, p_value, observed, expected, variance)
+
+
 def rank_table(
     time: Any,
     event: Any,
@@ -96,9 +113,7 @@ def rank_table(
     event, label, mass, start = per_row(
         time, event=event, group=group, weights=weights, entry=entry
     )
-    known = (label >= 0) & (label < groups) & (label == jnp.floor(label))
-    mass = jnp.where(jnp.all(known), checked_weights(time, event, mass, start), jnp.nan)
-    label = jnp.where(known, label, 0).astype(jnp.int32)
+    label, mass = group_labels(time, event, label, groups, mass, start)
     at_risk, events, strata = tally_by_row(time, event, mass, label, groups, start, strata, order)
     r, q = jnp.sum(at_risk, axis=0), jnp.sum(events, axis=0)
 
@@ -149,8 +164,4 @@ def logrank(
     spread = weight**2 * table.spread
     between = jnp.sum(spread[None, None, :] * share[:, None, :] * share[None, :, :], axis=2)
     between = jnp.where(jnp.eye(groups, dtype=bool), 0.0, between)
-    variance = jnp.diag(jnp.sum(between, axis=1)) - between
-    statistic, df = _quadratic_form(observed - expected, variance)
-    p_value = chi_square_tail(statistic, df, groups - 1)
-    statistic, p_value = (jnp.where(df > 0, value, jnp.nan) for value in (statistic, p_value))
-    return RankTest(statistic, df, p_value, observed, expected, variance)
+    return chi_square_test(observed, expected, jnp.diag(jnp.sum(between, axis=1)) - between)

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 BLOCK = 4096
@@ -41,6 +42,69 @@ def taylor(
         first.append(slope)
         second.append([change[1] for _, change in line])
     return value, first, second
+
+
+def _direction(unit: Array, args: Sequence[Array]) -> list[Array]:
+    return [jnp.full_like(a, unit[k]) for k, a in enumerate(args)]
+
+
+def first_derivatives_together(
+    function: Callable[..., Array], args: Sequence[Array]
+) -> list[Array]:
+    """``first_derivatives`` from one call of a costly function, with the directions in a batch."""
+
+    def along(unit: Array) -> Any:
+        return jax.jvp(function, list(args), _direction(unit, args))[1]
+
+    return list(jax.vmap(along)(np.eye(len(args), dtype=args[0].dtype)))
+
+
+def taylor_together(
+    function: Callable[..., Array], args: Sequence[Array]
+) -> tuple[Array, list[Array], list[list[Array]]]:
+    """``taylor`` in the same way."""
+    pairs = [(i, j) for i in range(len(args)) for j in range(i + 1)]
+
+    def along(one: Array, other: Array) -> Any:
+        u, v = _direction(one, args), _direction(other, args)
+        return jax.jvp(lambda *at: jax.jvp(function, list(at), u), list(args), v)
+
+    units = np.eye(len(args), dtype=args[0].dtype)[np.transpose(pairs)]
+    (value, first), (_, second) = jax.vmap(along)(*units)
+    places = [[pairs.index((i, j)) for j in range(i + 1)] for i in range(len(args))]
+    return (
+        value[0],
+        [first[line[0]] for line in places],
+        [[second[k] for k in line] for line in places],
+    )
+
+
+def from_expansion(expand: Callable[[Array, Array], Any]) -> Callable[[Array, Array], Array]:
+    """The f(a, b) for which ``expand`` gives f, f_a, f_b, f_aa, f_ab and f_bb, all of one shape.
+
+    Differentiating a long function twice makes a program that takes minutes to compile. This way
+    each second derivative is one call of ``expand``, and only higher ones look inside it.
+    """
+
+    @jax.custom_jvp
+    def value(a: Array, b: Array) -> Array:
+        return expand(a, b)[0]  # type: ignore[no-any-return]
+
+    @jax.custom_jvp
+    def with_slopes(a: Array, b: Array) -> Any:
+        return expand(a, b)[:3]
+
+    @value.defjvp
+    def _(at: Any, change: Any) -> Any:
+        f, f_a, f_b = with_slopes(*at)
+        return f, f_a * change[0] + f_b * change[1]
+
+    @with_slopes.defjvp
+    def _(at: Any, change: Any) -> Any:
+        (f, f_a, f_b, f_aa, f_ab, f_bb), (da, db) = expand(*at), change
+        return (f, f_a, f_b), (f_a * da + f_b * db, f_aa * da + f_ab * db, f_ab * da + f_bb * db)
+
+    return lambda a, b: value(*jnp.broadcast_arrays(a, b))
 
 
 def sum_over_blocks(function: Callable[[Any], Any], rows: Any) -> Any:

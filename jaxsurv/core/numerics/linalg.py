@@ -1,5 +1,6 @@
 """Small dense linear algebra that stays vectorised across a batch."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -60,3 +61,19 @@ def definite_inverse(matrix: Array) -> tuple[Array, Array]:
     state = matrix * scales, jnp.array(True)
     swept, definite = lax.fori_loop(0, size, sweep, state, unroll=size <= _SMALL)
     return -swept * scales, definite
+
+
+@jax.custom_jvp
+def log_determinant(matrix: Array) -> Array:
+    """Of a symmetric matrix; NaN unless it is positive definite."""
+
+    def eliminate(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        row = lax.dynamic_index_in_dim(state[0], k, keepdims=False)
+        pivot = lax.dynamic_index_in_dim(row, k, keepdims=False)
+        return state[0] - row[:, None] * row[None, :] / pivot, state[1] + jnp.log(pivot)
+
+    first = matrix, jnp.zeros((), matrix.dtype)
+    return lax.fori_loop(0, len(matrix), eliminate, first, unroll=len(matrix) <= _SMALL)[1]  # type: ignore[no-any-return]
+
+
+log_determinant.defjvps(lambda change, _, matrix: jnp.sum(definite_inverse(matrix)[0] * change))

@@ -145,6 +145,12 @@ def exprel(x: Array) -> Array:
     return _moments(x)[0]
 
 
+def exprel_excess(x: Array) -> Array:
+    """(e^x - 1 - x)/x^2, smooth through x = 0."""
+    m0, m1, _ = _moments(x)
+    return m0 - m1
+
+
 def inverse_exprel(y: Array, rate: Array) -> Array:
     """Solve x exprel(rate x) = y. Where y lies beyond that function's range, x is +-infinity."""
     u = rate * y

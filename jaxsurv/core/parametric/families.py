@@ -18,7 +18,10 @@ from jaxsurv.core.numerics.special import (
 from jaxsurv.core.parametric.family import BUILT_IN, Family
 
 _LONGER = "A positive coefficient means longer life"
-_SHORTER = "A positive coefficient means shorter life: exp(coefficient) multiplies the hazard."
+MULTIPLIES_TIME = f"{_LONGER}: exp(coefficient) multiplies the time."
+MULTIPLIES_HAZARD = (
+    "A positive coefficient means shorter life: exp(coefficient) multiplies the hazard."
+)
 
 
 def _normal_log_density(z: Array) -> Array:
@@ -42,7 +45,7 @@ def _deaths(y: Array, event: Array, weight: Array) -> tuple[Array, Array, Array]
     )
 
 
-def _location_and_spread(y: Array, event: Array, weight: Array) -> tuple[Array, Array]:
+def location_and_spread(y: Array, event: Array, weight: Array) -> tuple[Array, Array]:
     """A rough mean and standard deviation of the lifetimes, for starting values.
 
     The deaths' mean is moved up as far as the censored rows would move a Weibull fit.
@@ -71,11 +74,11 @@ def _weibull_start(y: Array, event: Array, weight: Array) -> tuple[Array, Array]
 
 
 def _loglogistic_start(y: Array, event: Array, weight: Array) -> tuple[Array, Array]:
-    mean, spread = _location_and_spread(y, event, weight)
+    mean, spread = location_and_spread(y, event, weight)
     return mean, spread * math.sqrt(3) / math.pi
 
 
-def _log_rate(t: Array, event: Array, weight: Array) -> Array:
+def log_rate(t: Array, event: Array, weight: Array) -> Array:
     return jnp.log(jnp.sum(jnp.where(event, weight, 0.0)) / jnp.sum(weight * t))
 
 
@@ -93,7 +96,7 @@ def _accelerated(
         lambda y, eta, sigma: log_survival((y - eta) * (1 / sigma)),
         {"sigma": 1.0},
         positive=["sigma"],
-        meaning=f"{_LONGER}: exp(coefficient) multiplies the time.",
+        meaning=MULTIPLIES_TIME,
         log_time=True,
         inverse=lambda log_s, eta, sigma: eta + sigma * inverse(log_s),
         rescale=lambda log_c, eta, sigma: (eta + log_c, sigma),
@@ -112,7 +115,7 @@ def _boxcox_start(y: Array, event: Array, weight: Array) -> tuple[Array | float,
     skewness = jnp.sum(share * (y - mean) ** 3) / spread**3
     observed = jnp.sum(jnp.where(event, weight, 0.0)) / jnp.sum(weight)
     lam = jnp.clip(-skewness / 3, -0.5, 0.5) * (0.9 * observed / jnp.maximum(spread, 0.2))
-    mean, sigma = _location_and_spread(y * exprel(lam * y), event, weight)
+    mean, sigma = location_and_spread(y * exprel(lam * y), event, weight)
     return mean, lam, sigma
 
 
@@ -149,8 +152,8 @@ EXPONENTIAL = Family(
     lambda t, eta: eta - t * jnp.exp(eta),
     lambda t, eta: -t * jnp.exp(eta),
     support="nonnegative",
-    meaning=_SHORTER,
-    start=lambda t, event, weight: (_log_rate(t, event, weight),),
+    meaning=MULTIPLIES_HAZARD,
+    start=lambda t, event, weight: (log_rate(t, event, weight),),
     inverse=lambda log_s, eta: -log_s * jnp.exp(-eta),
     rescale=lambda log_c, eta: (eta - log_c,),
     derived=lambda eta: {"rate": jnp.exp(eta)},
@@ -164,8 +167,8 @@ GOMPERTZ = Family(
     lambda t, eta, alpha: -jnp.exp(eta) * t * exprel(alpha * t),
     {"alpha": 0.0},
     support="nonnegative",
-    meaning=_SHORTER,
-    start=lambda t, event, weight: (_log_rate(t, event, weight), 0.0),
+    meaning=MULTIPLIES_HAZARD,
+    start=lambda t, event, weight: (log_rate(t, event, weight), 0.0),
     inverse=lambda log_s, eta, alpha: inverse_exprel(-log_s * jnp.exp(-eta), alpha),
     rescale=lambda log_c, eta, alpha: (eta - log_c, alpha * jnp.exp(-log_c)),
     derived=lambda eta, alpha: {"A": jnp.exp(eta)},
@@ -193,7 +196,7 @@ WEIBULL_PH = Family(
     lambda y, eta, shape: -jnp.exp(eta + shape * y),
     {"shape": 1.0},
     positive=["shape"],
-    meaning=_SHORTER,
+    meaning=MULTIPLIES_HAZARD,
     log_time=True,
     start=_weibull_ph_start,
     inverse=lambda log_s, eta, shape: (jnp.log(-log_s) - eta) / shape,
@@ -206,7 +209,7 @@ LOGNORMAL = _accelerated(
     _normal_log_density,
     normal_log_survival,
     normal_inverse_log_survival,
-    start=_location_and_spread,
+    start=location_and_spread,
     derived=lambda eta, sigma: {"median": jnp.exp(eta)},
     mean=lambda eta, sigma: jnp.exp(eta + 0.5 * sigma**2),
 )
@@ -230,11 +233,26 @@ NORMAL = Family(
     positive=["sigma"],
     support="real",
     meaning=f"{_LONGER}: it is added to the time.",
-    start=_location_and_spread,
+    start=location_and_spread,
     inverse=lambda log_s, eta, sigma: eta + sigma * normal_inverse_log_survival(log_s),
     rescale=lambda log_c, eta, sigma: (eta * jnp.exp(log_c), sigma * jnp.exp(log_c)),
     mean=lambda eta, sigma: eta,
 )
 
-_FAMILIES = BOXCOX, EXPONENTIAL, GOMPERTZ, WEIBULL, WEIBULL_PH, LOGNORMAL, LOGLOGISTIC, NORMAL
+LOGISTIC = Family(
+    "logistic",
+    lambda t, eta, sigma: (t - eta) / sigma - 2 * softplus((t - eta) / sigma) - jnp.log(sigma),
+    lambda t, eta, sigma: -softplus((t - eta) / sigma),
+    {"sigma": 1.0},
+    positive=["sigma"],
+    support="real",
+    meaning=NORMAL.meaning,
+    start=_loglogistic_start,
+    inverse=lambda log_s, eta, sigma: eta + sigma * jnp.log(jnp.expm1(-log_s)),
+    rescale=NORMAL.rescale,
+    mean=NORMAL.mean,
+)
+
+_FAMILIES = [BOXCOX, EXPONENTIAL, GOMPERTZ, WEIBULL, WEIBULL_PH, LOGNORMAL, LOGLOGISTIC]
+_FAMILIES += [NORMAL, LOGISTIC]
 BUILT_IN.update({family.name: family for family in _FAMILIES})

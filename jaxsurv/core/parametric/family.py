@@ -1,18 +1,21 @@
 """What a parametric model must supply: a log-density and a log-survival function."""
 
+import ast
 import pickle
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields
-from typing import Any
+from functools import lru_cache
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsurv.core.numerics.special import log
 from jaxsurv.errors import InputError, one_of, unknown
-from jaxsurv.storage.pickles import pickled
+from jaxsurv.storage.pickles import VERSION, pickled, restore
 
 BUILT_IN: dict[str, "Family"] = {}
+MAKERS: dict[str, Callable[..., "Family"]] = {}  # of families such as "spline(2)"
 _R_NAMES = {"gaussian": "normal", "loggaussian": "lognormal", "weibullPH": "weibull_ph"}
 
 
@@ -69,6 +72,13 @@ class Family:
     mean: Callable[..., Array] | None = None
     leading: int = 0
 
+    # What only the subclasses below set.
+    costly: ClassVar[Any] = False
+    kinks: ClassVar[Any] = ()
+    find: ClassVar[Any] = None
+    learn: ClassVar[Any] = None
+    varying: ClassVar[Any] = ()
+
     def __post_init__(self) -> None:
         one_of("support", self.support, ["positive", "nonnegative", "real"])
         if self.log_time and self.support != "positive":
@@ -82,7 +92,7 @@ class Family:
         return f"Family({self.name!r})"
 
     def _to_stored(self) -> dict[str, Any]:
-        if BUILT_IN.get(self.name) is self:
+        if is_built_in(self):
             return {"name": self.name}
         import cloudpickle  # plain pickle refuses lambdas and a notebook's functions
 
@@ -98,14 +108,76 @@ class Family:
         return [*own[: self.leading], *coefficients, *own[self.leading :]]
 
 
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Made(Family):
+    """A built-in family that was made to order. Its name is the call that makes it again.
+
+    If its knots come from the data, ``find(t, event, weight)`` gives them, and ``learn(knots)``
+    gives the family that is fitted. It is ``costly`` if its functions hold an integral.
+    """
+
+    costly: Any = False  # type: ignore[misc]
+    kinks: Any = ()  # type: ignore[misc]
+    find: Any = None  # type: ignore[misc]
+    learn: Any = None  # type: ignore[misc]
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Made) and other.name == self.name
+
+    def __hash__(self) -> int:
+        return hash(self.name)
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return restore, ("family", VERSION, {"name": self.name})
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Varied(Family):
+    """``base``, in which the last covariates act on its own parameters: ``varying[k]`` on each."""
+
+    base: Family
+    costly: Any = False  # type: ignore[misc]
+    varying: Any = ()  # type: ignore[misc]
+
+
+@lru_cache(maxsize=64)
+def varied(family: Family, counts: tuple[int, ...]) -> Family:
+    """The family with that many covariates on each of its parameters."""
+    own = {f.name: getattr(family, f.name) for f in fields(Family)}
+    return (
+        Varied(**own, base=family, costly=family.costly, varying=counts) if any(counts) else family
+    )
+
+
+def is_built_in(family: Any) -> bool:
+    """Whether its name says all about it."""
+    return isinstance(family, Made) or (
+        isinstance(family, Family) and BUILT_IN.get(family.name) is family
+    )
+
+
+def _from_call(node: ast.expr) -> Any:
+    if isinstance(node, ast.Call) and getattr(node.func, "id", None) in MAKERS:
+        keywords = {str(k.arg): _from_call(k.value) for k in node.keywords}
+        return MAKERS[node.func.id](*map(_from_call, node.args), **keywords)  # type: ignore[attr-defined]
+    return node.id if isinstance(node, ast.Name) else ast.literal_eval(node)
+
+
 def as_family(family: "str | Family") -> Family:
-    """Look up a built-in family by name, or pass a Family through."""
+    """Look up a built-in family by name, or pass a Family through. A name is never run as code."""
     if isinstance(family, Family):
         return family
-    family = _R_NAMES.get(family, family) if isinstance(family, str) else family
-    if not isinstance(family, str) or family not in BUILT_IN:
-        raise unknown("family", family, BUILT_IN)
-    return BUILT_IN[family]
+    name = _R_NAMES.get(family, family) if isinstance(family, str) else ""
+    if name.partition("(")[0] in MAKERS and name.endswith(")") and len(name) < 2000:
+        try:
+            return _from_call(ast.parse(name, mode="eval").body)  # type: ignore[no-any-return]
+        except InputError:
+            raise
+        except (SyntaxError, TypeError, ValueError, RecursionError) as error:
+            raise InputError(f"Cannot make the family {name!r}: {error}") from None
+    if name not in BUILT_IN:
+        raise unknown("family", family, [*BUILT_IN, "spline(2)", "piecewise(2)", "cure(weibull)"])
+    return BUILT_IN[name]
 
 
 def to_clock(family: Family, time: Array) -> Array:

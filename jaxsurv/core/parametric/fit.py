@@ -15,9 +15,9 @@ from jaxsurv.core.numerics.first_order import climb
 from jaxsurv.core.numerics.linalg import sandwich
 from jaxsurv.core.numerics.newton import Expansion, Status, maximise
 from jaxsurv.core.numerics.special import as_float
-from jaxsurv.core.parametric.family import Family, as_family
+from jaxsurv.core.parametric.family import Family, as_family, varied
 from jaxsurv.core.parametric.likelihood import Rows, expand, loglik, row_scores
-from jaxsurv.core.parametric.problem import Problem, set_up
+from jaxsurv.core.parametric.problem import Problem, knots_of, set_up
 from jaxsurv.core.parametric.units import reported_order, to_natural
 from jaxsurv.core.routines import routine
 from jaxsurv.errors import one_of
@@ -87,6 +87,21 @@ def _fit(
     return report(params, cov_model, cov_sandwich, status, solution.iterations, working)
 
 
+def by_parameter(family: Family, varying: Mapping[str, Any] | None) -> list[Any]:
+    """What is given for each of the family's parameters, in their order, or None."""
+    for name in varying or ():
+        one_of("parameter in varying", name, family.parameters)
+    return [(varying or {}).get(name) for name in family.parameters]
+
+
+def parameter_names(family: Family, p: int, widths: Any, intercept: bool = True) -> list[str]:
+    """When the covariates come as arrays: p for the linear predictor, and so many for the rest."""
+    more = [
+        f"{name}:x{j}" for name, q in zip(family.parameters, widths, strict=True) for j in range(q)
+    ]
+    return family.names(default_names(p, intercept) + more)
+
+
 def fit(
     time: ArrayLike,
     event: ArrayLike,
@@ -103,6 +118,7 @@ def fit(
     start: Mapping[str, Any] | ArrayLike | None = None,
     intercept: bool = True,
     solver: Any = None,
+    varying: Mapping[str, ArrayLike] | None = None,
 ) -> Estimate:
     """Fit one data set. Composes with ``jit``, ``vmap`` and ``grad``.
 
@@ -122,6 +138,8 @@ def fit(
         fixed, start: Values by name, or one value per parameter with NaN for "not given".
         intercept: Whether the linear predictor has one.
         solver: "lbfgs" or an optax optimiser, run first. Newton's method always finishes.
+        varying: Covariates (n, q) for any of the family's own parameters, by name. They add to
+            the logarithm of a positive one, and follow the coefficients as "sigma:x0" and so on.
 
     >>> time, event = jnp.array([2.0, 3, 5, 7, 11]), jnp.array([1, 1, 0, 1, 1])
     >>> intercept, sigma = fit(time, event, family="weibull").params
@@ -135,13 +153,18 @@ def fit(
     event, *columns = per_row(
         time, event=event, weights=weights, counts=counts, offset=offset, entry=entry, upper=upper
     )
-    names = family.names(default_names(design.shape[0], intercept))
+    more = [covariate_rows(own, time) for own in by_parameter(family, varying)]
+    widths = tuple(len(own) for own in more)
+    names = parameter_names(family, len(design), widths, intercept)
+    raw = Rows(time, event, jnp.concatenate([design, *more]) if any(widths) else design, *columns)  # type: ignore[arg-type]
+    if family.learn is not None:
+        family = family.learn(knots_of(family, raw))
     return _fit(
-        Rows(time, event, design, *columns),  # type: ignore[arg-type]
+        raw,
         None if cluster is None else jnp.asarray(cluster),
         by_name(fixed, names, time.dtype),
         by_name(start, names, time.dtype),
-        family,
+        varied(family, widths) if any(widths) else family,
         intercept,
         solver,
     )

@@ -2,16 +2,22 @@
 
 A row depends on the parameters through a few scalars: its linear predictor and the family's own
 parameters. Those derivatives are automatic; the chain rule then assembles X'DX.
-``theta`` holds the coefficients, then the family's parameters, positive ones as logarithms.
+``theta`` holds the coefficients, then the family's parameters, positive ones as logarithms. The
+last coefficients may act on those parameters in place of the linear predictor.
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsurv.core.numerics.derivatives import first_derivatives, sum_over_blocks, taylor
+from jaxsurv.core.numerics.derivatives import (
+    first_derivatives,
+    sum_over_blocks,
+    taylor,
+    taylor_together,
+)
 from jaxsurv.core.numerics.linalg import combine, gram, matmul
 from jaxsurv.core.numerics.newton import Expansion
 from jaxsurv.core.numerics.special import log1mexp
@@ -71,13 +77,29 @@ def row_loglik(family: Family, rows: Rows, eta: Array, *parameters: Array) -> Ar
     return loglik
 
 
+def _blocks(family: Family, design: Array | None) -> list[tuple[int, Array | None]]:
+    """For each run of ``theta``: which scalar it moves, and by what columns. None is a constant."""
+    blocks: list[tuple[int, Array | None]] = [(0, design)]
+    if design is not None and family.varying:
+        start = len(design) - sum(family.varying)
+        blocks = [(0, design[:start])]
+        for k, count in enumerate(family.varying, 1):
+            blocks += [(k, design[start : start + count])] * (count > 0)
+            start += count
+    return blocks + [(k + 1, None) for k in range(len(family.parameters))]
+
+
 def scalars(
     family: Family, theta: Array, design: Array | None, offset: Array | None
 ) -> list[Array]:
     """The linear predictor, then the family's unconstrained parameters."""
-    size = theta.shape[0] - len(family.parameters)
-    eta = theta[0] if design is None else combine(theta[:size], design)
-    own = [theta[i] for i in range(size, theta.shape[0])]
+    values: dict[int, Array] = {}
+    start = 0
+    for k, block in _blocks(family, design):
+        term = theta[start] if block is None else combine(theta[start : start + len(block)], block)
+        values[k] = values[k] + term if k in values else term
+        start += 1 if block is None else len(block)
+    eta, *own = (values[k] for k in range(len(values)))
     return [eta if offset is None else eta + offset, *own]
 
 
@@ -85,23 +107,26 @@ def _row_function(family: Family, rows: Rows) -> Callable[..., Array]:
     return lambda eta, *free: row_loglik(family, rows, eta, *constrain(family, free))
 
 
-def _along_design(design: Array | None, values: Array) -> Array:
-    return jnp.sum(values)[None] if design is None else matmul(design, values)
+def _along(block: Array | None, values: Array) -> Array:
+    return jnp.sum(values)[None] if block is None else matmul(block, values)
 
 
-def _vector(design: Array | None, first: list[Array]) -> Array:
-    own = [jnp.sum(values)[None] for values in first[1:]]
-    return jnp.concatenate([_along_design(design, first[0]), *own])
+def _vector(blocks: Any, first: list[Array]) -> Array:
+    return jnp.concatenate([_along(block, first[k]) for k, block in blocks])
 
 
-def _matrix(design: Array | None, lower: list[list[Array]]) -> Array:
-    corner = jnp.sum(lower[0][0])[None, None] if design is None else gram(design, lower[0][0])
-    own = range(1, len(lower))
-    if not own:
-        return corner
-    edge = jnp.stack([_along_design(design, lower[i][0]) for i in own])
-    rest = jnp.array([[jnp.sum(lower[max(i, j)][min(i, j)]) for j in own] for i in own])
-    return jnp.block([[corner, edge.T], [edge, rest]])
+def _matrix(blocks: Any, lower: list[list[Array]]) -> Array:
+    def part(i: int, j: int) -> Array:
+        if i < j:
+            return part(j, i).T
+        (k, a), (m, b) = blocks[i], blocks[j]
+        values = lower[max(k, m)][min(k, m)]
+        if a is None or b is None:
+            return _along(b, values)[None, :] if a is None else _along(a, values)[:, None]
+        return gram(a, values) if i == j else matmul(a * values[None, :], b.T)
+
+    places = range(len(blocks))
+    return jnp.concatenate([jnp.concatenate([part(i, j) for j in places], axis=1) for i in places])
 
 
 def loglik(family: Family, theta: Array, rows: Rows) -> Array:
@@ -114,28 +139,28 @@ def expand(family: Family, theta: Array, rows: Rows, *, meat: bool = False) -> E
     """The log-likelihood, score and information; on request the scores' outer product too."""
 
     def block(rows: Rows) -> Expansion:
-        row, mass = _row_function(family, rows), rows.mass()
+        row, mass, blocks = _row_function(family, rows), rows.mass(), _blocks(family, rows.design)
         at = scalars(family, theta, rows.design, rows.offset)
-        value, first, second = taylor(row, at)
+        value, first, second = (taylor_together if family.costly else taylor)(row, at)
         second = [[-mass * d for d in line] for line in second]
         outer = None
         if meat:
             square = mass if rows.weights is None else mass * rows.weights
             products = [[square * a * b for b in first[: i + 1]] for i, a in enumerate(first)]
-            outer = _matrix(rows.design, products)
-        score = _vector(rows.design, [mass * d for d in first])
-        return Expansion(jnp.sum(mass * value), score, _matrix(rows.design, second), outer)
+            outer = _matrix(blocks, products)
+        score = _vector(blocks, [mass * d for d in first])
+        return Expansion(jnp.sum(mass * value), score, _matrix(blocks, second), outer)
 
     return sum_over_blocks(block, rows)
 
 
-def stack_scores(design: Array | None, first: list[Array]) -> Array:
+def stack_scores(family: Family, design: Array | None, first: list[Array]) -> Array:
     """Each row's gradient in ``theta``, as (parameters, n), from its derivatives in the scalars."""
-    eta, *own = (d[None, :] for d in first)
-    return jnp.concatenate([eta if design is None else design * eta, *own])
+    rows = [(first[k][None, :], block) for k, block in _blocks(family, design)]
+    return jnp.concatenate([slope if block is None else block * slope for slope, block in rows])
 
 
 def row_scores(family: Family, theta: Array, rows: Rows) -> Array:
     """Each row's unweighted score, as (parameters, n)."""
     at = scalars(family, theta, rows.design, rows.offset)
-    return stack_scores(rows.design, first_derivatives(_row_function(family, rows), at))
+    return stack_scores(family, rows.design, first_derivatives(_row_function(family, rows), at))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsurv.core.numerics.derivatives import first_derivatives
+from jaxsurv.core.numerics.derivatives import first_derivatives, first_derivatives_together
 from jaxsurv.core.numerics.linalg import matmul
 from jaxsurv.core.numerics.scaling import Units
 from jaxsurv.core.parametric.family import Family, from_clock, to_clock
@@ -98,7 +98,8 @@ def predict(
     design = working_design(x, units, intercept)
     function = partial(_on_log_scale, family, kind, at, units)
     args = scalars(family, theta, design, offset)
-    value, gradient = function(*args), stack_scores(design, first_derivatives(function, args))
+    slopes = (first_derivatives_together if family.costly else first_derivatives)(function, args)
+    value, gradient = function(*args), stack_scores(family, design, slopes)
     se = jnp.sqrt(jnp.maximum(jnp.sum(gradient * matmul(cov, gradient), axis=0), 0.0))
     certain = jnp.isinf(value) | (kind == "survival") & (value < -37)  # S is 1 to the last bit
     return value, jnp.where(certain, 0.0, se)

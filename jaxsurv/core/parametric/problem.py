@@ -156,6 +156,11 @@ def counted_rows(family: Family, raw: Rows) -> Rows:
     return plain._replace(weights=raw.weights, counts=counts)  # type: ignore[no-any-return]
 
 
+def knots_of(family: Family, raw: Rows) -> list[Array]:
+    """For a family that takes them from the data, on its clock."""
+    return family.find(*_as_right_censored(family, on_clock(family, counted_rows(family, raw))))  # type: ignore
+
+
 def set_up(
     family: Family, raw: Rows, intercept: bool, fixed: Array | None, start: Array | None
 ) -> Problem:
@@ -176,6 +181,8 @@ def set_up(
         log_unit = jnp.log(jnp.where(typical > 0, typical, 1.0))
 
     centered = intercept and (fixed is None or jnp.isnan(fixed[family.leading]))
+    p = x.shape[0] - sum(family.varying)  # the rest act on other parameters, and keep their 0
+    centered = centered & (jnp.arange(x.shape[0]) < p) if family.varying else centered
     units = Units(log_unit, *center_and_spread(x, mass, centered))
     spikes = family is BOXCOX and intercept and rows.offset is None
     status = first_failure(
@@ -183,21 +190,20 @@ def set_up(
         (~jnp.any(event & (mass > 0)), Status.NO_EVENTS),
         (spikes and _has_no_maximum(rows, fixed), Status.UNBOUNDED),
     )
-    time, slopes = working_clock(family, time, log_unit), jnp.zeros_like(units.center)
+    time, slopes = working_clock(family, time, log_unit), jnp.zeros(p, time.dtype)
     design = working_design(x, units, intercept)
-    if family.log_time and family.rescale is not None and intercept and x.shape[0]:
-        time, slopes = _regressed(design, time, event, mass)
+    if family.log_time and family.rescale is not None and intercept and p:
+        time, slopes = _regressed(design[: 1 + p], time, event, mass)  # type: ignore[index]
     eta, *own = _start(family, time, event, mass)
     if rescale := family.rescale:  # the slopes are for ln t, and eta may move with it at any rate
         slopes *= jax.jvp(lambda log_c: rescale(log_c, none, *own)[0], (none,), (none + 1,))[1]
-    if not intercept or rows.offset is not None:  # nothing could absorb a change of unit
+    in_own_unit = not intercept or rows.offset is not None or bool(family.varying)
+    if in_own_unit:  # nothing is sure to absorb a change of unit
         units = units._replace(log_time=none)
     free = None
     if fixed is not None:
         units, free, held = _hold(family, fixed, units)
-    if family.rescale is not None and (
-        not intercept or rows.offset is not None or free is not None
-    ):
+    if family.rescale is not None and (in_own_unit or free is not None):
         eta, *own = family.rescale(log_unit - units.log_time, eta, *own)
     rows = in_units(family, rows, units.log_time, design)
 
@@ -207,8 +213,9 @@ def set_up(
         coefficients = jnp.concatenate([eta[None], slopes])
     else:  # the least-squares fit of a constant
         assert rows.design is not None
-        inverse = definite_inverse(gram(rows.design, mass))[0]
-        coefficients = eta * matmul(inverse, matmul(rows.design, mass))
+        inverse = definite_inverse(gram(rows.design[:p], mass))[0]
+        coefficients = eta * matmul(inverse, matmul(rows.design[:p], mass))
+    coefficients = jnp.pad(coefficients, (0, x.shape[0] - p))
     theta = jnp.concatenate([coefficients, *(value[None] for value in unconstrain(family, own))])
     if start is not None:
         given = jnp.where(jnp.isnan(start), to_natural(family, theta, units), start)

@@ -21,9 +21,17 @@ from jaxsurv.core.arguments import (
     per_row,
     without_idle_rows,
 )
-from jaxsurv.core.estimate import Estimate, Working, cluster_meat, conclude, hold, report
+from jaxsurv.core.estimate import (
+    Estimate,
+    Working,
+    cluster_meat,
+    conclude,
+    covariances,
+    hold,
+    report,
+)
 from jaxsurv.core.nonparametric.risk_sets import usable
-from jaxsurv.core.numerics.linalg import combine, gram, matmul
+from jaxsurv.core.numerics.linalg import combine, gram, log_determinant, matmul
 from jaxsurv.core.numerics.newton import Expansion, Status, first_failure, maximise
 from jaxsurv.core.numerics.scaling import Units, center_and_spread, working_covariates
 from jaxsurv.core.numerics.scans import take
@@ -36,6 +44,7 @@ from jaxsurv.core.semiparametric.cox_risk_sets import (
     is_drowned,
     mean_over_tied_deaths,
 )
+from jaxsurv.core.semiparametric.subdistribution import carried, censoring_scores
 from jaxsurv.errors import one_of
 
 
@@ -104,11 +113,34 @@ def expand(beta: Array, sets: RiskSets) -> Expansion:
     return Expansion(at.value, matmul(sets.x, residual), information(sets, at))
 
 
-def score_products(beta: Array, sets: RiskSets, n: int, cluster: Array | None) -> Array:
-    """The sandwich's meat: the score residuals' outer product, by subject or by cluster."""
-    at = terms(beta, sets)
+def penalised(beta: Array, sets: RiskSets) -> Expansion:
+    """The same with Firth's penalty, half the log determinant of the information."""
+
+    def penalty(beta: Array) -> Array:
+        return 0.5 * log_determinant(information(sets, terms(beta, sets)))
+
+    def slopes(beta: Array) -> tuple[Array, tuple[Array, Array]]:
+        value, slope = jax.value_and_grad(penalty)(beta)
+        return slope, (value, slope)
+
+    at, (bend, (value, slope)) = expand(beta, sets), jax.jacfwd(slopes, has_aux=True)(beta)
+    return Expansion(at.value + value, at.score + slope, at.information - bend)
+
+
+def weighted_scores(sets: RiskSets, at: Terms) -> Array:
+    """Each sorted row's weight times its effect on the score, as (p, n)."""
     own, exposure = score_parts(sets, at)
     scores = own * sets.death_weight()[None, :] - exposure * at.weighted_risk[None, :]
+    if sets.carried is None:
+        return scores
+    weight = jnp.ones_like(sets.time) if sets.weight is None else sets.weight
+    given = weight, sets.x, at.weighted_risk, at.hazard, at.means
+    return scores + censoring_scores(sets.carried, sets.strata, *given)
+
+
+def score_products(beta: Array, sets: RiskSets, n: int, cluster: Array | None) -> Array:
+    """The sandwich's meat: the score residuals' outer product, by subject or by cluster."""
+    scores = weighted_scores(sets, terms(beta, sets))
     if cluster is not None:
         return cluster_meat(scores, take(cluster, sets.order % n))
     if scores.shape[1] != n:
@@ -127,6 +159,7 @@ class CoxData(NamedTuple):
     entry: Array | None = None
     strata: Array | None = None
     order: Array | None = None  # by stratum, time, then deaths first; only without entry
+    competing: Array | None = None  # rows that had another cause; only without entry
 
     @classmethod
     def of(cls, columns: Mapping[str, Any]) -> "CoxData":
@@ -144,12 +177,21 @@ def prepare(data: CoxData, efron: bool, tied: bool) -> tuple[RiskSets, Units]:
         offset = data.offset - shift
     columns = data.time, data.event, data.x, data.weights, offset, data.strata, data.entry
     sets = arrange(*columns, efron, data.order, tied)
+    if data.competing is not None:
+        rivals = take(data.competing, sets.order) != 0
+        own = carried(sets.time, sets.event, rivals, take(mass, sets.order), sets.strata)
+        sets = sets._replace(carried=own)
     return sets._replace(x=working_covariates(sets.x, center, spread)), Units(shift, center, spread)
 
 
-@routine("efron", "tied")
+@routine("efron", "tied", "firth")
 def solve(
-    data: CoxData, cluster: Array | None, fixed: Array | None, efron: bool, tied: bool = True
+    data: CoxData,
+    cluster: Array | None,
+    fixed: Array | None,
+    efron: bool,
+    tied: bool = True,
+    firth: bool = False,
 ) -> Estimate:
     """``cox`` for checked arrays. ``fixed`` is NaN where a coefficient is free."""
     if data.weights is not None and data.order is None:
@@ -168,7 +210,9 @@ def solve(
         start = jnp.where(free | jnp.isinf(units.spread), 0.0, fixed * units.spread)
 
     def expand_free(beta: Array, given: tuple[RiskSets, Array, Array | None]) -> Expansion:
-        return hold(partial(expand, sets=given[0]), beta, given[1], given[2])
+        return hold(
+            partial(penalised if firth else expand, sets=given[0]), beta, given[1], given[2]
+        )
 
     given = sets, start, free
     size = jnp.sum(sets.death_weight())
@@ -184,12 +228,39 @@ def solve(
     status = jnp.where(runaway, jnp.int32(Status.UNBOUNDED), solution.status)
     beta, model, robust, status = conclude(at, solution._replace(theta=beta, status=status), free)
 
+    if firth:  # the errors are the plain information's, and the penalty is in the data's units
+        plain = hold(partial(expand, sets=sets), beta, start, free)._replace(meat=at.meat)
+        model, robust = covariances(plain, free, status == Status.CONVERGED)
+        at = at._replace(value=at.value + jnp.sum(jnp.log(units.spread)))
+
     params, scales = beta / units.spread, 1 / (units.spread[:, None] * units.spread[None, :])
     params = params if fixed is None else jnp.where(jnp.isnan(fixed), params, fixed)
     working = Working(
         beta, model, robust, units, params, at.value, jnp.where(runaway, beta, solution.step)
     )
     return report(params, model * scales, robust * scales, status, solution.iterations, working)
+
+
+def solve_columns(
+    time: Array,
+    x: Any,
+    columns: dict[str, Any],
+    strata: Any,
+    cluster: Any,
+    fixed: Any,
+    ties: str,
+    firth: bool = False,
+) -> Estimate:
+    """``solve`` for arguments as a user gives them."""
+    one_of("ties", ties, ["efron", "breslow"])
+    design, rows = (
+        covariate_rows(x, time),
+        dict(zip(columns, per_row(time, **columns), strict=True)),
+    )
+    strata, cluster = (None if a is None else jnp.asarray(a) for a in (strata, cluster))
+    data = CoxData.of({"time": time, "x": design, "strata": strata, **rows})
+    held = by_name(fixed, default_names(design.shape[0], intercept=False), time.dtype)
+    return solve(data, cluster, held, ties == "efron", firth=bool(firth and len(design)))
 
 
 def cox(
@@ -204,21 +275,17 @@ def cox(
     strata: ArrayLike | None = None,
     cluster: ArrayLike | None = None,
     fixed: Mapping[str, Any] | ArrayLike | None = None,
+    firth: bool = False,
 ) -> Estimate:
     """Fit Cox's proportional hazards model. Composes with ``jit``, ``vmap`` and ``grad``.
 
     ``ties`` is "efron" or "breslow", and ``strata`` holds integer labels. The other arguments are
-    those of ``fit``. The sandwich is Lin and Wei's robust covariance.
+    those of ``fit``. The sandwich is Lin and Wei's robust covariance. With ``firth`` the
+    likelihood has Firth's penalty, so that a maximum exists even under separation.
 
     >>> time, event = jnp.array([1.0, 1, 1, 2, 2, 3]), jnp.array([1, 1, 1, 1, 1, 0])
     >>> round(float(cox(time, event, jnp.array([1, 1, 0, 1, 0, 0])).params[0]), 4)
     0.8713
     """
-    one_of("ties", ties, ["efron", "breslow"])
-    time = as_float(time)
-    design = covariate_rows(x, time)
-    event, *columns = per_row(time, event=event, weights=weights, offset=offset, entry=entry)
-    strata, cluster = (None if a is None else jnp.asarray(a) for a in (strata, cluster))
-    data = CoxData(time, event, design, *columns, strata)  # type: ignore
-    held = by_name(fixed, default_names(design.shape[0], intercept=False), time.dtype)
-    return solve(data, cluster, held, ties == "efron")
+    columns = {"event": event, "weights": weights, "offset": offset, "entry": entry}
+    return solve_columns(as_float(time), x, columns, strata, cluster, fixed, ties, firth)

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsurv.core.estimate import cluster_meat
+from jaxsurv.core.nonparametric.risk_sets import ratio
 from jaxsurv.core.numerics.linalg import matmul
 from jaxsurv.core.numerics.newton import Expansion
 from jaxsurv.core.numerics.scans import take
@@ -19,6 +21,7 @@ from jaxsurv.core.semiparametric.cox import (
     score_parts,
     score_products,
     terms,
+    weighted_scores,
 )
 
 
@@ -39,9 +42,13 @@ def details(beta: Array, data: CoxData, efron: bool) -> Details:
     n, at = data.time.shape[0], terms(beta, sets)
     risk = jnp.where(sets.order < n, at.risk, -at.risk)
     own, exposure = score_parts(sets, at)
+    scores = own - risk[None, :] * exposure
+    if sets.carried is not None:
+        scores = weighted_scores(sets, at)
+        scores = scores if sets.weight is None else ratio(scores, sets.weight[None, :])
     parts = Details(
         sets.event.astype(risk.dtype) - risk * at.accumulate(at.hazard),
-        own - risk[None, :] * exposure,
+        scores,
         own,
         at.hazard,
         at.hazard * at.inverse,
@@ -70,3 +77,23 @@ def time_varying(beta: Array, data: CoxData, g: Array, efron: bool) -> tuple[Arr
 def meat(beta: Array, data: CoxData, cluster: Array | None, efron: bool) -> Array:
     """The middle of Lin and Wei's sandwich at ``beta``."""
     return score_products(beta, prepare(data, efron, tied=True)[0], data.time.shape[0], cluster)
+
+
+def hazard_influence(
+    beta: Array, data: CoxData, cluster: Array | None, counted: Array, efron: bool
+) -> tuple[Array, Array]:
+    """Sums over subjects or clusters of a^2 and of a times the score, at a fixed ``beta``.
+
+    Each one's a is its influence on the baseline hazard's total over the ``counted`` deaths.
+    """
+
+    def total(weights: Array) -> tuple[Array, Array]:
+        sets, _ = prepare(data._replace(weights=weights), efron, tied=True)
+        at = terms(beta, sets)
+        hazard = jnp.sum(jnp.where(take(counted, sets.order), at.hazard, 0.0))
+        return hazard, in_given_order(sets, weighted_scores(sets, at), len(weights))
+
+    slopes, scores = jax.grad(total, has_aux=True)(data.weights)
+    both = jnp.concatenate([(data.weights * slopes)[None, :], scores])
+    products = matmul(both, both.T) if cluster is None else cluster_meat(both, cluster)
+    return products[0, 0], products[0, 1:]

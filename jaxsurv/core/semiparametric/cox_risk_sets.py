@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxsurv.core.nonparametric.risk_sets import group_index, opens_group, sort_order
 from jaxsurv.core.numerics.scans import argsort_times, running_sum, shifted, take
 from jaxsurv.core.semiparametric.interval_sums import covering_sums
+from jaxsurv.core.semiparametric.subdistribution import Carried, still_at_risk
 
 
 class Ties(NamedTuple):
@@ -37,6 +38,7 @@ class RiskSets(NamedTuple):
     share: Array | None  # the weight on the row's log denominator, if it died
     ties: Ties | None
     entered: Array | None  # where each exit's entry is; an entry gives its own place
+    carried: Carried | None = None  # competing events, for Fine and Gray's model
 
     def death_weight(self) -> Array:
         """Each row's weight if it died, else 0."""
@@ -135,6 +137,8 @@ def denominators(sets: RiskSets, values: Array, drowned: Array | None = None) ->
         earlier = covering_sums(values, sets.entered, jnp.maximum(before, sets.entered))
         return earlier + running_sum(shared, reverse=True, segments=block)
 
+    if sets.carried is not None:
+        return subtracting() + still_at_risk(sets.carried, values, sets.strata)
     return subtracting() if drowned is None else lax.cond(drowned, adding, subtracting)
 
 

@@ -10,7 +10,7 @@ from scipy import integrate, optimize, special, stats
 
 import jaxsurv as js
 from jaxsurv.core.parametric.family import BUILT_IN
-from tests.support import close, regression_data
+from tests.support import close, is_the_maximum, regression_data
 
 XZ = "Surv(time, status) ~ x + z"
 
@@ -64,6 +64,13 @@ def scipy_model(family, eta, p):
         "lognormal": lambda: stats.lognorm(p["sigma"], scale=np.exp(eta)),
         "loglogistic": lambda: stats.fisk(1 / p["sigma"], scale=np.exp(eta)),
         "normal": lambda: stats.norm(eta, p["sigma"]),
+        "logistic": lambda: stats.logistic(eta, p["sigma"]),
+        "gamma": lambda: stats.gamma(p["shape"], scale=np.exp(eta)),
+        "gengamma": lambda: stats.gengamma(
+            p["Q"] ** -2,
+            p["Q"] / p["sigma"],
+            scale=np.exp(eta) * (p["Q"] ** 2) ** (p["sigma"] / p["Q"]),
+        ),
     }[family]()
     return law.logpdf, law.logsf
 
@@ -84,19 +91,12 @@ def test_every_censoring_with_delayed_entry_against_scipy(family):
         gap = np.where(kind == 0, 1, np.exp(log_s(d["left"].fillna(d["entry"]))) - upper)
         return -np.sum(np.where(kind == 0, log_f(d["time"]), np.log(gap)) - log_s(d["entry"]))
 
-    theta, steps = fit.params.to_numpy(), 1e-4 * np.eye(len(fit.params))
-    close(fit.loglik, -loss(theta), 1e-11)
-    close([(loss(theta + h / 10) - loss(theta - h / 10)) / 2e-5 for h in steps], 0 * theta, 0, 1e-5)
-    steps = 2e-4 * np.linalg.cholesky(fit.cov("model")).T  # along these the Hessian is the identity
-    hessian = [
-        [
-            loss(theta + g + h) - loss(theta + g - h) - loss(theta - g + h) + loss(theta - g - h)
-            for g in steps
-        ]
-        for h in steps
-    ]
-    close(np.array(hessian) / 16e-8, np.eye(len(theta)), 0, 1e-4)
-    if family not in ("boxcox", "normal"):  # the score for the intercept is a sum of residuals
+    is_the_maximum(fit, loss)
+    if family not in (
+        "boxcox",
+        "normal",
+        "logistic",
+    ):  # the score for the intercept is a sum of residuals
         ph = family in ("exponential", "gompertz", "weibull", "weibull_ph")
         assert (abs(fit.residuals("martingale").sum()) < 1e-8) == ph
 

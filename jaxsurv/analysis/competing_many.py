@@ -1,0 +1,114 @@
+"""Competing risks in many data sets at once. A status is 0 for censoring, or a cause's number."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsurv import core
+from jaxsurv.analysis.batches import (
+    Batch,
+    Fits,
+    Rows,
+    as_fits,
+    fitted,
+    jackknife_units,
+    reported,
+    run_batch,
+    without_negative_times,
+)
+from jaxsurv.analysis.nonparametric.logrank_many import Tests, count_of_groups, kept_of_test
+from jaxsurv.core.arguments import default_names
+from jaxsurv.core.numerics.newton import Status, first_failure
+from jaxsurv.errors import InputError, one_of
+from jaxsurv.formulas.batch_arrays import batch_arrays, label_codes
+from jaxsurv.runtime.batching import positive_integer
+from jaxsurv.storage.pickles import pickled
+
+
+@pickled
+@dataclass(frozen=True, eq=False, repr=False)
+class Incidences(Batch):
+    """The ``incidence`` and its ``se`` at each ``time``."""
+
+    time: np.ndarray
+    incidence: np.ndarray
+    se: np.ndarray
+
+
+def _curve(shared: Any, row: Rows) -> Any:
+    (times, cause), row = shared, without_negative_times(row)
+    curve = core.cumulative_incidence(**row, cause=cause)
+    status = first_failure((jnp.isnan(curve.incidence[0]), Status.INVALID_DATA))
+    return status, times, curve.at(times), curve.se_at(times)
+
+
+def cumulative_incidence_many(
+    time: Any,
+    status: Any,
+    times: Any,
+    cause: int = 1,
+    *,
+    weights: Any = None,
+    entry: Any = None,
+    **running: Any,
+) -> Incidences:
+    """R curves of one cause's incidence, at ``times``. See ``fit_many`` for the arguments."""
+    rows = batch_arrays(time, status=status, weights=weights, entry=entry)
+    times = np.atleast_1d(np.asarray(times, running.get("precision", float)))
+    if times.ndim != 1 or np.isnan(times).any():
+        raise InputError("times must be a list of numbers.")
+    return reported(
+        Incidences(*run_batch(_curve, {}, (times, positive_integer("cause", cause)), rows, running))
+    )
+
+
+def _test(shared: Any, row: Rows, groups: int) -> Any:
+    return kept_of_test(core.gray_test(**without_negative_times(row), **shared, groups=groups))
+
+
+def gray_test_many(
+    time: Any,
+    status: Any,
+    group: Any,
+    cause: int = 1,
+    *,
+    strata: Any = None,
+    weights: Any = None,
+    rho: float = 0.0,
+    **running: Any,
+) -> Tests:
+    """R of Gray's tests. The arguments and the result are like those of ``logrank_many``."""
+    labels = {"group": label_codes(group, "group"), "strata": label_codes(strata)}
+    rows = batch_arrays(time, status=status, weights=weights, **labels)
+    shared = {"cause": positive_integer("cause", cause), "rho": float(rho)}
+    groups = count_of_groups(labels["group"])
+    return reported(Tests(*run_batch(_test, {"groups": groups}, shared, rows, running)))
+
+
+def _fit(cause: Any, row: Rows, ties: str, clustered: bool) -> Any:
+    return fitted(core.fine_gray, without_negative_times(row), clustered, cause=cause, ties=ties)
+
+
+def fine_gray_many(
+    time: Any,
+    status: Any,
+    x: Any,
+    cause: int = 1,
+    *,
+    ties: str = "breslow",
+    weights: Any = None,
+    offset: Any = None,
+    strata: Any = None,
+    jackknife: Any = False,
+    **running: Any,
+) -> Fits:
+    """Fit Fine and Gray's model to R data sets, as ``cox_many`` does. Use ``se_sandwich``."""
+    one_of("rule for ties", ties, ["efron", "breslow"])
+    optional = {"weights": weights, "offset": offset, "strata": label_codes(strata)}
+    units = jackknife_units(jackknife, time)
+    rows = batch_arrays(time, status=status, x=np.asarray(x), jackknife=units, **optional)
+    static = {"ties": ties, "clustered": np.ndim(jackknife) > 0}
+    results = run_batch(_fit, static, positive_integer("cause", cause), rows, running)
+    return reported(as_fits(results, default_names(rows["x"].shape[2], intercept=False)))

@@ -1,0 +1,188 @@
+"""Cumulative incidence curves and Gray's test, by formula."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv import core
+from jaxsurv.analysis.display import as_html, as_text
+from jaxsurv.analysis.nonparametric import bands
+from jaxsurv.analysis.nonparametric.logrank import LogRank, grouped_rows
+from jaxsurv.analysis.ordering import steps_until, time_order
+from jaxsurv.core.nonparametric.cumulative_incidence import Incidence
+from jaxsurv.core.nonparametric.risk_sets import tie_width
+from jaxsurv.errors import InputError, one_of
+from jaxsurv.formulas import checks, options
+from jaxsurv.formulas.causes import Causes
+from jaxsurv.formulas.model_frame import model_frame
+from jaxsurv.runtime.compiling import run
+from jaxsurv.runtime.padding import padded_rows
+from jaxsurv.storage.pickles import pickled
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@pickled
+@dataclass(frozen=True, eq=False, repr=False)
+class CumulativeIncidence:
+    """What ``cumulative_incidence`` returns. With groups, every table starts with a ``group``."""
+
+    formula: str
+    causes: list[Any]
+    dropped: int
+    _curves: dict[str, list[Incidence]]  # for each group, each cause's
+    _sizes: dict[str, float]
+    _interval: str
+    _level: float
+
+    def _stacked(self, cause: Any, columns: Any) -> pd.DataFrame:
+        chosen = range(len(self.causes))
+        if cause is not None:
+            chosen = [Causes(np.zeros(0), self.causes).code(cause) - 1]  # type: ignore[assignment]
+        tables = [
+            pd.DataFrame(
+                {
+                    **({"group": label} if label else {}),
+                    "cause": self.causes[k],
+                    **columns(label, curves[k]),
+                }
+            )
+            for label, curves in self._curves.items()
+            for k in chosen
+        ]
+        return pd.concat(tables, ignore_index=True)
+
+    def _estimates(self, curve: Any, steps: np.ndarray) -> dict[str, np.ndarray]:
+        estimate, variance = (np.append(0.0, a)[steps] for a in (curve.incidence, curve.variance))
+        return bands.of_probability(estimate, np.sqrt(variance), self._level, self._interval)
+
+    def incidence(self, times: Any, cause: Any = None) -> pd.DataFrame:
+        """The share who have had a cause by each time, with its error and interval."""
+        times = checks.requested(times, "times")
+
+        def columns(_: str, curve: Any) -> dict[str, Any]:
+            ahead = np.searchsorted(curve.time + tie_width(curve.time), times)
+            estimates = self._estimates(curve, steps_until(curve.time, times))
+            return {"time": times, **estimates, "at_risk": np.append(curve.at_risk, 0.0)[ahead]}
+
+        return self._stacked(cause, columns)
+
+    def table(self, cause: Any = None) -> pd.DataFrame:
+        """The counts and the estimate at each of a cause's events, and at the last time."""
+
+        def columns(_: str, curve: Any) -> dict[str, Any]:
+            rows = np.union1d(np.flatnonzero(curve.events > 0), len(curve.time) - 1)
+            counts = {name: getattr(curve, name)[rows] for name in ("time", "at_risk", "events")}
+            return {**counts, **self._estimates(curve, rows + 1)}
+
+        return self._stacked(cause, columns)
+
+    def summary(self) -> pd.DataFrame:
+        """Each group's size, each cause's events, and its incidence at the last time."""
+
+        def columns(label: str, curve: Any) -> dict[str, Any]:
+            counts = {"n": self._sizes[label], "events": curve.events.sum(), "time": curve.time[-1]}
+            return {**counts, **self._estimates(curve, np.array([len(curve.time)]))}
+
+        return self._stacked(None, columns)
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Every cause's curve, with its band."""
+        from jaxsurv import plots
+
+        return plots.cumulative_incidence(self, ax=ax)
+
+    def _text(self) -> tuple[list[str], pd.DataFrame, list[str]]:
+        notes = [f"{self.dropped:,} rows dropped for missing values"] * bool(self.dropped)
+        return [f"Cumulative incidence: {self.formula}"], self.summary(), notes
+
+    def __repr__(self) -> str:
+        return as_text(*self._text()).rstrip()
+
+    def _repr_html_(self) -> str:
+        return as_html(*self._text(), index=False)
+
+
+def _curve(rows: dict[str, Any], cause: Any) -> Any:
+    return core.cumulative_incidence(**rows, cause=cause)
+
+
+def cumulative_incidence(
+    formula: str,
+    data: Any,
+    *,
+    censored: Any = None,
+    weights: Any = None,
+    cluster: Any = None,
+    interval: str = "log",
+    level: float = 0.95,
+    missing: str = "error",
+) -> CumulativeIncidence:
+    """Aalen and Johansen's curves, for each cause and each combination of the terms.
+
+    The outcome is ``Surv(time, cause)`` or ``Surv(entry, time, cause)``, with numbers or labels
+    for the causes. ``censored`` says which mean censoring: by default 0, or a word such as
+    "censored". As in R, errors take each row, or each cluster, as one subject. The rest is as for
+    ``kaplan_meier``.
+
+    >>> table = {"time": [1, 2, 3, 4], "cause": ["relapse", "censored", "death", "death"]}
+    >>> curves = cumulative_incidence("Surv(time, cause) ~ 1", table)
+    >>> curves.incidence(3, "death")["estimate"].item()
+    0.375
+    """
+    one_of("interval", interval, bands.INTERVALS)
+    options.normal_quantile(level)
+    frame = model_frame(
+        formula, data, missing, {"censored": censored}, weights=weights, cluster=cluster
+    )
+    frame.refuse("Cumulative incidence", "upper", "offset")
+    frame.require_support("nonnegative")
+    assert frame.causes is not None
+    codes, labels = frame.groups(frame.formula.strata)
+    columns = frame.columns("time", "entry", "cluster", status=frame.causes.status)
+    curves, sizes = {}, {}
+    for code, label in enumerate(labels):
+        rows = padded_rows({name: values[codes == code] for name, values in columns.items()})
+        rows["order"] = time_order(rows["time"], rows.get("entry"))
+        found = [run(_curve, rows, k + 1) for k in range(len(frame.causes.labels))]
+        used = np.searchsorted(found[0].time, np.inf)
+        curves[label] = [Incidence(*(column[:used] for column in curve)) for curve in found]
+        sizes[label] = float(rows["weights"].sum())
+    return CumulativeIncidence(
+        formula, frame.causes.labels, frame.dropped, curves, sizes, interval, level
+    )
+
+
+def gray_rows(rows: dict[str, Any], more: dict[str, Any], groups: int) -> Any:
+    """``core.gray_test`` for arguments that come in two dicts."""
+    return core.gray_test(**rows, **more, groups=groups)
+
+
+def gray_test(
+    formula: str,
+    data: Any,
+    cause: Any = 1,
+    *,
+    censored: Any = None,
+    rho: float = 0.0,
+    weights: Any = None,
+    missing: str = "error",
+) -> LogRank:
+    """Gray's test that the groups have the same incidence of that cause, within ``strata()``.
+
+    Each time is weighted by (1 - F)^rho. ``weights`` are whole numbers that count repeated rows.
+    The result is like that of ``logrank``.
+    """
+    coding = {"cause": cause, "censored": censored}
+    frame, group, labels, rows = grouped_rows(
+        "Gray's test", formula, data, weights, missing, coding
+    )
+    frame.refuse("Gray's test", "entry")
+    if not isinstance(rho, int | float | np.number) or not np.isfinite(rho):
+        raise InputError(f"rho must be a number, not {rho!r}.")
+    more = {"cause": frame.causes.code(cause), "rho": float(rho)}  # type: ignore[union-attr]
+    test = run(gray_rows, rows, more, groups=len(labels))
+    return LogRank._of(test, frame, group, labels, None, f"Gray's test of cause {cause}")

@@ -1,0 +1,60 @@
+"""A status with several codes: which mean censoring, and which is the cause of interest."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.errors import InputError, unknown
+from jaxsurv.formulas import checks
+from jaxsurv.formulas.types import is_factor, is_text
+
+_CENSORING = ("0", "false", "censor", "censored", "cens", "alive", "none", "no event")
+_MOST_CAUSES = 50
+
+
+class Causes(NamedTuple):
+    """``status`` is 0 for censoring, and k for ``labels[k - 1]``."""
+
+    status: np.ndarray
+    labels: list[Any]
+
+    def code(self, cause: Any) -> int:
+        """The number of the cause with that label. Its text will do, as from a command line."""
+        names = [str(label) for label in self.labels]
+        if str(plain_label(cause)) not in names:
+            raise unknown("cause", cause, self.labels)
+        return 1 + names.index(str(plain_label(cause)))
+
+
+def plain_label(label: Any) -> Any:
+    """A whole number as an int, and anything but a number as text."""
+    label = label.item() if isinstance(label, np.generic) else label
+    if isinstance(label, bool | int | float):
+        return int(label) if float(label).is_integer() else label
+    return str(label)
+
+
+def causes_of(values: Any, name: str, index: pd.Index, censored: Any) -> Causes:
+    """``censored`` is a label or a list of them. None means 0, or a word such as "censored"."""
+    column = checks.as_series(values, name)
+    checks.refuse_rows(column.isna(), name, column, index, "every row needs a cause, or censoring.")
+    codes, found = pd.factorize(column, sort=True)
+    labels = [plain_label(label) for label in found]
+    if len(labels) > _MOST_CAUSES:
+        raise InputError(f"{name!r} has {len(labels):,} values, too many to be causes.")
+    if censored is None:
+        ends = [label for label in labels if str(label).strip().lower() in _CENSORING]
+        if not ends and (is_text(column) or is_factor(column)):
+            raise InputError(
+                f"Say which of {labels} in {name!r} means censoring, as in censored={labels[0]!r} "
+                "(--censored on the command line). If none does, give censored=[]."
+            )
+    else:
+        given = censored if isinstance(censored, list | tuple) else [censored]
+        ends = [labels[Causes(codes, labels).code(label) - 1] for label in given]
+    kept = [label for label in labels if label not in ends]
+    if not kept:
+        raise InputError(f"{name!r} holds no event of any cause.")
+    numbers = np.array([0 if label in ends else 1 + kept.index(label) for label in labels])
+    return Causes(numbers[codes], kept)
