@@ -35,5 +35,5 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv-bench
 	.venv-bench/bin/python -m pip install --quiet -e ".[dask]"
 	-.venv-bench/bin/python -m pip install --quiet -e ".[bench]"
-	@command -v Rscript >/dev/null || echo "R is missing; on Debian: apt-get install r-cran-survival r-cran-rpact"
+	@command -v Rscript >/dev/null || echo "R is missing; on Debian: apt-get install r-cran-survival r-cran-rpact r-cran-cmprsk"
 	touch $@

@@ -22,6 +22,7 @@ JOBS = {
     "weibull": Job("10,000 Weibull regressions, n = 200, p = 3", 10_000, 1e-3),
     "cox": Job("10,000 Cox fits, Efron, n = 200, p = 3", 10_000, 1e-4),
     "cox_ties": Job("10,000 Cox fits with ties, about 40 distinct times", 10_000, 1e-4),
+    "fine_gray": Job("1,000 Fine-Gray fits with sandwich, n = 500, p = 3", 1_000, 1e-4),
     "km_logrank": Job("10,000 Kaplan-Meier curves and log-rank tests, n = 200", 10_000, 1e-8),
     "lee": Job("Lee's grid, 9,000 replicates of the published procedures", 9_000, 1e-8),
     "big_lognormal": Job("One log-normal regression, n = 10^6, p = 10", 1, 1e-5),
@@ -44,11 +45,21 @@ def _lee(scale: float) -> Data:
     return {**data, "replicates": np.array(int(1000 * scale))}
 
 
+def competing_risks(rng: np.random.Generator, shape: tuple[int, int]) -> Data:
+    """``event`` is 0 for censoring, or the cause."""
+    x = rng.normal(size=(*shape, 3))
+    rates = np.stack([np.full(shape, 0.5), np.exp(x @ [0.5, -0.3, 0.2]), np.exp(-0.3 * x[..., 0])])
+    times = rng.exponential(1 / rates)
+    return {"time": times.min(axis=0), "event": times.argmin(axis=0), "x": x}
+
+
 def make_data(job: str, scale: float = 1.0) -> Data:
     """Arrays whose first axis runs over the data sets. ``scale`` multiplies the job's size."""
     rng = np.random.default_rng(1)
     if job == "lee":
         return _lee(scale)
+    if job == "fine_gray":
+        return competing_risks(rng, (int(1000 * scale), 500))
     big = job.startswith("big")
     shape = (1, int(1e6 * scale)) if big else (int(10_000 * scale), 200)
     data: Data = {}

@@ -18,7 +18,7 @@ import numpy as np
 from jax.scipy.stats import norm
 
 import jaxsurv as js
-from bench import numpy_loops, theory
+from bench import competing, numpy_loops, theory
 from bench.jobs import make_data
 from bench.processes import CORES, in_new_process, peak_memory
 from jaxsurv import lanes
@@ -345,6 +345,8 @@ MEASURES = {
         reliability,
         float32,
         reading,
+        competing.fine_gray_growth,
+        competing.families,
         theory.limits,
         theory.power_accuracy,
         device,

@@ -25,6 +25,11 @@ def cox(d: Data) -> np.ndarray:
 cox_ties = cox
 
 
+def fine_gray(d: Data) -> np.ndarray:
+    fits = js.fine_gray_many(d["time"], d["event"], d["x"])
+    return np.hstack([fits.params, fits.se_sandwich])
+
+
 def km_logrank(d: Data) -> np.ndarray:
     curves = js.kaplan_meier_many(d["time"], d["event"])
     tests = js.logrank_many(d["time"], d["event"], d["group"])

@@ -61,6 +61,9 @@ cox <- function(d) {
             resid = FALSE)$coefficients
 }
 
+if (arguments[1] == "fine_gray" && !requireNamespace("cmprsk", quietly = TRUE)) quit(status = 3)
+fine_gray <- function(d) with(cmprsk::crr(d$time, d$event, d$x), c(coef, sqrt(diag(var))))
+
 one <- factor(rep(1, nrow(columns$time)))
 km_logrank <- function(d) {
   y <- Surv(d$time, d$event)
@@ -73,7 +76,7 @@ big_km <- function(d) {
 }
 
 job <- switch(arguments[1], boxcox = boxcox, weibull = regression("extreme"), cox = cox, cox_ties = cox, big_cox = cox,
-              km_logrank = km_logrank, big_lognormal = regression("gaussian"), big_km = big_km)
+              fine_gray = fine_gray, km_logrank = km_logrank, big_lognormal = regression("gaussian"), big_km = big_km)
 input <- file("stdin", "r")
 while (length(path <- readLines(input, 1))) {
   started <- Sys.time()

@@ -148,6 +148,7 @@ PEERS: dict[str, dict[str, tuple[int, Any]]] = {
         "lifelines": (5, _lifelines_cox),
     },
     "cox_ties": {RUST: (4000, _rust_cox), "R coxph.fit": (2000, R)},
+    "fine_gray": {"R crr": (20, R)},
     "km_logrank": {
         RUST: (4000, _rust_km_logrank),
         f"{RUST} by formula": (200, _rust_by_formula),

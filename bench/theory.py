@@ -64,6 +64,7 @@ def power_accuracy() -> dict[str, str]:
     for title, sizes in {
         "24 designs: n = 200 at 1:1 and 1:2, n = 400 at 2:1": [(200, 1.0), (200, 2.0), (400, 0.5)],
         "16 designs: n = 60 at 1:1, n = 200 at 1:5": [(60, 1.0), (200, 5.0)],
+        "16 designs: n = 30 at 1:1, n = 100 at 1:9": [(30, 1.0), (100, 9.0)],
     }.items():
         worst = np.abs(power_errors(sizes, [28.0, 40.0], 20_000)).max(axis=0)
         text = "; ".join(f"{name} {gap:.3f}" for name, gap in zip(TESTS, worst, strict=True))

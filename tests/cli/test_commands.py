@@ -8,7 +8,7 @@ from click.testing import CliRunner
 
 import jaxsurv as js
 from jaxsurv.cli import main
-from tests.support import ROOT, close, python, reference
+from tests.support import ROOT, close, dataset, python, reference
 
 AGE = "Surv(time, status) ~ age"
 STUDY = """
@@ -60,6 +60,26 @@ def test_the_other_commands_give_the_librarys_answers(heart):
         record("impute", "heart.csv", "Surv(time, status)")["imputed"],
         js.impute(heart["time"], heart["status"]),
     )
+
+
+def test_competing_risks_and_flexible_models_from_a_file():
+    def record(*arguments):
+        return json.loads(invoke(*arguments, "--json", "--plot", "p.svg").stdout)
+
+    d, expected = dataset("pbc"), reference("competing")["pbc"]
+    d.assign(cause=d["cause"].map({0: "left", 1: "death", 2: "graft"})).to_csv("pbc.csv")
+    found = record("incidence", "pbc.csv", "Surv(time, cause) ~ group", "--censored", "left")
+    close(found["p_values"]["graft"], expected["gray"]["plain"][1][1])
+    formula = "Surv(time, cause) ~ age + z"
+    found = record("finegray", "pbc.csv", formula, "--censored", "left", "--cause", "graft")
+    close(list(found["params"].values()), expected["fine_gray"][1]["params"])
+    formula = "Surv(time, cause == 'death') ~ age + z"
+    found = record(
+        "fit", "pbc.csv", formula, "--family", "spline(0)", "--varying", "gamma1=stratum"
+    )
+    assert "gamma1:stratum[T.m]" in found["params"]
+    found = record("cox", "pbc.csv", formula, "--firth")
+    close(found["loglik"], js.cox(formula.replace("'death'", "1"), d, firth=True).loglik)
 
 
 @pytest.mark.parametrize(

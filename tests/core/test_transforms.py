@@ -1,5 +1,7 @@
 """Core fits under grad, in float32, and with strict dtype and rank promotion."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,7 +31,7 @@ def test_gradients_of_estimates_and_errors_are_implicit(model):
     close(by_weights @ dw + np.sum(by_x * dx), difference, 1e-5)
 
 
-@pytest.mark.parametrize("model", [core.fit, core.cox])
+@pytest.mark.parametrize("model", [core.fit, core.cox, partial(core.fit, family="gamma")])
 def test_float32_follows_its_input(model):
     single, double = (model(TIME.astype(dtype), EVENT, X) for dtype in ("float32", "float64"))
     assert single.params.dtype == single.cov_sandwich.dtype == jnp.float32
@@ -47,6 +49,12 @@ def test_float32_follows_its_input(model):
         lambda t, e, x: core.impute(t, e, "density_ratio"),
         lambda t, e, x: core.concordance(t, e, x[:, 0], method="uno").se,
         lambda t, e, x: core.linear_regression(t, e, x).params,
+        lambda t, e, x: core.fine_gray(t, e, x, weights=t, strata=e).cov_sandwich,
+        lambda t, e, x: core.cumulative_incidence(t, e, entry=t / 2, cluster=e).variance,
+        lambda t, e, x: core.gray_test(t, e, x[:, 1]).p_value,
+        lambda t, e, x: core.cox(t, e, x, firth=True).params,
+        lambda t, e, x: core.fit(t, e, x, family="spline(1)", varying={"gamma1": x}).params,
+        lambda t, e, x: core.predict_incidence(t, e, x, x[0], 1.0).se,
     ],
 )
 def test_nothing_is_promoted_silently(function):
@@ -67,6 +75,9 @@ def test_bad_values_give_nan_not_numbers():
     assert np.isnan(core.cox(bad, EVENT, X).params).all()
     assert np.isnan(core.kaplan_meier(bad, EVENT).at(1.0))
     assert np.isnan(core.logrank(TIME, EVENT, X[:, 1] + 1).statistic)
+    assert np.isnan(core.cumulative_incidence(TIME, EVENT - 0.5).at(1.0))
+    assert np.isnan(core.gray_test(bad, EVENT, X[:, 1]).statistic)
+    assert core.fine_gray(TIME, -EVENT, X).status == core.Status.INVALID_DATA
     assert np.isnan(core.impute(bad, EVENT)).all()
     assert np.isnan(core.concordance(TIME, EVENT, bad).estimate)
 

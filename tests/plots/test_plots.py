@@ -5,7 +5,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import jaxsurv as js
-from tests.support import close
+from tests.support import close, dataset
 
 
 @pytest.fixture
@@ -38,3 +38,15 @@ def test_johnsons_plots_show_the_fit(heart):
     close(fit.profile("lambda").plot(axes[1]).lines[0].get_ydata().min(), -fit.loglik, 1e-5)
     time, mean = fit.plot(axes[2]).lines[1].get_data()
     close(mean[50], fit.survival(time[50])["estimate"].mean())
+
+
+def test_incidence_has_a_curve_for_each_group_and_cause(ax):
+    curves = js.cumulative_incidence("Surv(time, cause) ~ stratum", dataset("pbc"))
+    close([line.get_ydata()[-1] for line in curves.plot(ax).lines], curves.summary()["estimate"])
+
+
+def test_the_schoenfeld_plot_follows_an_effect_that_wanes(ax):
+    fit = js.cox("Surv(time, status) ~ karno", dataset("veteran"))
+    points, smooth = (line.get_ydata() for line in js.plots.schoenfeld(fit, ax=ax).lines[:2])
+    close(points, fit.residuals("scaled_schoenfeld")["karno"])
+    assert smooth[0] < fit.params["karno"] < smooth[-1]

@@ -63,6 +63,17 @@ def test_version_2_fits_still_open():
     close(old.survival([6], VERSION_2_TABLE[:5]), new.survival([6], VERSION_2_TABLE[:5]))
 
 
+def test_version_2_fits_of_the_other_models_still_open():
+    d, new = dataset("pbc"), {"age": [50], "z": [2]}
+    old = js.load(FORMATS / "fit-2-fine-gray.jaxsurv")
+    close(old.incidence(60, new), js.fine_gray(old.formula, d, 2).incidence(60, new))
+    old = js.load(FORMATS / "fit-2-firth.jaxsurv")
+    close(old.summary(), js.cox(old.formula, d, firth=True).summary())
+    old = js.load(FORMATS / "fit-2-spline.jaxsurv")
+    fresh = js.fit(old.formula, d, "spline(1)", varying={"gamma1": "z"})
+    close(old.survival(60, new), fresh.survival(60, new))
+
+
 def test_a_formula_that_could_run_code_needs_trust(heart, tmp_path):
     js.cox("Surv(time, status) ~ age.abs()", heart).save(tmp_path / "fit")
     with pytest.raises(js.InputError, match="trust=True"):

@@ -19,7 +19,7 @@ from jaxsurv.analysis.parametric import (
 from jaxsurv.analysis.parametric.qq_test import QQTest, qq_test
 from jaxsurv.core.numerics.newton import Status
 from jaxsurv.core.numerics.scaling import Units
-from jaxsurv.core.parametric.family import Family, as_family, varied
+from jaxsurv.core.parametric.family import Family, as_family, is_built_in, varied
 from jaxsurv.core.parametric.likelihood import Rows
 from jaxsurv.core.parametric.problem import knots_of
 from jaxsurv.core.predictions import Fit
@@ -117,6 +117,10 @@ class ParametricFit(LikelihoodFit):
             again = self._run(fixed, self.params.to_dict(), None)
             return again if again["status"] == Status.CONVERGED else numbers
         return numbers
+
+    def _failure(self) -> str:
+        cured = is_built_in(self.family) and self.params.get("logit_cure", 0.0) < -12
+        return super()._failure() + ". The cured share tends to 0, so leave it out" * bool(cured)
 
     def _against_a_constant(self, method: str, cov: str | None) -> Test | None:
         """Without an intercept, columns such as a factor's may add up to one."""
@@ -277,7 +281,10 @@ class ParametricFit(LikelihoodFit):
         return plots.fitted_survival(self, ax=ax)
 
     def _notes(self) -> list[str]:
-        notes = super()._notes() + [self.family.meaning] * bool(self._design.names)
+        meaning = self.family.meaning
+        if meaning and any(self._design.owners()):
+            meaning = f"Through the linear predictor, {meaning[0].lower()}{meaning[1:]}"
+        notes = super()._notes() + [meaning] * bool(self._coefficients())
         if self._varied() is as_family("boxcox") and self.converged and self.params["lambda"] != 0:
             lam, ends = self.params["lambda"], self.outside_mass()
             mass = ends["at_zero" if lam > 0 else "at_infinity"].max()

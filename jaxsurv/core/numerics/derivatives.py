@@ -53,7 +53,7 @@ def first_derivatives_together(
 ) -> list[Array]:
     """``first_derivatives`` from one call of a costly function, with the directions in a batch."""
 
-    def along(unit: Array) -> Any:
+    def along(unit: Any) -> Any:
         return jax.jvp(function, list(args), _direction(unit, args))[1]
 
     return list(jax.vmap(along)(np.eye(len(args), dtype=args[0].dtype)))

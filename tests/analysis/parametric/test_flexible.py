@@ -203,3 +203,9 @@ def test_the_truth_is_recovered_and_covered(family, eta, parameters):
 def test_refusals(family, options, message):
     with pytest.raises(js.InputError, match=message):
         js.fit(XZ, regression_data(0), family, **options)
+
+
+def test_a_cure_that_the_data_do_not_show_is_named(heart):
+    with pytest.warns(js.ConvergenceWarning, match="cured share tends to 0"):
+        fit = js.fit("Surv(time, status) ~ age", heart, cure("weibull"))
+    close(fit.loglik, js.fit(fit.formula, heart, "weibull").loglik, 1e-8)
