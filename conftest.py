@@ -5,6 +5,7 @@ import gc
 import os
 import shutil
 import tempfile
+from collections import Counter
 from contextlib import contextmanager
 
 import jax
@@ -33,6 +34,18 @@ jax.monitoring.register_event_duration_secs_listener(
 
 def pytest_addoption(parser):
     parser.addoption("--thorough", action="store_true", help="Run in full what is slow to run.")
+
+
+def pytest_collection_modifyitems(config, items):
+    """A test marked ``sampled(k)`` keeps one of each k cases, in a place that moves along."""
+    seen, left_out = Counter(), []
+    for item in () if config.getoption("--thorough") else items:
+        if marker := item.get_closest_marker("sampled"):
+            i, k = seen[item.function], marker.args[0]
+            seen[item.function] += 1
+            left_out += [item] * (i % k != i // k % k)
+    config.hook.pytest_deselected(items=left_out)
+    items[:] = [item for item in items if item not in left_out]
 
 
 @pytest.fixture

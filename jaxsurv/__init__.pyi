@@ -1,10 +1,6 @@
 from . import core as core, families as families, plots as plots
 from .analysis.comparison import compare as compare
-from .analysis.competing_many import (
-    cumulative_incidence_many as cumulative_incidence_many,
-    fine_gray_many as fine_gray_many,
-    gray_test_many as gray_test_many,
-)
+from .analysis.derived_curves import predict_incidence as predict_incidence
 from .analysis.follow_up import (
     split_follow_up as split_follow_up,
     with_measurements as with_measurements,
@@ -13,6 +9,10 @@ from .analysis.nonparametric.concordance import concordance as concordance
 from .analysis.nonparametric.cumulative_incidence import (
     cumulative_incidence as cumulative_incidence,
     gray_test as gray_test,
+)
+from .analysis.nonparametric.cumulative_incidence_many import (
+    cumulative_incidence_many as cumulative_incidence_many,
+    gray_test_many as gray_test_many,
 )
 from .analysis.nonparametric.imputation import impute as impute
 from .analysis.nonparametric.kaplan_meier import kaplan_meier as kaplan_meier
@@ -23,10 +23,10 @@ from .analysis.nonparametric.maxcombo import maxcombo as maxcombo
 from .analysis.parametric.fit import fit as fit
 from .analysis.parametric.fit_many import fit_many as fit_many
 from .analysis.parametric.life_tables import life_table as life_table
-from .analysis.predictions import predict_incidence as predict_incidence
 from .analysis.semiparametric.cox import cox as cox
 from .analysis.semiparametric.cox_many import cox_many as cox_many
 from .analysis.semiparametric.fine_gray import fine_gray as fine_gray
+from .analysis.semiparametric.fine_gray_many import fine_gray_many as fine_gray_many
 from .analysis.semiparametric.linear_regression import linear_regression as linear_regression
 from .core.parametric.family import Family as Family
 from .data import datasets as datasets

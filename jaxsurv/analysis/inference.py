@@ -1,27 +1,23 @@
 """What a likelihood adds to a fit: tests, profiles and information criteria."""
 
-import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
+from jaxsurv.analysis.derived_curves import standardised
 from jaxsurv.analysis.fitted import Fitted, Numbers
 from jaxsurv.analysis.nesting import require_nested
-from jaxsurv.analysis.predictions import standardised
+from jaxsurv.analysis.profiles import Profile
+from jaxsurv.core.derived_curves import Fit, NewRows
 from jaxsurv.core.estimate import Estimate
 from jaxsurv.core.numerics.newton import Status
-from jaxsurv.core.predictions import Fit, NewRows
-from jaxsurv.errors import ConvergenceWarning, InputError, one_of
-from jaxsurv.formulas import checks, options
+from jaxsurv.errors import InputError, one_of
 from jaxsurv.formulas.model_frame import offset_of
 from jaxsurv.formulas.options import checked_values
 from jaxsurv.storage.pickles import pickled
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 @pickled
@@ -92,7 +88,7 @@ class LikelihoodFit(Fitted):
         return columns, known if self._frame.offset is None else known + self._frame.offset
 
     def _for_predictions(self, cov: str | None) -> tuple[Any, Fit]:
-        """The model and its numbers, as ``core.predictions`` takes them."""
+        """The model and its numbers, as ``core.derived_curves`` takes them."""
         raise NotImplementedError
 
     def _rows_to_predict(self, newdata: Any) -> NewRows:
@@ -223,7 +219,7 @@ class LikelihoodFit(Fitted):
             return chi_square(self._score_test(restricted), len(values))
         return chi_square(2 * (self.loglik - restricted.loglik), len(values))
 
-    def profile(self, parameter: str) -> "Profile":
+    def profile(self, parameter: str) -> Profile:
         """The log-likelihood maximised over all the other parameters."""
         self._require_estimates("profile")
         one_of("free parameter", parameter, self._free())
@@ -231,69 +227,3 @@ class LikelihoodFit(Fitted):
 
     def _notes(self) -> list[str]:
         return [f"Log-likelihood = {self.loglik:.3f}, AIC = {self.aic:.2f}, BIC = {self.bic:.2f}"]
-
-
-@pickled
-@dataclass(frozen=True, eq=False)
-class Profile:
-    """One parameter's profile log-likelihood."""
-
-    fit: LikelihoodFit
-    parameter: str
-
-    def _at(self, value: float) -> float:
-        return self.fit._holding({self.parameter: value})._maximum()
-
-    def table(self, values: Any = None) -> pd.DataFrame:
-        """The profile at ``values``, by default across the 99.9% interval. NaN marks a failure."""
-        if values is None:
-            values = np.linspace(self._end(-1, 3.29, widest=8), self._end(1, 3.29, widest=8), 61)
-        values = checks.requested(values, "values")
-        return pd.DataFrame({"value": values, "loglik": [self._at(value) for value in values]})
-
-    def _end(self, side: int, z: float, widest: float | None = None) -> float:
-        """Where the profile has fallen by z^2/2. ``widest`` caps the search, in standard errors."""
-        from scipy.optimize import brentq
-
-        fit, name = self.fit, self.parameter
-        estimate, se = fit.params[name], np.sqrt(fit.cov("model").loc[name, name])
-        se = se if np.isfinite(se) else 0.5 * abs(estimate)
-
-        def value(distance: float) -> float:
-            step = side * distance * se
-            return (
-                estimate * np.exp(step / estimate) if name in fit._positive() else estimate + step
-            )
-
-        def fall(distance: float) -> float:
-            return fit.loglik - self._at(value(distance)) - z * z / 2
-
-        inside, failed, distance = 0.0, np.inf, z
-        for _ in range(24):
-            if widest is not None and distance >= widest:
-                return value(inside)
-            excess = fall(distance)
-            if excess > 0:
-                return float(value(brentq(fall, inside, distance, xtol=1e-11)))
-            inside, failed = (inside, distance) if np.isnan(excess) else (distance, failed)
-            distance = min(1.6 * inside if inside else np.inf, (inside + failed) / 2)
-        if widest is not None:
-            return value(inside)
-        why = "it stays high without end" if failed == np.inf else "the fits there fail"
-        message = f"The profile of {name!r} has no limit past {value(inside):.4g}: {why}."
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
-        return float(value(np.inf)) if failed == np.inf else np.nan
-
-    def interval(self, level: float = 0.95) -> tuple[float, float]:
-        """The values that a likelihood-ratio test at 1 - level does not reject."""
-        z = options.normal_quantile(level)
-        return self._end(-1, z), self._end(1, z)
-
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Minus the profile log-likelihood, with its 95% interval."""
-        from jaxsurv import plots
-
-        return plots.profile(self, ax=ax)
-
-    def __repr__(self) -> str:
-        return f"Profile of {self.parameter!r}: use .interval(), .table() or .plot()"

@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from jaxsurv import __version__
-from jaxsurv.cli import analyses, studies
+from jaxsurv.cli import analyses, competing_risks, studies
 from jaxsurv.cli.session import plain_errors
 
 
@@ -31,5 +31,5 @@ def main() -> None:
     """
 
 
-for _command in (*analyses.COMMANDS, *studies.COMMANDS):
+for _command in (*analyses.COMMANDS, *competing_risks.COMMANDS, *studies.COMMANDS):
     main.add_command(_command)

@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from jaxsurv.cli.analyses import FILE
+from jaxsurv.cli.file_commands import FILE
 from jaxsurv.cli.output import (
     PICTURES,
     check_outputs,

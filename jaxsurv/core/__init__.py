@@ -22,7 +22,13 @@ from jaxsurv.core.nonparametric.smoothing import (
 )
 from jaxsurv.core.numerics.newton import Status
 from jaxsurv.core.numerics.special import boxcox, normal_hazard, normal_log_survival
-from jaxsurv.core.parametric import families, flexible, gamma  # noqa: F401 (they register theirs)
+from jaxsurv.core.parametric import (  # noqa: F401 (each registers its families)
+    cure,
+    families,
+    gamma,
+    piecewise_exponential,
+    spline,
+)
 from jaxsurv.core.parametric.fit import fit
 from jaxsurv.core.profiles import likelihood_ratio, profile_interval
 from jaxsurv.core.resampling import bootstrap

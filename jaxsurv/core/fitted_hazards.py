@@ -8,13 +8,13 @@ from jax.typing import ArrayLike
 
 from jaxsurv.core.arguments import covariate_rows, per_row
 from jaxsurv.core.delta import Wald
+from jaxsurv.core.derived_curves import Fit, Model, NewRows, Steps, incidences, mean_survival
 from jaxsurv.core.nonparametric.cumulative_incidence import own_and_other
 from jaxsurv.core.nonparametric.differences import Difference
 from jaxsurv.core.numerics.scans import argsort_times, take
 from jaxsurv.core.numerics.special import as_float
 from jaxsurv.core.parametric.family import Family, as_family
 from jaxsurv.core.parametric.fit import fit
-from jaxsurv.core.predictions import Fit, Model, NewRows, Steps, incidences, mean_survival
 from jaxsurv.core.routines import routine, unless
 from jaxsurv.core.semiparametric.cox import CoxData, solve
 from jaxsurv.core.semiparametric.cox_diagnostics import details

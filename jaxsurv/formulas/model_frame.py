@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv.core.nonparametric.risk_sets import tie_width
 from jaxsurv.errors import InputError, one_of
 from jaxsurv.formulas import checks
-from jaxsurv.formulas.causes import Causes, causes_of
+from jaxsurv.formulas.causes import Causes
 from jaxsurv.formulas.columns import columns_meant, select, warn_of_near_twins
 from jaxsurv.formulas.evaluation import SOFT_NAMES, Evaluator
 from jaxsurv.formulas.factors import extended
 from jaxsurv.formulas.first_meaning import FirstEvaluator
 from jaxsurv.formulas.operators import as_text
+from jaxsurv.formulas.outcome import outcome_of
 from jaxsurv.formulas.parsing import Formula, parse
 from jaxsurv.formulas.syntax import tree
 from jaxsurv.formulas.tokens import in_python
@@ -263,58 +263,6 @@ def offset_of(rows: Evaluator) -> np.ndarray | None:
     return np.sum(parts, axis=0) if parts else None
 
 
-def _outcome(rows: Evaluator, coding: Any) -> dict[str, Any]:
-    formula, table = rows.formula, rows.table
-    outcome, index = formula.outcome, table.index
-
-    def column(expression: str, open_ends: bool = False) -> np.ndarray:
-        values = rows.column(expression)
-        return checks.numbers(values, formula.shown(expression), index, open_ends)
-
-    name, upper, causes = formula.shown(outcome.time), None, None
-    time = column(outcome.time, open_ends=outcome.kind == "interval")
-    if coding is not None:
-        if outcome.event is None or outcome.kind != "right":
-            raise InputError("Competing risks are written Surv(time, cause), with right censoring.")
-        causes = causes_of(
-            rows.column(outcome.event), formula.shown(outcome.event), index, coding["censored"]
-        )
-        event = (
-            causes.status == causes.code(coding["cause"])
-            if "cause" in coding
-            else causes.status > 0
-        )
-    elif outcome.upper is not None:
-        upper = column(outcome.upper, open_ends=True)
-        unknown = ~np.isfinite(time) & ~np.isfinite(upper)
-        checks.refuse_rows(unknown, name, time, index, "an interval needs one finite end.")
-        time, upper = (
-            np.where(np.isnan(time), -np.inf, time),
-            np.where(np.isnan(upper), np.inf, upper),
-        )
-        event = np.isfinite(time) & (np.abs(upper - time) <= tie_width(time))
-        checks.refuse_rows(~event & (time > upper), name, time, index, "it is past the right end.")
-    elif outcome.event is None:
-        event = np.ones(len(table), bool)
-    else:
-        flags = rows.column(outcome.event)
-        event = checks.events(flags, formula.shown(outcome.event), index, name)
-    if outcome.kind == "left":
-        time, upper = np.where(event, time, -np.inf), time
-
-    entry = None
-    if outcome.entry is not None:
-        entry = column(outcome.entry)
-        if upper is None:
-            late = time - entry <= tie_width(entry)
-        else:  # a death before the first visit came after the entry
-            time = np.where(time == -np.inf, entry, time)
-            late = (entry > time) | (entry >= upper)
-        why = f"it must come before {name!r}."
-        checks.refuse_rows(late, formula.shown(outcome.entry), entry, index, why)
-    return {"time": time, "event": event, "entry": entry, "upper": upper, "causes": causes}
-
-
 def model_frame(
     text: str, data: Any, missing: str = "error", coding: Any = None, **extras: Any
 ) -> Frame:
@@ -351,7 +299,7 @@ def _frame(rows: Evaluator, dropped: int, titles: dict[str, str], coding: Any) -
     return Frame(
         rows,
         dropped,
-        **_outcome(rows, coding),
+        **outcome_of(rows, coding),
         offset=offset_of(rows),
         weights=masses.get("weights"),
         counts=masses.get("counts"),

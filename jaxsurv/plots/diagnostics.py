@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.special import ndtri
 
-from jaxsurv.analysis.inference import Profile
 from jaxsurv.analysis.parametric.fit import ParametricFit
+from jaxsurv.analysis.profiles import Profile
 from jaxsurv.formulas import checks, options
 from jaxsurv.plots.style import COLORS, GUIDE, legend, look, styled
 from jaxsurv.plots.words import words

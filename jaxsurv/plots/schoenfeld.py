@@ -5,6 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from jaxsurv.analysis.semiparametric.cox import CoxFit
+from jaxsurv.analysis.semiparametric.cox_residuals import deaths_in_order, time_scale
 from jaxsurv.errors import InputError, one_of
 from jaxsurv.plots.curves import thinned
 from jaxsurv.plots.style import COLORS, GUIDE, legend, look, styled
@@ -39,7 +40,7 @@ def schoenfeld(
     one_of("coefficient", name, fit.params.index)
     residuals = fit.residuals("scaled_schoenfeld")[name]
     times, order = residuals.index.to_numpy(), np.argsort(residuals.index, kind="stable")
-    g = fit._time_scale(transform)[fit._deaths()][order]
+    g = time_scale(fit._frame, transform)[deaths_in_order(fit._frame, fit._details)][order]
     times, y = times[order], residuals.to_numpy()[order]
     if not np.ptp(g) > 0:
         raise InputError("This plot needs events at two times or more.")

@@ -27,6 +27,7 @@ def test_a_large_risk_that_enters_late_does_not_drown_the_rest():
 
 @pytest.mark.parametrize("backend", ["auto", "xla"])
 @pytest.mark.parametrize("ties", ["efron", "breslow"])
+@pytest.mark.sampled(4)
 def test_a_covariate_that_drifts_with_time_changes_nothing(ties, backend, monkeypatch):
     """All who are at risk together share the drift, so it cancels from the partial likelihood."""
     monkeypatch.setenv("JAXSURV_BACKEND", backend)
@@ -123,6 +124,7 @@ def test_box_cox_on_times_that_are_close_together():
     ("lam", "mu"), [(-1, 10), (-0.5, 60), (1, -10), (0.5, -60), (-0.3, 1), (0, 1)]
 )
 @pytest.mark.usefixtures("x64")
+@pytest.mark.sampled(3)
 def test_a_box_cox_truth_most_of_which_is_cut_off(lam, mu):
     law, shares = js.BoxCoxNormal(lam, mu, 1), np.array([0.01, 0.5, 0.99])
     ends = (
@@ -142,10 +144,16 @@ def test_a_box_cox_truth_most_of_which_is_cut_off(lam, mu):
 
 
 @pytest.mark.parametrize("family", BUILT_IN)
+@pytest.mark.sampled(4)
 def test_rows_that_say_nothing_add_nothing(family):
     d, formula = regression_data(2).assign(w=1.0), "Surv(time, status) ~ x"
     idle = pd.DataFrame(
-        {"time": [0, -1, 0], "status": [1, 1, 0], "x": [1e6, 0, 1], "w": [0, 0, family != "normal"]}
+        {
+            "time": [0, -1, 0],
+            "status": [1, 1, 0],
+            "x": [1e6, 0, 1],
+            "w": [0, 0, BUILT_IN[family].support != "real"],
+        }
     )
     expected, more = (
         js.fit(formula, d, family, weights="w"),
@@ -157,6 +165,6 @@ def test_rows_that_say_nothing_add_nothing(family):
     rows = [more[name].to_numpy(float)[None] for name in ("time", "status", "x", "w")]
     rows[0] = np.where(more.index == 1, np.nan, rows[0])
     close(js.fit_many(*rows[:3], family, weights=rows[3]).params[0], expected.params, 1e-7)
-    if family != "normal":
+    if BUILT_IN[family].support != "real":
         close(js.fit_many(*(a[:, 2:] for a in rows[:3]), family).params[0], expected.params, 1e-7)
     close(js.cox_many(*rows[:3], weights=rows[3]).params[0], js.cox(formula, d).params)

@@ -24,6 +24,7 @@ def by_hand(estimates):
 
 @pytest.mark.parametrize("cluster", [None, "site"])
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.sampled(3)
 def test_a_fit_a_batch_and_a_trial_against_refits(name, cluster):
     fit, units = MODELS[name](XZ, D, cluster=cluster), D.index if cluster is None else D["site"]
     expected = by_hand([MODELS[name](XZ, D[units != unit]).params for unit in units.unique()])

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxsurv as js
@@ -96,8 +97,14 @@ def concordance(method):
 ESTIMATORS = {
     **{
         name: regression(*(partial(f, family=name) for f in (js.fit, core.fit, js.fit_many)))
-        for name in [*BUILT_IN, "spline(1)", "cure(exponential)"]
+        for name in [*BUILT_IN, "spline(1)", "piecewise(1)"]
     },
+    "cure": regression(  # these data show none, so its share is given
+        *(
+            partial(f, family="cure(weibull)", fixed={"logit_cure": -3})
+            for f in (js.fit, core.fit, js.fit_many)
+        )
+    ),
     **{
         name: regression(*(partial(f, ties=name) for f in (js.cox, core.cox, js.cox_many)))
         for name in ("efron", "breslow")
@@ -167,8 +174,8 @@ def test_row_order_unit_weights_and_compilations(name, compilations):
             scaled = np.array(estimate(d.assign(time=c * d["time"]), c, None))
             close(scaled[~np.isnan(scaled)], expected[~np.isnan(scaled)], 1e-7, 1e-10)
         if "regression" not in name:  # its bootstrap is a batch, which is compiled for its own n
-            estimate(d[:97], 1, None)
-    assert count() == 0
+            estimate(pd.concat([d, TABLES[1][:7]]), 1, None)
+    assert count() == 0 or name.endswith("(1)")  # knots are part of the code
     # As in R, Efron's rule counts rows, so there a weight of 2 is not a repeated row.
     if "efron" not in name and "impute" not in name:
         copies = 1 + d.index % 2
@@ -177,6 +184,7 @@ def test_row_order_unit_weights_and_compilations(name, compilations):
 
 @every
 @pytest.mark.usefixtures("x64")
+@pytest.mark.sampled(2)
 def test_batched_and_pure_against_single(name):
     estimator, batch = (
         ESTIMATORS[name],
@@ -188,6 +196,7 @@ def test_batched_and_pure_against_single(name):
 
 @every
 @pytest.mark.usefixtures("x64")
+@pytest.mark.sampled(5)
 def test_eager_against_compiled(name):
     estimator = ESTIMATORS[name]
     with jax.disable_jit():

@@ -147,7 +147,7 @@ def test_an_identifier_as_a_factor_is_refused():
         (lambda: js.fit(XZ, D, "weibul"), "Did you mean 'weibull'"),
         (lambda: js.fit(XZ, D, fixed={"lamda": 0}), "Did you mean 'lambda'"),
         (lambda: js.fit(XZ, D, fixed={"sigma": -1}), "positive"),
-        (lambda: js.fit(XZ + " + strata(z)", D), "does not take strata"),
+        (lambda: js.fit(XZ + " + strata(z)", D, "gompertz"), "its own sigma"),
         (lambda: js.fit("Surv(time, status) ~ log(x)", D), r"'log\(x\)' is missing in row"),
         (lambda: js.fit("Surv(time, status) ~ nope(x)", D), "nope"),
         (

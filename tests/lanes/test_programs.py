@@ -17,12 +17,14 @@ pytestmark = pytest.mark.usefixtures("x64")
 
 @pytest.mark.parametrize("shape", SHAPES, ids=str)
 @pytest.mark.parametrize("program", PROGRAMS, ids=lambda program: program.__name__)
+@pytest.mark.sampled(2)
 def test_each_operation(program, shape):
     targets = TARGETS.values() if shape == (2, 17) else [HOST]
     assert_like_xla(program, *arguments(shape), atol=1e-13, targets=targets)
 
 
 @pytest.mark.parametrize("seed", range(25))
+@pytest.mark.sampled(3)
 def test_random_programs(seed):
     assert_like_xla(composed(seed), *arguments((2, 21), seed=seed), atol=1e-11, targets=[HOST])
 

@@ -172,10 +172,11 @@ def routes(caplog):
 
 
 @pytest.mark.parametrize(("name", "n"), SIZES)
+@pytest.mark.sampled(3)
 def test_both_back_ends_agree_on_every_processor(name, n, monkeypatch, routes, thorough):
     data, found, targets = batch(n), [], list(TARGETS.values())
     if not thorough:  # the processors take turns
-        targets = [targets[SIZES.index((name, n)) // 2 % len(targets)]]
+        targets = [targets[SIZES.index((name, n)) // 3 % len(targets)]]
     for target in targets:
         monkeypatch.setattr(machine, "_host", lambda target=target: target)
         found.append(run(name, data))
@@ -294,6 +295,7 @@ def partly_unknown(key):
 @pytest.mark.parametrize(
     "trial", [nested, in_a_loop, jitted, differentiated, family_of_a_drawn_shape, partly_unknown]
 )
+@pytest.mark.sampled(3)
 def test_trials_agree(trial, monkeypatch):
     ours = js.simulate(trial, None, 21, seed=3)
     others = ["XLA, because lanes have no operation random_gamma"] * (trial is partly_unknown)

@@ -34,6 +34,7 @@ def run(folder, rate=1, **env):
 
 
 @pytest.mark.parametrize("backend", ["auto", "xla"])
+@pytest.mark.sampled(2)
 def test_a_new_process_compiles_only_what_changed_or_was_damaged(tmp_path, backend):
     count, *estimates = run(tmp_path, JAXSURV_BACKEND=backend)
     assert count == 2

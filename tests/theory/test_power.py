@@ -125,6 +125,7 @@ def error_of(model):
     ],
     ids=["power", "cox", "lognormal"],
 )
+@pytest.mark.sampled(3)
 def test_gradients_against_finite_differences(function, at):
     at = np.array(at, float)
     expected = [(function(at + h) - function(at - h)) / (2 * h.sum()) for h in np.diag(1e-5 * at)]

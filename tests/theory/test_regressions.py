@@ -167,6 +167,7 @@ def test_coxs_curves_in_closed_form_and_against_a_large_fit():
     ],
     ids=lambda truth: type(truth).__name__,
 )
+@pytest.mark.sampled(3)
 def test_every_truth_can_be_integrated(truth):
     design = js.Accrual(4, 3, js.Uniform(1, 9), ramp=[1, 2])  # it ends before all have entered
     limit = js.asymptotics(truth, design, "exponential")

@@ -67,7 +67,7 @@ def dfbeta(model: Estimated, cov: np.ndarray, columns: dict[str, np.ndarray]) ->
     idle = columns["weights"] * columns.get("counts", 1) == 0
     if model.family.support == "positive" and "upper" not in columns:
         idle |= columns["time"] == 0
-    return np.where(idle, 0.0, change[:, : len(idle)] * columns["weights"]).T
+    return (np.where(idle, 0.0, change[:, : len(idle)]) * columns["weights"]).T
 
 
 def cox_snell(model: Estimated, frame: Frame, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

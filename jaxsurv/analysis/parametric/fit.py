@@ -17,12 +17,12 @@ from jaxsurv.analysis.parametric import (
     prediction,
 )
 from jaxsurv.analysis.parametric.qq_test import QQTest, qq_test
+from jaxsurv.core.derived_curves import Fit
 from jaxsurv.core.numerics.newton import Status
 from jaxsurv.core.numerics.scaling import Units
 from jaxsurv.core.parametric.family import Family, as_family, is_built_in, varied
 from jaxsurv.core.parametric.likelihood import Rows
 from jaxsurv.core.parametric.problem import knots_of
-from jaxsurv.core.predictions import Fit
 from jaxsurv.errors import InputError, one_of
 from jaxsurv.formulas import checks
 from jaxsurv.formulas.design import Design

@@ -9,14 +9,13 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.analysis.fitted import Numbers
-from jaxsurv.analysis.inference import LikelihoodFit, as_numbers, chi_square
-from jaxsurv.analysis.nonparametric.kaplan_meier import product_limit
-from jaxsurv.analysis.ordering import deaths_first_order, mid_ranks, steps_until
-from jaxsurv.analysis.semiparametric import cox_curves
+from jaxsurv.analysis.inference import LikelihoodFit, as_numbers
+from jaxsurv.analysis.ordering import deaths_first_order
+from jaxsurv.analysis.semiparametric import cox_curves, cox_residuals
+from jaxsurv.core.derived_curves import Fit, NewRows
 from jaxsurv.core.numerics.newton import Status
 from jaxsurv.core.numerics.scaling import Units
 from jaxsurv.core.numerics.scans import PACKED_ROWS
-from jaxsurv.core.predictions import Fit, NewRows
 from jaxsurv.core.semiparametric import cox_diagnostics
 from jaxsurv.core.semiparametric.cox import CoxData, solve
 from jaxsurv.errors import InputError, one_of
@@ -235,55 +234,9 @@ class CoxFit(LikelihoodFit):
 
         Only "dfbeta" includes the weights. The last two have one row for each death, by time.
         """
-        kinds = ["martingale", "deviance", "score", "dfbeta", "schoenfeld", "scaled_schoenfeld"]
-        one_of("kind of residual", kind, kinds)
-        parts, frame = self._details, self._frame
-        index, spread = frame.table.index, self._numbers["spread"]
-        if kind in ("martingale", "deviance"):
-            m, died = parts.martingale, parts.hazard > 0
-            if kind == "deviance":
-                loss = m + np.log(np.where(died, 1 - m, 1.0))
-                m = np.sign(m) * np.sqrt(np.maximum(-2 * loss, 0.0))
-            return pd.Series(m, index, name=kind)
-        if kind.endswith("schoenfeld"):
-            deaths = self._deaths()
-            values = parts.schoenfeld.T[deaths] * spread
-            if kind != "schoenfeld":
-                values = len(deaths) * values @ self._numbers["cov_model"] + self._numbers["params"]
-            return pd.DataFrame(values, pd.Index(frame.time[deaths], name="time"), self._names())
-        score = parts.score.T * spread
-        if kind == "dfbeta":
-            score = score @ self._numbers["cov_model"] * frame.columns()["weights"][:, None]
-        return pd.DataFrame(score, index, self._names())
-
-    def _deaths(self) -> np.ndarray:
-        """The rows that died, by stratum and time."""
-        frame, deaths = self._frame, np.flatnonzero(self._details.hazard > 0)
-        keys = [frame.time] if frame.strata is None else [frame.time, frame.strata]
-        return deaths[np.lexsort([key[deaths] for key in keys])]  # type: ignore[no-any-return]
-
-    def _time_scale(self, transform: str) -> np.ndarray:
-        """Each row's time, as a test or a plot of proportional hazards spaces it."""
-        one_of("transform", transform, ["km", "rank", "log", "identity"])
-        frame, counted = self._frame, self._frame.counted()
-        time, died, g = frame.time[counted], frame.event[counted], np.zeros(len(frame))
-        if transform == "km":
-            curve = product_limit(
-                time, died, None, None if frame.entry is None else frame.entry[counted]
-            )
-            g[counted] = -np.append(1.0, curve.survival)[steps_until(curve.time, time) - 1]
-        elif transform == "log":
-            checks.refuse_rows(
-                counted & (frame.time == 0),
-                frame.formula.shown(frame.formula.outcome.time),
-                frame.time,
-                frame.table.index,
-                "the log transform needs times above 0.",
-            )
-            g[counted] = np.log(time)
-        else:
-            g[counted] = mid_ranks(time) if transform == "rank" else time
-        return g
+        return cox_residuals.residuals(
+            self._frame, self._details, self._numbers, self._names(), kind
+        )
 
     def test_proportional_hazards(self, transform: str = "km") -> pd.DataFrame:
         """Score tests that each term's effect, and all together, is constant: R's ``cox.zph``.
@@ -291,17 +244,9 @@ class CoxFit(LikelihoodFit):
         The alternative is an effect linear in the "km", "rank", "log" or "identity" of time.
         """
         self._require_estimates("test of proportional hazards")
-        g, deaths = self._time_scale(transform), self._frame.event & self._frame.counted()
-        g = (g - g[deaths].mean()) / (np.ptp(g[deaths]) or np.nan)
+        g, free = cox_residuals.centred_times(self._frame, transform), np.isnan(self._fixed())
         score, information = self._diagnostic(cox_diagnostics.time_varying, g)
-        p, free, rows = len(score), np.flatnonzero(np.isnan(self._fixed())), {}
-        for term, own in {**self._design.terms, "GLOBAL": list(range(p))}.items():
-            used = np.concatenate([free, p + np.array(own, int)])
-            u = np.concatenate([np.zeros(len(free)), score[own]])
-            block = information[np.ix_(used, used)]
-            regular = np.isfinite(block).all() and np.linalg.matrix_rank(block) == len(u)
-            rows[term] = chi_square(u @ np.linalg.solve(block, u) if regular else np.nan, len(own))
-        return pd.DataFrame(list(rows.values()), list(rows))
+        return cox_residuals.score_tests(score, information, self._design.terms, free)
 
     def _notes(self) -> list[str]:
         fit = (

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.analysis.ordering import steps_until, time_order
+from jaxsurv.core.derived_curves import Steps
 from jaxsurv.core.nonparametric.risk_sets import distinct_from_previous
-from jaxsurv.core.predictions import Steps
 from jaxsurv.core.semiparametric.cox_diagnostics import Details
 from jaxsurv.formulas import checks, options
 from jaxsurv.formulas.evaluation import Evaluator

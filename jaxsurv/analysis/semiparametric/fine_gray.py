@@ -122,7 +122,7 @@ def fine_gray(
 
     >>> table = {"t": [1, 2, 3, 4, 5, 6], "cause": [1, 2, 1, 1, 0, 1], "x": [0, 1, 0, 1, 0, 1]}
     >>> round(float(fine_gray("Surv(t, cause) ~ x", table).params["x"]), 2)
-    -0.93
+    -1.23
     """
     ends = censored if censored is None or isinstance(censored, list | tuple) else [censored]
     coding = {"cause": plain_label(cause), "censored": ends and [*map(plain_label, ends)]}

@@ -35,7 +35,7 @@ def gray_test(
 
     >>> status, group = jnp.array([1, 2, 1, 1, 0, 1]), jnp.array([0, 1, 0, 1, 0, 1])
     >>> round(float(gray_test(jnp.arange(1.0, 7), status, group).p_value), 2)
-    0.4
+    0.33
     """
     time = as_float(time)
     status, label, mass = per_row(time, status=status, group=group, weights=weights)

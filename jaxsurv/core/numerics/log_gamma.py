@@ -110,5 +110,14 @@ def _survival_expanded(w: Array, q: Array) -> tuple[Array, ...]:
     )
 
 
+def mean_of_exp(sigma: Array, q: Array) -> Array:
+    """E exp(sigma W), a ratio of gamma functions. It is infinite unless sigma q > -1."""
+    finite = sigma * q > -1
+    x = log1p(jnp.where(finite, sigma * q, 0.0))
+    errors = _stirling_error(q * jnp.exp(-x / 2)) - _stirling_error(q)
+    leading = sigma**2 * (exprel(x) - exprel_excess(x)) / exprel(x) ** 2 - x / 2
+    return jnp.where(finite, jnp.exp(leading + errors), jnp.inf)
+
+
 log_density = from_expansion(_density_expanded)  # ln f(w), given q
 log_survival = from_expansion(_survival_expanded)  # ln P(W > w)

@@ -131,6 +131,13 @@ class Made(Family):
         return restore, ("family", VERSION, {"name": self.name})
 
 
+def made_from(family: Family, name: str, **more: Any) -> Made:
+    """The same model under that name."""
+    own: dict[str, Any] = {f.name: getattr(family, f.name) for f in fields(Family)}
+    own.update(more, name=name)
+    return Made(**own)
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Varied(Family):
     """``base``, in which the last covariates act on its own parameters: ``varying[k]`` on each."""

@@ -45,6 +45,7 @@ GENGAMMA = Made(
     costly=True,
     start=_start,
     rescale=lambda log_c, eta, sigma, q: (eta + log_c, sigma, q),
+    mean=lambda eta, sigma, q: jnp.exp(eta) * log_gamma.mean_of_exp(sigma, q),
 )
 
 # The scale is exp(eta).

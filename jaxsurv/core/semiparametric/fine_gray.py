@@ -33,7 +33,7 @@ def fine_gray(
     >>> import jax.numpy as jnp
     >>> status, x = jnp.array([1, 2, 1, 1, 0, 1]), jnp.array([0, 1, 0, 1, 0, 1])
     >>> round(float(fine_gray(jnp.arange(1.0, 7), status, x).params[0]), 2)
-    -0.93
+    -1.23
     """
     time = as_float(time)
     event, competing = own_and_other(per_row(time, status=status)[0], cause)

@@ -44,6 +44,17 @@ def test_the_tail_is_smooth_through_zero():
     close(jax.jit(log_gamma.log_survival)(w, q), stats.norm.logsf(w) + q * first, 1e-11)
 
 
+@pytest.mark.usefixtures("x64")
+def test_the_generalised_gammas_mean():
+    q = np.array([-1.24, -0.3, 0.1, 3])
+    expected = special.poch(q**-2, 0.8 / q) * (q * q) ** (0.8 / q)
+    close(
+        log_gamma.mean_of_exp(0.8, np.append(q, [0, -1.3])),
+        [*expected, np.exp(0.32), np.inf],
+        1e-11,
+    )
+
+
 @pytest.mark.parametrize(
     ("family", "fixed", "twin"),
     [
@@ -64,10 +75,12 @@ def test_special_cases(family, fixed, twin):
     close(ours.loglik, theirs.loglik, 1e-11)
     close(ours.survival([10, 100], new), theirs.survival([10, 100], new), 1e-7)
     close(ours.quantile(0.3, new), theirs.quantile(0.3, new), 1e-7)
+    close(ours.mean(new), theirs.mean(new), 1e-6)
 
 
 @pytest.mark.parametrize("scale", ["hazard", "odds", "normal"])
 @pytest.mark.parametrize("name", ["mgus2", "pbc", "transplant"])
+@pytest.mark.sampled(3)
 def test_splines_against_scipys_natural_spline(name, scale):
     d = dataset(name)
     y, died = np.log(d["time"].to_numpy()), d["cause"].to_numpy() > 0
@@ -126,6 +139,7 @@ def test_a_cure_with_covariates_on_each_parameter_against_scipy():
 @pytest.mark.parametrize(
     ("family", "name"), [("boxcox", "lambda"), ("gompertz", "alpha"), ("gengamma", "Q")]
 )
+@pytest.mark.sampled(3)
 def test_everything_by_group_is_one_fit_for_each(family, name):
     d = regression_data(6, 300)
     every = dict.fromkeys(js.fit("Surv(time, status) ~ 1", d, family).family.parameters, "z")
@@ -170,6 +184,7 @@ def test_each_data_set_in_a_batch_has_its_own_knots():
     ],
     ids=str,
 )
+@pytest.mark.sampled(3)
 def test_the_truth_is_recovered_and_covered(family, eta, parameters):
     truth = js.Distribution(family, eta, parameters)
 

@@ -9,19 +9,14 @@ import numpy as np
 from jaxsurv import core
 from jaxsurv.analysis.batches import (
     Batch,
-    Fits,
     Rows,
-    as_fits,
-    fitted,
-    jackknife_units,
     reported,
     run_batch,
     without_negative_times,
 )
 from jaxsurv.analysis.nonparametric.logrank_many import Tests, count_of_groups, kept_of_test
-from jaxsurv.core.arguments import default_names
 from jaxsurv.core.numerics.newton import Status, first_failure
-from jaxsurv.errors import InputError, one_of
+from jaxsurv.errors import InputError
 from jaxsurv.formulas.batch_arrays import batch_arrays, label_codes
 from jaxsurv.runtime.batching import positive_integer
 from jaxsurv.storage.pickles import pickled
@@ -85,30 +80,3 @@ def gray_test_many(
     shared = {"cause": positive_integer("cause", cause), "rho": float(rho)}
     groups = count_of_groups(labels["group"])
     return reported(Tests(*run_batch(_test, {"groups": groups}, shared, rows, running)))
-
-
-def _fit(cause: Any, row: Rows, ties: str, clustered: bool) -> Any:
-    return fitted(core.fine_gray, without_negative_times(row), clustered, cause=cause, ties=ties)
-
-
-def fine_gray_many(
-    time: Any,
-    status: Any,
-    x: Any,
-    cause: int = 1,
-    *,
-    ties: str = "breslow",
-    weights: Any = None,
-    offset: Any = None,
-    strata: Any = None,
-    jackknife: Any = False,
-    **running: Any,
-) -> Fits:
-    """Fit Fine and Gray's model to R data sets, as ``cox_many`` does. Use ``se_sandwich``."""
-    one_of("rule for ties", ties, ["efron", "breslow"])
-    optional = {"weights": weights, "offset": offset, "strata": label_codes(strata)}
-    units = jackknife_units(jackknife, time)
-    rows = batch_arrays(time, status=status, x=np.asarray(x), jackknife=units, **optional)
-    static = {"ties": ties, "clustered": np.ndim(jackknife) > 0}
-    results = run_batch(_fit, static, positive_integer("cause", cause), rows, running)
-    return reported(as_fits(results, default_names(rows["x"].shape[2], intercept=False)))

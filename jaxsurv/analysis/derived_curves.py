@@ -11,15 +11,14 @@ import pandas as pd
 from jaxsurv.analysis.fitted import Fitted
 from jaxsurv.analysis.nonparametric import bands
 from jaxsurv.analysis.normal_theory import two_sided_p
-from jaxsurv.core import predictions
-from jaxsurv.core.predictions import NewRows
+from jaxsurv.core.derived_curves import NewRows, incidences, mean_survival
 from jaxsurv.errors import InputError, one_of
 from jaxsurv.formulas import checks, options
 from jaxsurv.runtime.mapping import map_replicates
 
 
 def _means(shared: Any, time: Any, model: Any) -> Any:
-    return predictions.mean_survival(shared[0], model, shared[1], shared[2], time)
+    return mean_survival(shared[0], model, shared[1], shared[2], time)
 
 
 def standardised(
@@ -69,7 +68,7 @@ def standardised(
 
 def _incidences(fits: Any, pair: Any, models: Any) -> Any:
     rows = [NewRows(x[:, None], offset[None], stratum[None]) for x, offset, stratum in pair[0]]
-    value, cov = predictions.incidences(fits, models, rows, pair[1])
+    value, cov = incidences(fits, models, rows, pair[1])
     return value, jnp.diagonal(cov)
 
 
