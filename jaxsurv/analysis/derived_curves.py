@@ -42,7 +42,10 @@ def standardised(
         labels[name] = [values] if np.ndim(values) == 0 else list(values)
         versions = [table.assign(**{name: value}) for value in labels[name]]
     if not difference < len(versions) <= 20:
-        raise InputError("over must give from 1 to 20 values, and at least 2 for a difference.")
+        raise InputError(
+            "over must give from 1 to 20 values, and at least 2 for a difference. "
+            'Choose them as in over={"age": [50, 70]}.'
+        )
     weights = frame.columns()["weights"] * (1 if frame.counts is None else frame.counts)
     model, numbers = fit._for_predictions(cov)
     shared = (

@@ -206,7 +206,7 @@ class Fitted:
         return resample(*self._kernel(), fixed, self._frame, self.params, replicates, seed, running)
 
     def concordance(self) -> Concordance:
-        """Harrell's concordance of the fitted rows, within strata, as in R."""
+        """Harrell's concordance of the linear predictor, within strata, as in R."""
         self._require_estimates("concordance")
         self._frame.refuse("Concordance", "upper", "counts")
         names = ("time", "event", "entry", "strata", "cluster")

@@ -1,5 +1,6 @@
 """A status with several codes: which mean censoring, and which is the cause of interest."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -45,14 +46,21 @@ def causes_of(values: Any, name: str, index: pd.Index, censored: Any) -> Causes:
         raise InputError(f"{name!r} has {len(labels):,} values, too many to be causes.")
     if censored is None:
         ends = [label for label in labels if str(label).strip().lower() in _CENSORING]
-        if not ends and (is_text(column) or is_factor(column)):
+        numeric = not (is_text(column) or is_factor(column))
+        if labels[0] < 0 if numeric else not ends:
             raise InputError(
                 f"Say which of {labels} in {name!r} means censoring, as in censored={labels[0]!r} "
                 "(--censored on the command line). If none does, give censored=[]."
             )
+        if not ends:
+            message = f"{name!r} holds no 0, so no row is censored. Confirm it with censored=[]"
+            warnings.warn(f"{message}, or say which of {labels} means censoring.", stacklevel=2)
     else:
         given = censored if isinstance(censored, list | tuple) else [censored]
         ends = [labels[Causes(codes, labels).code(label) - 1] for label in given]
+    if column.dtype == bool:
+        message = f"{name!r} is true or false, so no cause competes. Give the column of causes."
+        warnings.warn(message, stacklevel=2)
     kept = [label for label in labels if label not in ends]
     if not kept:
         raise InputError(f"{name!r} holds no event of any cause.")

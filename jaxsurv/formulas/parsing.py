@@ -110,6 +110,7 @@ def _outcome(expression: str) -> Outcome:
     for name in named:
         one_of("argument of Surv", name, ["time", "time2", "event", "entry", "type"])
     kind, entry = named.pop("type", "right").strip("'\""), named.pop("entry", None)
+    kind = "right" if kind == "mstate" else kind
     one_of("type of Surv", kind, ["right", "counting", "left", "interval", "interval2"])
     ordered = [named.get(name) or (given and given.pop(0)) for name in ("time", "time2", "event")]
     parts = [part for part in ordered if part]

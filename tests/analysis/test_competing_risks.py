@@ -166,6 +166,16 @@ def test_causes_may_be_labels(kind, tmp_path):
     assert repr(pickle.loads(pickle.dumps(curves))) == repr(curves)
 
 
+def test_doubtful_codes_get_a_warning():
+    d = dataset("pbc")
+    with pytest.warns(UserWarning, match="no row is censored"):
+        js.cumulative_incidence("Surv(time, cause + 1) ~ 1", d)
+    with pytest.warns(UserWarning, match="no cause competes"):
+        js.fine_gray("Surv(time, cause == 1) ~ z", d)
+    fit = js.fine_gray("Surv(time, cause + 1, type='mstate') ~ z", d, 2, censored=1)
+    close(fit.params, js.fine_gray("Surv(time, cause) ~ z", d).params, 1e-12)
+
+
 def test_batches_match_single_analyses():
     d = dataset("pbc")[:400]
     parts = [d[k::4] for k in range(4)]
@@ -199,6 +209,7 @@ def test_batches_match_single_analyses():
         (lambda d: js.fine_gray("Surv(entry, time, cause) ~ z", d), "entry"),
         (lambda d: js.fine_gray("Surv(time, stratum) ~ z", d, "f"), "means censoring"),
         (lambda d: js.cumulative_incidence("Surv(time, z) ~ 1", d), "too many"),
+        (lambda d: js.cumulative_incidence("Surv(time, cause - 1) ~ 1", d), "means censoring"),
         (lambda d: js.cumulative_incidence("Surv(time) ~ 1", d), r"Surv\(time, cause\)"),
         (lambda d: js.fine_gray("Surv(time, cause) ~ z", d).survival(1), "incidence"),
         (lambda d: js.fine_gray("Surv(time, cause) ~ z", d).test(method="lr"), "wald"),

@@ -49,4 +49,4 @@ def test_the_schoenfeld_plot_follows_an_effect_that_wanes(ax):
     fit = js.cox("Surv(time, status) ~ karno", dataset("veteran"))
     points, smooth = (line.get_ydata() for line in js.plots.schoenfeld(fit, ax=ax).lines[:2])
     close(points, fit.residuals("scaled_schoenfeld")["karno"])
-    assert smooth[0] < fit.params["karno"] < smooth[-1]
+    assert smooth[:50].mean() < fit.params["karno"] < smooth[50:].mean()

@@ -117,6 +117,7 @@ def cumulative_incidence(
     censored: Any = None,
     weights: Any = None,
     cluster: Any = None,
+    id: Any = None,
     interval: str = "log",
     level: float = 0.95,
     missing: str = "error",
@@ -135,6 +136,7 @@ def cumulative_incidence(
     """
     one_of("interval", interval, bands.INTERVALS)
     options.normal_quantile(level)
+    cluster = id if cluster is None else cluster
     frame = model_frame(
         formula, data, missing, {"censored": censored}, weights=weights, cluster=cluster
     )

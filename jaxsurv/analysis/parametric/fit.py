@@ -119,8 +119,12 @@ class ParametricFit(LikelihoodFit):
         return numbers
 
     def _failure(self) -> str:
-        cured = is_built_in(self.family) and self.params.get("logit_cure", 0.0) < -12
-        return super()._failure() + ". The cured share tends to 0, so leave it out" * bool(cured)
+        why, last = super()._failure(), self._frame.time.max()
+        if is_built_in(self.family) and self.params.get("logit_cure", 0.0) < -12:
+            return f"{why}. The cured share tends to 0, so leave it out"
+        if self.status == Status.SINGULAR and any(knot >= last for knot in self.family.kinks):
+            return f"{why}. No time lies past {self.family.kinks[-1]:g}, so leave that out"
+        return why
 
     def _against_a_constant(self, method: str, cov: str | None) -> Test | None:
         """Without an intercept, columns such as a factor's may add up to one."""
@@ -205,7 +209,7 @@ class ParametricFit(LikelihoodFit):
         return self._predict("quantile", shares, newdata, level, cov)
 
     def mean(self, newdata: Any = None) -> pd.DataFrame:
-        """Each row's expected lifetime, which is infinite if some never die."""
+        """Each row's expected lifetime: infinite if some never die, NaN if it cannot be found."""
         return prediction.means(self._estimated("predictions"), *self._new_rows(newdata))
 
     def outside_mass(self, newdata: Any = None) -> pd.DataFrame:

@@ -80,6 +80,14 @@ def table(
     )
 
 
+def _with_power_tail(times: Any, before: Any, last: Any, end: float) -> Any:
+    """The mean, if ln t goes on as a line in H from its values at ``end - 15`` and ``end``."""
+    slope = (last - before) / 15
+    gaps = jnp.where(end > _HAZARDS, times - jnp.exp(last + slope * (_HAZARDS - end)), 0.0)
+    mean = jnp.sum(_WEIGHTS * gaps) + jnp.exp(last - slope * end) / (1 - slope)
+    return jnp.where((slope > 1 - 1e-9) | (last == jnp.inf), jnp.inf, mean)
+
+
 def _mean(theta: Any, units: Units, x: Any, offset: Any, family: Family, intercept: bool) -> Any:
     eta, *free = scalars(family, theta, working_design(x, units, intercept), offset)
     given = [jnp.broadcast_to(a, x.shape[1:]) for a in (eta, *constrain(family, free))]
@@ -87,8 +95,14 @@ def _mean(theta: Any, units: Units, x: Any, offset: Any, family: Family, interce
         return family.mean(*given) * jnp.exp(units.log_time)
 
     def integral(own: Any) -> jax.Array:
-        parts = _WEIGHTS * draw(family, jnp.asarray(_HAZARDS), *own)
-        return jnp.where(parts[-1] > 1e-10 * jnp.sum(jnp.abs(parts)), jnp.inf, jnp.sum(parts))
+        times = draw(family, jnp.append(_HAZARDS, jnp.array([30.0, 45, 60])), *own)
+        parts, far = _WEIGHTS * times[:-3], jnp.log(times[-3:])
+        near, heavy = (
+            _with_power_tail(times[:-3], far[k], far[k + 1], 45 + 15 * k) for k in (0, 1)
+        )
+        heavy = jnp.where((near == heavy) | (jnp.abs(near / heavy - 1) < 1e-7), heavy, jnp.nan)
+        settled = jnp.isfinite(parts[-1]) & (parts[-1] <= 1e-10 * jnp.sum(jnp.abs(parts)))
+        return jnp.where(settled, jnp.sum(parts), heavy)
 
     return jax.lax.map(integral, given, batch_size=256) * jnp.exp(units.log_time)
 

@@ -41,8 +41,9 @@ def checked_times(name: str, given: Any, least: int) -> tuple[float, ...]:
     sound = all(isinstance(t, Real) for t in times) and least <= len(times) <= _MOST_KNOTS + 2
     if not sound or not all(a < b for a, b in pairwise([0, *times, math.inf])):
         raise InputError(
-            f"{name} must be a count up to {_MOST_KNOTS}, or a list of at least {least} times "
-            f"above 0 in increasing order, not {given!r}. If they were learnt, ask for fewer."
+            f"{name} must be a count up to {_MOST_KNOTS}, or a list of {least} or more finite "
+            f"times above 0, in increasing order, not {given!r}. "
+            "If they came from the data, ask for fewer."
         )
     return tuple(float(t) for t in times)
 

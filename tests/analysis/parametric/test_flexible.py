@@ -224,3 +224,22 @@ def test_a_cure_that_the_data_do_not_show_is_named(heart):
     with pytest.warns(js.ConvergenceWarning, match="cured share tends to 0"):
         fit = js.fit("Surv(time, status) ~ age", heart, cure("weibull"))
     close(fit.loglik, js.fit(fit.formula, heart, "weibull").loglik, 1e-8)
+
+
+@pytest.mark.parametrize("sigma", [0.3, 0.5, 0.9, 0.999, 1.0, 2.0])
+def test_the_mean_of_a_heavy_tail(sigma):
+    fit = js.fit(PBC, dataset("pbc"), spline(0, "odds"), fixed={"gamma1": 1 / sigma})
+    exact = np.exp(-sigma * fit.params["Intercept"]) / np.sinc(sigma) if sigma < 1 else np.inf
+    close(fit.mean({"z": [1]})["estimate"], exact, 1e-8)
+
+
+def test_many_pieces_have_their_observed_rates():
+    d, breaks = dataset("mgus2"), [5, 20, 40, 70, 100, 150]
+    totals = (
+        js.split_follow_up(d, breaks, event="cause").eval("e = cause > 0").eval("t = time - start")
+    )
+    totals = totals.groupby("episode")[["e", "t"]].sum()
+    rates = js.fit("Surv(time, cause > 0) ~ 1", d, piecewise(breaks)).derived()
+    close(rates.T, [totals["e"] / totals["t"], np.sqrt(totals["e"]) / totals["t"]])
+    with pytest.warns(js.ConvergenceWarning, match="No time lies past 900"):
+        js.fit("Surv(time, cause > 0) ~ 1", d, piecewise([900]))
