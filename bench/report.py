@@ -104,7 +104,7 @@ def chart(races: dict[str, Any], studies: list[Any], path: Path) -> None:
         ax.plot(ratios, range(len(rows)), marker, color=color, label=label)
     ax.set(xscale="log", xlabel="Times as fast as the fastest peer, on one core")
     ax.set_yticks(range(len(rows)), [whole["title"] for whole, _ in rows])
-    ticks = [0.3, 1, 3, 10, 30, 100, 300]
+    ticks = [0.3, 1, 3, 10, 30, 100, 300, 1000]
     ax.set_xticks(ticks, map(str, ticks))
     ax.axvline(1, color="0.3", linewidth=0.8)
     ax.grid(axis="y", color="0.9")

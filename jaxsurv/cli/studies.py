@@ -117,7 +117,7 @@ def power(study: Path, wanted: Any, solve: Any, as_json: bool, csv: Any, plot: A
     found = study_power.plans(plan, wanted, solve or "n")
     table = study_power.as_table(found)
     text = table.to_string(index=False, float_format="{:.4g}".format)
-    if left := [name for name in plan.estimators if name not in study_power.COVERED]:
+    if left := [name for name in plan.estimators if not study_power.covers(name)]:
         text += f"\n\nOnly jaxsurv simulate covers: {', '.join(left)}."
     show(text, {"alpha": plan.tests.alpha, "summary": table}, table, as_json, csv)
     write_plot(plot, lambda: study_power.draw(found))

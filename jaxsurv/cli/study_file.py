@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from jaxsurv.cli.study_keys import checked_table, kind_of, levels, within
 from jaxsurv.cli.study_populations import read_arms, read_designs
-from jaxsurv.core.parametric.family import BUILT_IN
+from jaxsurv.core.parametric.family import BUILT_IN, Family, as_family
 from jaxsurv.data.delimited import decode
 from jaxsurv.errors import InputError, one_of
 from jaxsurv.populations.settings import number
@@ -106,12 +106,15 @@ def _randomisation(top: dict[str, Any], covariates: list[Covariate]) -> dict[str
     return table
 
 
+def family_of(estimator: Any) -> Family | None:
+    """The family that an estimator names, such as "gamma" or "spline(2)"."""
+    is_family = isinstance(estimator, str) and (estimator in BUILT_IN or "(" in estimator)
+    return as_family(estimator) if is_family else None
+
+
 def _check(study: Study) -> None:
-    names, estimators = study.names(), set(study.estimators)
-    taken = {
-        "Intercept",
-        *(p for name in estimators & {*BUILT_IN} for p in BUILT_IN[name].parameters),
-    }
+    names, families = study.names(), filter(None, map(family_of, study.estimators))
+    taken = {"Intercept", *(name for family in families for name in family.parameters)}
     if len({*names, *taken}) < len(names) + len(taken):
         raise InputError(
             f"The covariates {names} need names that differ, from the parameters' too."
@@ -128,7 +131,7 @@ def _check(study: Study) -> None:
             )
         if name in DIFFERENCES and getattr(study.tests, DIFFERENCES[name]) is None:
             raise InputError(f"{name!r} needs a time: give {DIFFERENCES[name]} under [tests].")
-        if study.visits is not None and name not in BUILT_IN:
+        if study.visits is not None and not family_of(name):
             raise InputError(f"visits give intervals, which a family can fit and {name!r} cannot.")
     for cell in study.cells:
         if cell.share is not None and (study.randomisation is not None or cell.frailty is not None):
@@ -145,7 +148,8 @@ def read_study(path: Path, required: tuple[str, ...] = ("n", "estimators")) -> S
         top = checked_table(given, _KEYS, required)
         sizes = [positive_integer("n", n) for n in levels(top.get("n", 1))]
         for name in levels(top.get("estimators", "logrank")):
-            one_of("estimator", name, ESTIMATORS)
+            if not family_of(name):
+                one_of("estimator", name, ESTIMATORS)
         estimators = list(dict.fromkeys(levels(top.get("estimators", "logrank"))))
         frailties = [
             v if v is None else number("frailty", v, positive=True, zero=True)

@@ -7,12 +7,17 @@ from typing import Any
 import pandas as pd
 
 import jaxsurv as js
-from jaxsurv.cli.study_file import Study, StudyCell
+from jaxsurv.cli.study_file import Study, StudyCell, family_of
 from jaxsurv.cli.study_run import design_of
 from jaxsurv.core.parametric.family import BUILT_IN
 from jaxsurv.errors import InputError
 
 COVERED = ["logrank", "restricted_mean_difference", "cox", *BUILT_IN]
+
+
+def covers(estimator: str) -> bool:
+    """Whether its power can be computed."""
+    return estimator in COVERED or family_of(estimator) is not None
 
 
 def _covariates(study: Study, cell: StudyCell) -> dict[str, Any]:
@@ -43,7 +48,7 @@ def _test(estimator: str, study: Study) -> dict[str, Any]:
 
 def plans(study: Study, power: float | None, solve: str) -> list[tuple[dict[str, Any], Any]]:
     """The labels and the result of ``js.power``, for each cell and estimator that it covers."""
-    estimators = [name for name in study.estimators if name in COVERED]
+    estimators = [name for name in study.estimators if covers(name)]
     if study.visits is not None:
         raise InputError("Power is not computed for visits. Use jaxsurv simulate.")
     if not estimators or not study.names():

@@ -47,7 +47,7 @@ def _true_difference(estimator: str, study: Study, cell: StudyCell) -> Any:
 def _true_values(estimator: str, study: Study, cell: StudyCell, design: Any) -> Any:
     """What the estimator aims at, or None where no formula gives that."""
     truth, effects = cell.truth, np.array(cell.effects)
-    if estimator in TESTS or cell.frailty:
+    if estimator in TESTS or cell.frailty or "(" in estimator:
         return None
     if estimator in DIFFERENCES:
         return _true_difference(estimator, study, cell)

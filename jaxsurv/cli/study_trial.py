@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 
 import jaxsurv as js
-from jaxsurv.cli.study_file import DIFFERENCES, TESTS, Covariate, Study
-from jaxsurv.core.parametric.family import BUILT_IN
+from jaxsurv.cli.study_file import DIFFERENCES, TESTS, Covariate, Study, family_of
 
 
 def covariate_columns(covariates: list[Covariate], uniform: Any, inverse: Any) -> list[Any]:
@@ -22,8 +21,8 @@ def covariate_columns(covariates: list[Covariate], uniform: Any, inverse: Any) -
 
 def parameters(estimator: str, names: list[str]) -> list[str]:
     """What an estimator reports on."""
-    if estimator in BUILT_IN:
-        return BUILT_IN[estimator].names(["Intercept", *names])
+    if family := family_of(estimator):
+        return family.names(["Intercept", *names])
     return {"cox": names, "kaplan_meier": ["median"]}.get(estimator, names[:1])
 
 

@@ -207,6 +207,19 @@ def test_a_study_file_with_visits_a_frailty_or_a_cure(top, truth, rate, tmp_path
     assert top.startswith("frailty") or abs(row["true_value"] - np.log(rate)) < 1e-7
 
 
+def test_a_study_file_takes_a_family_made_to_order(tmp_path):
+    text = STUDY.replace('["exponential"]', '["piecewise([0.5])", "spline(1)"]')
+    (tmp_path / "study.toml").write_text(text)
+    assert invoke("simulate", "study.toml", "--csv", "a.csv").exit_code == 0
+    rows = pd.read_csv("a.csv").query("shape == 1").set_index("parameter")
+    lives, limit = np.random.default_rng(0).exponential(size=(6000, 150)), np.log(4)
+    for name, family in [("piece2", "piecewise([0.5])"), ("gamma2", "spline(1)")]:
+        mean = (
+            js.fit_many(np.minimum(lives, limit), lives < limit, family=family).params[:, -1].mean()
+        )
+        close(rows.loc[name, "mean"], mean, 0, 4 * rows.loc[name, "mean_mcse"])
+
+
 def test_power_from_a_study_file(tmp_path):
     (tmp_path / "study.toml").write_text((ROOT / "examples" / "trial.toml").read_text())
     result = invoke("power", "study.toml", "--csv", "a.csv", "--plot", "a.pdf")
