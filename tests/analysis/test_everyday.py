@@ -1,5 +1,7 @@
 """Concordance, nested fits, predictions, split follow-up and Firth's penalty, against R."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -142,6 +144,19 @@ def test_firth_under_separation():
     with pytest.warns(js.ConvergenceWarning, match="running off"):
         js.cox(formula, d)
     agrees_with_firth(js.cox(formula, d, firth=True), R["separated"])
+
+
+def test_firth_in_small_trials_fails_only_with_no_events_and_covers():
+    def trial(key):
+        arm = np.arange(20) % 2
+        time, event = js.sample(key, 20, js.Exponential(), js.FixedTime(0.5), x=arm, beta=-1.5)
+        model = partial(js.core.cox, time, event, arm, firth=True)
+        lower, upper = js.core.profile_interval(model, 0)
+        return {"estimate": model().params[0], "lower": lower, "upper": upper}
+
+    results = js.simulate(trial, None, 2000)
+    assert results.failures()["reason"].str.endswith("no events").all()
+    close(results.summary(truth=-1.5)["coverage"], 0.95, 0, 0.02)
 
 
 def test_measurements_match_tmerge():

@@ -76,6 +76,7 @@ def estimators():
         time[1, 0], time[2, -1], event, strata = np.nan, np.inf, event > 0.4, x > 1
         js.fit_many(time, event, x, entry=time / 2)
         js.cox_many(time, event, x, entry=time / 2, strata=strata)
+        js.fine_gray_many(time, event * (1 + strata), x)
         js.kaplan_meier_many(time, event, [0.5, 9.0])
         js.logrank_many(time, event, np.arange(5 * n).reshape(5, n) % 2, strata=strata, rho=1)
 
@@ -85,6 +86,9 @@ def estimators():
         return {
             "cox": js.core.cox(time, event, time**2, cluster=wild, strata=wild).se_sandwich,
             "curve": js.core.kaplan_meier(time, event, order=wild).survival,
+            "incidence": js.core.cumulative_incidence(
+                time, event, order=wild, cluster=wild
+            ).variance,
         }
 
     js.simulate(trial, None, 5)

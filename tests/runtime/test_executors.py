@@ -119,6 +119,8 @@ def test_the_hot_path_lowers_for_cuda_with_no_callback():
         x = jax.random.normal(for_x, (n, 2))
         time, event = js.sample(key, n, js.Weibull(2), js.StaggeredEntry([2, 1]), x=x, beta=[1, 0])
         fits = {"boxcox": js.core.fit(time, event, x), "cox": js.core.cox(time, event, x)}
+        fits["fine_gray"] = js.core.fine_gray(time, event, x)
+        fits["gamma"] = js.core.fit(time, event, family="gamma")
         tests = {
             "p": js.core.logrank(time, event, x[:, 0] > 0).p_value,
             "y": js.core.impute(time, event),
