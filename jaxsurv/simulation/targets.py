@@ -79,7 +79,10 @@ class Target:
         if not methods:
             if self.reference is not None:
                 raise InputError("reference= needs a trial that returns a dict for each method.")
-            return {"": self._with_defaults(outputs)._checked(outputs, grid, cells)}
+            lone = self._with_defaults(outputs)
+            if lone.estimate == "estimate" and not lone.se and {"lower", "upper"} <= {*outputs}:
+                lone = replace(lone, interval=lone.interval or ("lower", "upper"))
+            return {"": lone._checked(outputs, grid, cells)}
         if "method" in grid:
             raise InputError("The grid's 'method' is also a column of the summary. Rename it.")
         named = [*self.truth] if isinstance(self.truth, Mapping) else []
