@@ -14,12 +14,12 @@ from jaxsurv.storage.results import read_results
 
 
 def _fit(model: str, built_in: bool, stored: StoredFit, family: Family | None, trust: bool) -> Any:
-    text = " + ".join([stored.formula, *stored.options.get("varying", {}).values()])
-    if not trust and (word := risky_word(text)):
-        raise InputError(
-            f"The saved formula {text!r} uses {word!r}, and a formula is code. "
-            "If you trust the file, pass trust=True."
-        )
+    for text in () if trust else [stored.formula, *stored.options.get("varying", {}).values()]:
+        if word := risky_word(text):
+            raise InputError(
+                f"The saved formula {text!r} uses {word!r}, and a formula is code. "
+                "If you trust the file, pass trust=True."
+            )
     if name := stored.options.get("family"):
         family = family or (as_family(name) if built_in else None)
         if family is None or family.name != name:

@@ -14,6 +14,7 @@ from jaxsurv.core.leave_one_out import jackknife
 from jaxsurv.core.numerics.newton import Status
 from jaxsurv.errors import ConvergenceWarning, InputError, one_of
 from jaxsurv.formulas.batch_arrays import event_codes, label_codes
+from jaxsurv.formulas.decimals import as_typed
 from jaxsurv.runtime.mapping import map_replicates
 from jaxsurv.storage.first_pickles import former_names
 from jaxsurv.storage.pickles import pickled
@@ -103,6 +104,16 @@ def run_batch(
     return map_replicates(function, static, shared, unit, replicates, elements, **running)
 
 
+def at_times(rows: Rows, times: Any, running: dict[str, Any]) -> tuple[Rows, np.ndarray]:
+    """The rows and the checked times, such that a float32 0.1 does not fall after 0.1."""
+    from jaxsurv.formulas import checks  # which loads pandas
+
+    narrow = [name for name in ("time", "entry") if name in rows and rows[name].dtype == "float32"]
+    if running.get("precision") != "float32":
+        rows = rows | {name: as_typed(rows[name]) for name in narrow}
+    return rows, checks.requested(times, "times")
+
+
 def jackknife_units(jackknife: Any, time: Any) -> np.ndarray | None:
     """The label that each row is left out under, counted from 0 in each data set."""
     if isinstance(jackknife, bool | np.bool_):
@@ -137,10 +148,8 @@ def reported(batch: Any) -> Any:
 
 def without_negative_times(row: Rows) -> Rows:
     """The core would take them, so their rows get an event code that it flags."""
-    name, first = (
-        "event" if "event" in row else "status",
-        row["entry" if "entry" in row else "time"],
-    )
+    name = "event" if "event" in row else "status"
+    first = row["entry" if "entry" in row else "time"]
     return {**row, name: jnp.where(first < 0, -1, row[name])}
 
 

@@ -77,10 +77,8 @@ def split_follow_up(
     1    0.0   5.0       0        0    1
     2    5.0  12.0       1        1    1
     """
-    table, cuts = (
-        every_column(data, time, event, start),
-        np.unique(checks.numbers(checks.requested(at, "at"), "at")),
-    )
+    table = every_column(data, time, event, start)
+    cuts = np.unique(checks.numbers(checks.requested(at, "at"), "at"))
     begin, stop = _follow_up(table, time, start, ["episode", "row", *["start"] * (start is None)])
     first = np.searchsorted(cuts, begin + tie_width(begin), side="right")
     counts = np.maximum(np.searchsorted(cuts + tie_width(cuts), stop) - first, 0) + 1
@@ -128,10 +126,8 @@ def with_measurements(
     0   1    0.0   4.0       0      70
     1   1    4.0   9.0       1      66
     """
-    table, measured = (
-        every_column(subjects, id, time, event, origin, start),
-        every_column(measurements, id, at),
-    )
+    table = every_column(subjects, id, time, event, origin, start)
+    measured = every_column(measurements, id, at)
     values = [name for name in measured if name not in (id, at)]
     begin, stop = _follow_up(table, time, start, [*values, *["start"] * (start is None)])
     checks.refuse_rows(

@@ -47,11 +47,9 @@ def _fitted(
         columns = time, jnp.zeros(time.shape, jnp.int32), *parts[3:]
         steps, model = Steps(*(take(column, order) for column in columns)), None
     else:
-        estimate, steps, model = (
-            fit(time, event, x.T, family=family, weights=weights),
-            None,
-            (family, True),
-        )
+        estimate = fit(time, event, x.T, family=family, weights=weights)
+        steps = None
+        model = (family, True)
     theta, cov, _, units, *_ = estimate.working
     return Fit(theta, cov, units, steps), model, ~estimate.converged
 

@@ -62,10 +62,8 @@ def jackknife(
     if not callable(estimator):
         raise InputError("Give the estimator first, as in jackknife(js.core.cox, time, event, x).")
     time = as_float(time)
-    n, (weights, counts) = (
-        time.shape[0],
-        per_row(time, weights=options.get("weights"), counts=options.get("counts")),
-    )
+    n = time.shape[0]
+    weights, counts = per_row(time, weights=options.get("weights"), counts=options.get("counts"))
     weights = jnp.ones_like(time) if weights is None else weights
     units = jnp.arange(n) if cluster is None else jnp.broadcast_to(jnp.asarray(cluster), time.shape)
 

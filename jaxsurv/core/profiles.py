@@ -113,10 +113,8 @@ def profile_interval(
     if not isinstance(parameter, int) or not -size <= parameter < size:
         raise InputError(f"parameter must be a position among {size} params, not {parameter!r}.")
     estimate, se = best.params[parameter], best.se_model[parameter]
-    held, chosen = (
-        jnp.where(_held(best), best.params, jnp.nan),
-        jnp.arange(size) == parameter % size,
-    )
+    held = jnp.where(_held(best), best.params, jnp.nan)
+    chosen = jnp.arange(size) == parameter % size
     usable = jnp.nan_to_num(se) > 0
 
     def end(side: Array) -> Array:

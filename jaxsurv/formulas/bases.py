@@ -82,10 +82,8 @@ def b_splines(
     if options.get("knots") is not None:
         options["knots"] = np.atleast_1d(options["knots"]).tolist()
     extends = options.setdefault("extrapolation", "extend") == "extend"
-    basis, state = (
-        from_formulaic("bs", "df", "knots", "degree")(learn, x, *args, **options),
-        learn(dict),
-    )
+    basis = from_formulaic("bs", "df", "knots", "degree")(learn, x, *args, **options)
+    state = learn(dict)
     if extends and state:
         low, high = state["lower_bound"], state["upper_bound"]
         if ((number(x) < low) | (number(x) > high)).any():

@@ -78,9 +78,8 @@ def events(values: Any, name: str, index: pd.Index | None = None, time: str = "t
         listed = ", ".join(map(repr, codes[:6])) + (", ..." if len(codes) > 6 else "")
         why = f"events must be 0/1 or TRUE/FALSE, and this holds {listed}. Say which value is the "
         why += f"event, as in Surv({time}, {column} == {code!r})."
-        why += " For competing risks, use js.cumulative_incidence or js.fine_gray." * (
-            len(codes) > 2
-        )
+        if len(codes) > 2:
+            why += " For competing risks, use js.cumulative_incidence or js.fine_gray."
         refuse_rows(bad, name, series, index, why)
     return died
 

@@ -45,7 +45,7 @@ _SEQUENCES = ("np.arange", "np.linspace", "np.ones", "np.zeros", "np.repeat", "n
 _INSTEAD = {
     **dict.fromkeys(("pspline", "rcs", "s", "nsk"), "Use ns(x, df=4)."),
     **dict.fromkeys(("frailty", "frailty.gamma"), "There are no frailties. Use cluster(id)."),
-    "tt": "Split the follow-up into (start, stop] rows, and use an ordinary term.",
+    "tt": "Cut the follow-up with js.split_follow_up, and use an ordinary term.",
     **{name: f"Write {name}(...) between + signs." for name in ("offset", "cluster")},
 }
 

@@ -89,10 +89,8 @@ class Frame:
 
     def _require_row_by_row(self, expression: str) -> None:
         some = np.arange(len(self) - 1, 0, -2)[:100]
-        alone, among = (
-            self.rows.on(self.table.iloc[some]).value(expression),
-            self.rows.value(expression),
-        )
+        alone = self.rows.on(self.table.iloc[some]).value(expression)
+        among = self.rows.value(expression)
         alone, among = (np.asarray(getattr(value, "column", value)) for value in (alone, among))
         numeric = alone.dtype.kind == among.dtype.kind == "f"
         if len(some) and not (
@@ -201,10 +199,8 @@ def refuse_missing(rows: Evaluator, expression: str, hint: str) -> None:
 
 def _complete(formula: Formula, table: pd.DataFrame, drop: bool) -> Evaluator:
     """An evaluator of the rows in which no result is missing. It learns from those rows alone."""
-    outcome, hint = (
-        formula.outcome,
-        ' To leave such rows out, pass missing="drop" (--missing drop on the command line).',
-    )
+    outcome = formula.outcome
+    hint = ' To leave such rows out, pass missing="drop" (--missing drop on the command line).'
     exits = [outcome.time] * (outcome.kind != "interval")  # there, missing means an open end
     parts = [*exits, outcome.event, outcome.entry, *formula.factors(), *formula.strata]
     required = [part for part in (*parts, *formula.offset, *formula.cluster) if part]

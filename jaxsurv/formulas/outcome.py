@@ -37,10 +37,8 @@ def outcome_of(rows: Evaluator, coding: Any) -> dict[str, Any]:
         upper = column(outcome.upper, open_ends=True)
         unknown = ~np.isfinite(time) & ~np.isfinite(upper)
         checks.refuse_rows(unknown, name, time, index, "an interval needs one finite end.")
-        time, upper = (
-            np.where(np.isnan(time), -np.inf, time),
-            np.where(np.isnan(upper), np.inf, upper),
-        )
+        time = np.where(np.isnan(time), -np.inf, time)
+        upper = np.where(np.isnan(upper), np.inf, upper)
         event = np.isfinite(time) & (np.abs(upper - time) <= tie_width(time))
         checks.refuse_rows(~event & (time > upper), name, time, index, "it is past the right end.")
     elif outcome.event is None:

@@ -91,17 +91,13 @@ def tabulate(results: Any) -> pd.DataFrame:
     for output in means.index.unique():
         variant, method, measure = output.split(".")
         if measure == "mise":
-            rows, names = (
-                mise.loc[[output]],
-                {"mise": "value", "iv": "variance", "isb": "squared_bias"},
-            )
+            rows = mise.loc[[output]]
+            names = {"mise": "value", "iv": "variance", "isb": "squared_bias"}
         elif measure == "median":
             rows, names = results.summary(output, np.log(2)), {"mse": "value"}
         elif measure == "mean":
-            rows, names = (
-                results.summary(output, 1.0)[[*GRID, "bias", "bias_mcse", "failures"]],
-                {"bias": "value"},
-            )
+            rows = results.summary(output, 1.0)[[*GRID, "bias", "bias_mcse", "failures"]]
+            names = {"bias": "value"}
         else:
             rows, names = means.loc[[output]], {"mean": "value"}
         errors = {f"{old}_mcse": f"{new}_mcse" for old, new in names.items()}

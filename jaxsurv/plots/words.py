@@ -48,9 +48,8 @@ def model_name(name: str) -> str:
     """A family's name, without its knots."""
     if name.startswith("cure("):
         return f"{model_name(name[5:-1])} with a cure"
-    return {"piecewise": "piecewise exponential", **_WORDS}.get(
-        kind := name.partition("(")[0], kind
-    )
+    kind = name.partition("(")[0]
+    return "piecewise exponential" if kind == "piecewise" else _WORDS.get(kind, kind)
 
 
 def title(name: Any) -> str:

@@ -4,7 +4,9 @@ from collections.abc import Mapping
 from dataclasses import field
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -21,7 +23,7 @@ from jaxsurv.core.parametric.family import Family, as_family
 from jaxsurv.core.parametric.prediction import finite_clock
 from jaxsurv.errors import InputError, one_of
 from jaxsurv.populations.law import Law
-from jaxsurv.populations.settings import STATIC, by_subject, settings
+from jaxsurv.populations.settings import STATIC, by_subject, is_known, settings
 from jaxsurv.storage.pickles import pickled
 
 
@@ -137,10 +139,8 @@ class BoxCoxNormal(Law):
     def log_survival(self, t: ArrayLike, shift: ArrayLike = 0.0) -> Array:
         if self.outside == "keep":
             return Law.log_survival(self, t, shift)
-        (sign, kept), y = (
-            self._kept(shift),
-            finite_clock(BOXCOX, log(jnp.maximum(as_float(t), 0.0))),
-        )
+        sign, kept = self._kept(shift)
+        y = finite_clock(BOXCOX, log(jnp.maximum(as_float(t), 0.0)))
         z = boxcox_residual(y, self.mu + shift, self.lam, self.sigma)
         tail = jnp.minimum(normal_log_survival(sign * z) - kept, 0.0)
         return jnp.where(sign < 0, log1mexp(tail), tail)
@@ -209,6 +209,12 @@ class Distribution(Law):
             name: by_subject(name, self.parameters[name], positive=name in family.positive)
             for name in family.parameters
         }
+        if family.kinks and is_known(self):  # a spline may turn back between its knots
+            times = np.geomspace(family.kinks[0], family.kinks[-1], 256)
+            with jax.ensure_compile_time_eval():
+                sound = np.all(np.asarray(self.log_density(times[:, None])) > -np.inf)
+            if not sound:
+                raise InputError(f"With these parameters, {family.name} has a negative hazard.")
 
     def _kinks(self, shift: Any = 0.0) -> list[Any]:
         return list(as_family(self.family).kinks)

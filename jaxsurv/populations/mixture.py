@@ -74,10 +74,8 @@ class Mixture(Law):
     def inverse_hazard(self, cumulative: Array, shift: ArrayLike = 0.0) -> Array:
         cumulative = as_float(cumulative)
         uncured = self._uncured([jnp.ones_like(cumulative)] * len(self.truths))
-        dead, alive = (
-            -jnp.expm1(-cumulative) / uncured,
-            (jnp.exp(-cumulative) - self.cure) / uncured,
-        )
+        dead = -jnp.expm1(-cumulative) / uncured
+        alive = (jnp.exp(-cumulative) - self.cure) / uncured
         cured = alive <= 0
         if len(self.truths) > 1:
             time = invert(self, jnp.where(cured, 0.0, cumulative), shift)

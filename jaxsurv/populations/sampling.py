@@ -68,10 +68,8 @@ def _of_truth(key: Array, n: int, truth: Any, x: Any, beta: Any) -> tuple[Array,
 
 def _lifetimes(key: Array, n: int, truth: Any, arm: Any, x: Any, beta: Any) -> tuple[Array, Any]:
     """Each subject's, and its cause if risks compete."""
-    for shape in map(
-        jnp.shape,
-        jax.tree.leaves([a for a in as_list(truth) if isinstance(a, Law | CompetingRisks)]),
-    ):
+    laws = [law for law in as_list(truth) if isinstance(law, Law | CompetingRisks)]
+    for shape in map(jnp.shape, jax.tree.leaves(laws)):
         if shape not in ((), (1,), (n,)):
             raise InputError(f"The truth has a parameter of shape {shape}, for {n} subjects.")
     if x is not None and jnp.shape(x)[:1] != (n,):
@@ -111,7 +109,8 @@ def sample(
     Covariates ``x``, of shape (n, p), act through ``beta`` as they do in the family of the same
     name, so fitting that family recovers ``beta``. ``truth`` and ``censoring`` may be lists, with
     ``arm`` giving each subject's place in them. The lifetimes depend on the key but not on the
-    censoring: call again without ``censoring`` to get the complete ones.
+    censoring: call again without ``censoring`` to get the complete ones. With a
+    ``CompetingRisks``, ``event`` is the cause's number, or 0.
 
     >>> import jaxsurv as js
     >>> time, event = js.sample(jax.random.key(1), 100, js.Weibull(2), js.FixedTime(1.5))
@@ -175,10 +174,8 @@ def recruit(
         raise InputError(f"There are {arms} truths, but the design is for {len(losses)} arms.")
     with jax.named_scope(SAMPLING):
         arm = allocate(for_arms, entry, allocation_ratio(ratio, arms), block, strata)
-    (lifetime, cause), loss = (
-        _lifetimes(for_lives, n, truth, arm, x, beta),
-        _of_arm(losses, arm, "design"),
-    )
+    lifetime, cause = _lifetimes(for_lives, n, truth, arm, x, beta)
+    loss = _of_arm(losses, arm, "design")
     subjects = _analysed(followed_to_the_end(arm, entry, lifetime, loss, cause), design)
     drawn(time=subjects.time, event=subjects.event, arm=arm, entry=entry, strata=strata, x=x)
     return subjects

@@ -123,10 +123,8 @@ def _cox_quantile(source: Source, probability: float, row: np.ndarray) -> tuple[
 
 def _true_value(source: Source, seen: Any, weights: Any, kind: str, at: float, row: Any) -> float:
     """ln H or the quantile, among those whom the model sees as ``row``."""
-    setting, alike = (
-        source.setting,
-        np.isclose(seen, row, 1e-12, 0).all(axis=1).reshape(weights.shape),
-    )
+    setting = source.setting
+    alike = np.isclose(seen, row, 1e-12, 0).all(axis=1).reshape(weights.shape)
     if not np.any(weights * alike):
         arms = len(row) - setting.x.shape[1]
         alike = (seen[:, :arms] == row[:arms]).all(axis=1).reshape(weights.shape)

@@ -176,6 +176,11 @@ def test_doubtful_codes_get_a_warning():
     close(fit.params, js.fine_gray("Surv(time, cause) ~ z", d).params, 1e-12)
 
 
+def test_a_single_precision_time_is_its_decimal():
+    time = np.array([[0.1, 0.2]], "float32")
+    close(js.cumulative_incidence_many(time, [[1, 2]], 0.1).incidence, [[0.5]])
+
+
 def test_batches_match_single_analyses():
     d = dataset("pbc")[:400]
     parts = [d[k::4] for k in range(4)]

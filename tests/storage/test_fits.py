@@ -81,6 +81,15 @@ def test_a_formula_that_could_run_code_needs_trust(heart, tmp_path):
     assert js.load(tmp_path / "fit", trust=True).converged
 
 
+def test_each_parameters_terms_are_checked_alone(heart, tmp_path):
+    fit = js.fit("Surv(time, status) ~ 1", heart, "weibull", varying={"sigma": "age.abs()"})
+    for varying in (fit._options["varying"], {"a": "`", "sigma": "age.abs()", "b": "`"}):
+        fit._options["varying"] = varying
+        fit.save(tmp_path / "fit")
+        with pytest.raises(js.InputError, match=r"trust=True|never closed"):
+            js.load(tmp_path / "fit")
+
+
 def test_damaged_foreign_and_newer_files_are_refused(tmp_path):
     (tmp_path / "cut").write_bytes((FORMATS / "fit-1-cox.jaxsurv").read_bytes()[:900])
     with zipfile.ZipFile(tmp_path / "newer", "w") as archive:

@@ -1,1 +1,1 @@
-"""Kaplan-Meier curves, log-rank tests, concordance and imputation."""
+"""Kaplan-Meier and incidence curves, log-rank tests, concordance and imputation."""

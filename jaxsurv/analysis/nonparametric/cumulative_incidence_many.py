@@ -10,13 +10,13 @@ from jaxsurv import core
 from jaxsurv.analysis.batches import (
     Batch,
     Rows,
+    at_times,
     reported,
     run_batch,
     without_negative_times,
 )
 from jaxsurv.analysis.nonparametric.logrank_many import Tests, count_of_groups, kept_of_test
 from jaxsurv.core.numerics.newton import Status, first_failure
-from jaxsurv.errors import InputError
 from jaxsurv.formulas.batch_arrays import batch_arrays, label_codes
 from jaxsurv.runtime.batching import positive_integer
 from jaxsurv.storage.pickles import pickled
@@ -51,9 +51,7 @@ def cumulative_incidence_many(
 ) -> Incidences:
     """R curves of one cause's incidence, at ``times``. See ``fit_many`` for the arguments."""
     rows = batch_arrays(time, status=status, weights=weights, entry=entry)
-    times = np.atleast_1d(np.asarray(times, running.get("precision", float)))
-    if times.ndim != 1 or np.isnan(times).any():
-        raise InputError("times must be a list of numbers.")
+    rows, times = at_times(rows, times, running)
     return reported(
         Incidences(*run_batch(_curve, {}, (times, positive_integer("cause", cause)), rows, running))
     )

@@ -68,10 +68,8 @@ def _restricted_mean(curve: ProductLimit, tau: Any) -> Any:
 
 
 def _robust_area_variance(rows: dict[str, Any], tau: Any) -> Any:
-    slots, given = (
-        find_slots(rows["time"], rows.get("entry")),
-        (1.0 * rows["event"], rows["weights"]),
-    )
+    slots = find_slots(rows["time"], rows.get("entry"))
+    given = (1.0 * rows["event"], rows["weights"])
     curve = curve_at_slots(slots, *given)
     factor = ratio(curve.areas(tau), curve.at_risk - curve.events)
     return robust(curve, slots, *given, rows.get("cluster"), factor)[-1]

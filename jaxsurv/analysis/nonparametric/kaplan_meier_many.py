@@ -10,6 +10,7 @@ from jaxsurv import core
 from jaxsurv.analysis.batches import (
     Batch,
     Rows,
+    at_times,
     reported,
     run_batch,
     without_negative_times,
@@ -17,7 +18,6 @@ from jaxsurv.analysis.batches import (
 from jaxsurv.core.nonparametric.kaplan_meier import step_values
 from jaxsurv.core.numerics.newton import Status
 from jaxsurv.formulas.batch_arrays import batch_arrays
-from jaxsurv.formulas.decimals import as_typed
 from jaxsurv.storage.pickles import pickled
 
 
@@ -58,13 +58,5 @@ def kaplan_meier_many(
     """
     rows = batch_arrays(time, event=event, weights=weights, entry=entry)
     if times is not None:
-        from jaxsurv.formulas import checks  # which loads pandas
-
-        times = checks.requested(times, "times")
-        if running.get("precision") != "float32":  # a float32 0.1 must not fall after 0.1
-            rows |= {
-                name: as_typed(rows[name])
-                for name in ("time", "entry")
-                if name in rows and rows[name].dtype == "float32"
-            }
+        rows, times = at_times(rows, times, running)
     return reported(Curves(*run_batch(_curve, {}, times, rows, running)))

@@ -1,1 +1,1 @@
-"""Cox's model and linear regression, by formula and in batches."""
+"""Cox's and Fine and Gray's models, and linear regression, by formula and in batches."""

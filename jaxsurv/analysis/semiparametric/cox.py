@@ -90,10 +90,8 @@ class CoxFit(LikelihoodFit):
 
     @cached_property
     def _sandwich(self) -> np.ndarray:
-        bread, meat = (
-            self._numbers["working_cov_model"],
-            self._diagnostic(cox_diagnostics.meat, self._frame.cluster),
-        )
+        bread = self._numbers["working_cov_model"]
+        meat = self._diagnostic(cox_diagnostics.meat, self._frame.cluster)
         return bread @ meat @ bread  # type: ignore[no-any-return]
 
     def _bic_size(self) -> int:
@@ -210,10 +208,8 @@ class CoxFit(LikelihoodFit):
             if len(base.offset) != 1:
                 raise InputError(f"reference must be one row, not {len(base.offset)}.")
             x, offset = x - base.x, offset - base.offset
-        eta, se = (
-            self._numbers["params"] @ x + offset,
-            np.sqrt(np.sum(self.cov(cov).to_numpy() @ x * x, axis=0)),
-        )
+        eta = self._numbers["params"] @ x + offset
+        se = np.sqrt(np.sum(self.cov(cov).to_numpy() @ x * x, axis=0))
         with np.errstate(over="ignore"):
             risk, lower, upper = np.exp(eta + np.outer([0, -1, 1], normal_quantile(level) * se))
         columns = {"linear_predictor": eta, "se": se, "risk": risk, "lower": lower, "upper": upper}

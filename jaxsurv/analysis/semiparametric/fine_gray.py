@@ -74,10 +74,8 @@ class FineGrayFit(CoxFit):
         strata = np.zeros(len(frame)) if frame.strata is None else frame.strata
         hazard, variance = np.zeros((2, len(new.x), len(times)))
         for stratum, j in ((s, j) for s in np.unique(new.stratum) for j in range(len(times))):
-            counted, own = (
-                (strata == stratum) & (frame.time - tie_width(frame.time) <= times[j]),
-                new.stratum == stratum,
-            )
+            counted = (strata == stratum) & (frame.time - tie_width(frame.time) <= times[j])
+            own = new.stratum == stratum
             square, with_scores = self._diagnostic(
                 cox_diagnostics.hazard_influence, frame.cluster, counted
             )

@@ -1,1 +1,1 @@
-"""Risk sets, Kaplan-Meier, rank tests, concordance, smoothing and imputation."""
+"""Risk sets, survival and incidence curves, rank tests, concordance, smoothing and imputation."""

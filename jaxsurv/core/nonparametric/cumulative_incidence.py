@@ -77,10 +77,8 @@ def cumulative_incidence(
 
     # A row moves F(t) through its own cause's hazard, and by F(t) - F(s) through S at each time s.
     through = ratio(jnp.ones_like(each), every.at_risk - every.events)
-    jump, drift = (
-        (own + other) * take(through, slots.exit),
-        through * ratio(every.events, every.at_risk),
-    )
+    jump = (own + other) * take(through, slots.exit)
+    drift = through * ratio(every.events, every.at_risk)
     direct = own * take(each, slots.exit) + jump * take(incidence, slots.exit)
     parts: Any = [
         (direct, each * ratio(events, every.at_risk) + drift * incidence, 1.0),

@@ -140,15 +140,9 @@ def kaplan_meier(
         return reversed_roles(curve) if censoring else curve
     if censoring:
         raise InputError("censoring=True takes neither clusters nor fractional weights.")
+    labels = labels_per_row(time, cluster)
     of_log, of_hazard = (
-        robust(
-            curve,
-            slots,
-            event,
-            mass,
-            labels_per_row(time, cluster),
-            ratio(jnp.ones_like(size), size),
-        )
+        robust(curve, slots, event, mass, labels, ratio(jnp.ones_like(size), size))
         for size in (curve.at_risk - curve.events, curve.at_risk)
     )
     return curve._replace(

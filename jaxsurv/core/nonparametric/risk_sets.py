@@ -121,10 +121,8 @@ def tally_by_row(
         lambda a: take(a, order), (time, code, signed, strata)
     )
     time, own = lax.stop_gradient(time), jnp.arange(groups)[:, None] == code[None, :] >> 1
-    net, first = (
-        jnp.where(own, signed[None, :], 0 * signed[None, :]),
-        opens_group(time, strata)[None, :],
-    )
+    net = jnp.where(own, signed[None, :], 0 * signed[None, :])
+    first = opens_group(time, strata)[None, :]
 
     def at_each_time(values: Array) -> Array:
         return running_sum(values, reverse=True, segments=group_index(time, strata))

@@ -113,8 +113,7 @@ class Made(Family):
     """A built-in family that was made to order. Its name is the call that makes it again.
 
     If its knots come from the data, ``find(t, event, weight)`` gives them, and ``learn(knots)``
-    gives the family that is fitted. It is ``costly`` to differentiate one pair of directions at a
-    time if it holds an integral, or has many parameters.
+    gives the family that is fitted. It is ``costly`` if its functions hold an integral.
     """
 
     costly: Any = False  # type: ignore[misc]
@@ -135,7 +134,7 @@ class Made(Family):
 def made_from(family: Family, name: str, **more: Any) -> Made:
     """The same model under that name."""
     own: dict[str, Any] = {f.name: getattr(family, f.name) for f in fields(Family)}
-    own.update({"costly": len(family.parameters) > 4, **more}, name=name)
+    own.update(more, name=name)
     return Made(**own)
 
 

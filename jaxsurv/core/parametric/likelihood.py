@@ -23,6 +23,8 @@ from jaxsurv.core.numerics.newton import Expansion
 from jaxsurv.core.numerics.special import log1mexp
 from jaxsurv.core.parametric.family import Family, origin
 
+_MOST_APART = 5  # scalars; with more, differentiating each pair by itself is slow to compile
+
 
 class Rows(NamedTuple):
     """Data on the family's clock. A censored lifetime lies in (time, upper]."""
@@ -141,7 +143,8 @@ def expand(family: Family, theta: Array, rows: Rows, *, meat: bool = False) -> E
     def block(rows: Rows) -> Expansion:
         row, mass, blocks = _row_function(family, rows), rows.mass(), _blocks(family, rows.design)
         at = scalars(family, theta, rows.design, rows.offset)
-        value, first, second = (taylor_together if family.costly else taylor)(row, at)
+        together = family.costly or len(at) > _MOST_APART
+        value, first, second = (taylor_together if together else taylor)(row, at)
         second = [[-mass * d for d in line] for line in second]
         outer = None
         if meat:

@@ -80,10 +80,8 @@ def _has_no_maximum(rows: Rows, fixed: Array | None) -> Array:
     """
     counted = rows.mass() > 0
     died = rows.event & counted
-    first, last = (
-        jnp.min(jnp.where(died, rows.time, jnp.inf)),
-        jnp.max(jnp.where(died, rows.time, -jnp.inf)),
-    )
+    first = jnp.min(jnp.where(died, rows.time, jnp.inf))
+    last = jnp.max(jnp.where(died, rows.time, -jnp.inf))
     intervals = rows.upper is not None and jnp.any(counted & ~rows.event & (rows.upper < jnp.inf))
     return (first == last) & ~jnp.asarray(intervals) & (fixed is None or jnp.all(jnp.isnan(fixed)))
 

@@ -1,1 +1,1 @@
-"""Cox's model, and linear regression with no assumed error distribution."""
+"""Cox's and Fine and Gray's models, and linear regression with no assumed error distribution."""

@@ -253,10 +253,8 @@ def solve_columns(
 ) -> Estimate:
     """``solve`` for arguments as a user gives them."""
     one_of("ties", ties, ["efron", "breslow"])
-    design, rows = (
-        covariate_rows(x, time),
-        dict(zip(columns, per_row(time, **columns), strict=True)),
-    )
+    design = covariate_rows(x, time)
+    rows = dict(zip(columns, per_row(time, **columns), strict=True))
     strata, cluster = (None if a is None else jnp.asarray(a) for a in (strata, cluster))
     data = CoxData.of({"time": time, "x": design, "strata": strata, **rows})
     held = by_name(fixed, default_names(design.shape[0], intercept=False), time.dtype)

@@ -33,11 +33,9 @@ def carried(
     time: Array, event: Array, competing: Array, weight: Array, strata: Array | None
 ) -> Carried:
     """From rows in order of stratum and time."""
-    first, group, censored = (
-        opens_group(time, strata),
-        group_index(time, strata),
-        ~event & ~competing,
-    )
+    first = opens_group(time, strata)
+    group = group_index(time, strata)
+    censored = ~event & ~competing
     at_risk = _at_first(running_sum(weight, reverse=True, segments=strata), first, group)
     lost = ratio(running_sum(jnp.where(censored, weight, 0.0), segments=group), at_risk)
     step = jnp.log1p(-jnp.where(shifted(first, True, left=True) & (lost < 1), lost, 0.0))

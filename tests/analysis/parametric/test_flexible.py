@@ -220,6 +220,11 @@ def test_refusals(family, options, message):
         js.fit(XZ, regression_data(0), family, **options)
 
 
+def test_a_truth_must_be_a_distribution():
+    with pytest.raises(js.InputError, match="negative hazard"):
+        js.Distribution(spline([0.1, 1, 6]), 0.0, {"gamma1": 1.0, "gamma2": 0.5})
+
+
 def test_a_cure_that_the_data_do_not_show_is_named(heart):
     with pytest.warns(js.ConvergenceWarning, match="cured share tends to 0"):
         fit = js.fit("Surv(time, status) ~ age", heart, cure("weibull"))
