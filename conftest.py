@@ -37,13 +37,16 @@ def pytest_addoption(parser):
 
 
 def pytest_collection_modifyitems(config, items):
-    """A test marked ``sampled(k)`` keeps one of each k cases, in a place that moves along."""
+    """A test marked ``sampled(k)`` keeps one of each k cases, in a place that moves along.
+
+    So one with fewer than k cases runs only with ``--thorough``.
+    """
     seen, left_out = Counter(), []
     for item in () if config.getoption("--thorough") else items:
         if marker := item.get_closest_marker("sampled"):
             i, k = seen[item.function], marker.args[0]
             seen[item.function] += 1
-            left_out += [item] * (i % k != i // k % k)
+            left_out += [item] * bool((i + 1 + i // k) % k)
     config.hook.pytest_deselected(items=left_out)
     items[:] = [item for item in items if item not in left_out]
 

@@ -3,6 +3,7 @@
 import inspect
 import linecache
 import random
+import sys
 import sysconfig
 import traceback
 import warnings
@@ -112,7 +113,11 @@ def _is_set(cell: Any) -> bool:
 
 
 def _states(objects: list[Any]) -> str:
-    states: list[Any] = [random.getstate()]
+    # Dask's own threads draw from Python's generator, so beside them it counts only if it is named.
+    named = any(
+        a is random or isinstance(getattr(a, "__self__", None), random.Random) for a in objects
+    )
+    states: list[Any] = [random.getstate()] if named or "distributed" not in sys.modules else []
     for value in [np.random, *objects]:
         if isinstance(value, np.random.Generator):
             states.append(value.bit_generator.state)

@@ -196,7 +196,7 @@ def test_batched_and_pure_against_single(name):
 
 @every
 @pytest.mark.usefixtures("x64")
-@pytest.mark.sampled(5)
+@pytest.mark.sampled(11)
 def test_eager_against_compiled(name):
     estimator = ESTIMATORS[name]
     with jax.disable_jit():

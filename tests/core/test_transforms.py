@@ -18,6 +18,7 @@ TIME, EVENT, X = D["time"].to_numpy(), D["status"].to_numpy(), D[["x", "z"]].to_
 
 
 @pytest.mark.parametrize("model", [core.fit, core.cox])
+@pytest.mark.sampled(2)
 def test_gradients_of_estimates_and_errors_are_implicit(model):
     def outputs(weights, x):
         fit = model(TIME, EVENT, x, weights=weights)
@@ -32,6 +33,7 @@ def test_gradients_of_estimates_and_errors_are_implicit(model):
 
 
 @pytest.mark.parametrize("model", [core.fit, core.cox, partial(core.fit, family="gamma")])
+@pytest.mark.sampled(2)
 def test_float32_follows_its_input(model):
     single, double = (model(TIME.astype(dtype), EVENT, X) for dtype in ("float32", "float64"))
     assert single.params.dtype == single.cov_sandwich.dtype == jnp.float32

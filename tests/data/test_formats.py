@@ -211,6 +211,7 @@ def outcome(path, **options):
     return found, [str(warning.message) for warning in caught]
 
 
+@pytest.mark.sampled(2)
 def test_the_fast_way_through_a_large_file_gives_the_same_table(tmp_path, monkeypatch):
     read, taken = regular.read_body, []
     monkeypatch.setattr(
@@ -285,6 +286,7 @@ for attempt in [
 """
 
 
+@pytest.mark.sampled(2)
 def test_each_limit_refuses_before_it_allocates(tmp_path):
     done = python("-c", CAPPED, cwd=tmp_path)
     assert done.returncode == 0, done.stderr

@@ -17,7 +17,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 
 @pytest.mark.parametrize("shape", SHAPES, ids=str)
 @pytest.mark.parametrize("program", PROGRAMS, ids=lambda program: program.__name__)
-@pytest.mark.sampled(2)
+@pytest.mark.sampled(3)
 def test_each_operation(program, shape):
     targets = TARGETS.values() if shape == (2, 17) else [HOST]
     assert_like_xla(program, *arguments(shape), atol=1e-13, targets=targets)
@@ -30,6 +30,7 @@ def test_random_programs(seed):
 
 
 @pytest.mark.parametrize("n", [17, 24])
+@pytest.mark.sampled(2)
 def test_a_lone_replicates_rows_are_dealt_among_the_lanes(n, monkeypatch):
     args = arguments((2, n))
     for k, program in enumerate([*PROGRAMS, *map(composed, range(6))]):

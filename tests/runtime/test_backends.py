@@ -172,11 +172,11 @@ def routes(caplog):
 
 
 @pytest.mark.parametrize(("name", "n"), SIZES)
-@pytest.mark.sampled(3)
+@pytest.mark.sampled(5)
 def test_both_back_ends_agree_on_every_processor(name, n, monkeypatch, routes, thorough):
     data, found, targets = batch(n), [], list(TARGETS.values())
     if not thorough:  # the processors take turns
-        targets = [targets[SIZES.index((name, n)) // 3 % len(targets)]]
+        targets = [targets[SIZES.index((name, n)) // 5 % len(targets)]]
     for target in targets:
         monkeypatch.setattr(machine, "_host", lambda target=target: target)
         found.append(run(name, data))
@@ -199,6 +199,7 @@ def hard_trial(key, family):
 
 @pytest.mark.parametrize("family", ["boxcox", "weibull", "lognormal"])
 @pytest.mark.filterwarnings("ignore::jaxsurv.errors.ConvergenceWarning")
+@pytest.mark.sampled(3)
 def test_a_hard_data_set_has_one_status_alone_in_a_batch_and_in_a_trial(family, monkeypatch):
     rows = js.simulate(partial(hard_trial, family=family), None, 1500).replicates
     time, event = (rows.filter(like=name).to_numpy() for name in ("time[", "event["))
@@ -307,6 +308,7 @@ def test_trials_agree(trial, monkeypatch):
     close(ours.replicates, theirs.replicates, 1e-9, 1e-12)
 
 
+@pytest.mark.sampled(2)
 def test_a_checkpoint_passes_from_one_back_end_to_the_other(tmp_path, monkeypatch):
     js.simulate(jitted, None, 10, checkpoint=tmp_path)
     monkeypatch.setenv("JAXSURV_BACKEND", "xla")

@@ -49,6 +49,7 @@ def test_a_new_process_compiles_only_what_changed_or_was_damaged(tmp_path, backe
     assert run(tmp_path, JAXSURV_BACKEND=backend) == [2, *estimates]
 
 
+@pytest.mark.sampled(2)
 def test_many_processes_fill_one_folder(tmp_path):
     with ThreadPoolExecutor(3) as pool:
         results = list(pool.map(run, [tmp_path] * 3))

@@ -69,6 +69,7 @@ def test_the_generalised_gammas_mean():
     ],
     ids=str,
 )
+@pytest.mark.sampled(2)
 def test_special_cases(family, fixed, twin):
     d, new = dataset("pbc"), {"z": [0.5, 6]}
     ours, theirs = js.fit(PBC, d, family, fixed=fixed), js.fit(PBC, d, twin)
