@@ -7,6 +7,7 @@ compute is kept in memory by the first pass that needs it.
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field
 
+from jaxsurv.lanes.chains import cuts
 from jaxsurv.lanes.graph import CHEAP, LIGHT, Node, walk
 
 
@@ -17,6 +18,7 @@ class Pass:
     index: Node
     members: list[Node]
     reverse: bool | None = None
+    ahead: list[Node] = field(default_factory=list)  # rows that it computes for a later pass
     loads: list[Node] = field(default_factory=list)  # rows that an earlier pass kept
     keeps: list[Node] = field(default_factory=list)
     done: list[Node] = field(default_factory=list)  # writes that an earlier pass made
@@ -35,7 +37,7 @@ class Pass:
     def bodies(self) -> list[Node]:
         """What each turn computes."""
         members = sorted(self.members, key=lambda x: x.serial)
-        return [x.args[1] if x.op == "each" else x for x in members]
+        return [x.args[1] if x.op == "each" else x for x in members] + self.ahead
 
 
 def _direction(x: Node) -> bool | None:
@@ -128,6 +130,14 @@ class _Rows:
         order = walk(step.bodies(), lambda x: x.rows <= self.bound or x in stops or self.done(x))
         return [x for x in order if step.index in x.rows and x.rows <= inside and not self.done(x)]
 
+    def in_stages(self, step: Pass) -> list[Pass]:
+        """The passes that take over the start of its long chains, and then itself."""
+        new = [x for x in self.reached(step, self.maker) if x not in self.maker]
+        stages = [*(Pass(step.index, [], ahead=rows) for rows in cuts(new)), step]
+        for stage in stages:
+            self.share_with(stage)
+        return stages
+
     def keep(self, row: Node) -> None:
         if row not in self.kept:
             self.kept.add(row)
@@ -159,7 +169,6 @@ def schedule(
     plan = _grouped(needs)
     _beside_their_scans(plan, needs)
     rows = _Rows(bound, done)
-    for step in plan:
-        if isinstance(step, Pass):
-            rows.share_with(step)
-    return plan
+    return [
+        s for step in plan for s in (rows.in_stages(step) if isinstance(step, Pass) else [step])
+    ]

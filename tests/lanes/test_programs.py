@@ -7,7 +7,7 @@ import pytest
 from jax import lax
 
 from jaxsurv import lanes
-from jaxsurv.lanes import writer
+from jaxsurv.lanes import chains, writer
 from tests.lanes.programs import PROGRAMS, SHAPES, arguments, composed
 from tests.lanes.support import HOST, TARGETS, assert_like_xla, kernel
 from tests.support import close
@@ -41,6 +41,30 @@ def test_a_lone_replicates_rows_are_dealt_among_the_lanes(n, monkeypatch):
         assert dealt.code != plain.code
         for a, b in zip(dealt(11, args, ()), plain(11, args, ()), strict=True):
             close(a, b, 1e-9, 1e-12)
+
+
+@pytest.mark.parametrize("program", [*PROGRAMS, *map(composed, range(6))])
+@pytest.mark.sampled(3)
+def test_a_pass_may_be_cut_anywhere(program, monkeypatch):
+    args = arguments((2, 21))
+    whole = kernel(program, args)
+    monkeypatch.setattr(chains, "_LONG", 2)
+    monkeypatch.setattr(chains, "_READERS", 1)
+    for a, b in zip(kernel(program, args)(11, args, ()), whole(11, args, ()), strict=True):
+        close(a, b, 1e-9, 1e-12)
+
+
+def test_a_long_chain_is_cut_into_passes_that_keep_little():
+    def function(v):
+        for _ in range(3):
+            e = jnp.exp(-v)
+            v = e * (1 - e) / (1 + e)
+        return jnp.sum(v)
+
+    v = np.random.default_rng(0).exponential(size=(5, 40))
+    assert_like_xla(function, v)
+    assert 1 <= len(kernel(function, [v]).scratch) <= 4
+    assert not kernel(function, [v], width=1).scratch
 
 
 def test_a_product_of_small_matrices_stays_small():
