@@ -9,7 +9,7 @@ from jax.extend.core import ClosedJaxpr
 
 from jaxsurv import lanes
 from jaxsurv.runtime.backends import Compilable
-from jaxsurv.runtime.equations import Flat, is_literal
+from jaxsurv.runtime.equations import Flat, is_literal, variables
 from jaxsurv.runtime.fingerprint import describe
 from jaxsurv.runtime.outlines import Site, routine_call
 
@@ -62,15 +62,35 @@ class Split(NamedTuple):
     outputs: list[Any]
 
 
-def _groups(equations: list[Any]) -> Iterator[list[Any]]:
-    """All that waits for no further estimator, then each estimator that is ready, and so on."""
-    level: dict[Any, int] = {}
-    between, calls = defaultdict[int, list[Any]](list), defaultdict[int, list[Any]](list)
+def _shrinks(equation: Any) -> bool:
+    """Whether its results are smaller than one of its arguments, as a sum's are."""
+    return any(sum(v.aval.size for v in equation.outvars) < a.aval.size for a in equation.invars)
+
+
+def _levels(equations: list[Any]) -> list[int]:
+    """How many rounds of estimators come before each equation.
+
+    What passes between pieces costs code and memory. So an estimator or a sum is computed as soon
+    as it can be, and anything else only when it is needed.
+    """
+    ready: dict[Any, int] = {}
+    levels = []
     for equation in equations:
-        ready = max((level.get(v, 0) for v in equation.invars if not is_literal(v)), default=0)
-        is_call = equation.primitive is routine_call
-        (calls if is_call else between)[ready].append(equation)
-        level.update(dict.fromkeys(equation.outvars, ready + is_call))
+        levels.append(max((ready.get(v, 0) for v in variables(equation.invars)), default=0))
+        ready |= dict.fromkeys(equation.outvars, levels[-1] + (equation.primitive is routine_call))
+    needed: dict[Any, int] = {}
+    for k, equation in reversed(list(enumerate(equations))):
+        if equation.primitive is not routine_call and not _shrinks(equation):
+            levels[k] = min((needed[v] for v in equation.outvars if v in needed), default=levels[k])
+        needed |= {v: min(levels[k], needed.get(v, levels[k])) for v in variables(equation.invars)}
+    return levels
+
+
+def _groups(equations: list[Any]) -> Iterator[list[Any]]:
+    """The code before the first estimators, then each of those, and so on."""
+    between, calls = defaultdict[int, list[Any]](list), defaultdict[int, list[Any]](list)
+    for equation, level in zip(equations, _levels(equations), strict=True):
+        (calls if equation.primitive is routine_call else between)[level].append(equation)
     for k in sorted({*between, *calls}):
         yield from filter(None, [between[k]])
         yield from ([equation] for equation in calls[k])
