@@ -6,12 +6,12 @@ import click
 
 from jaxsurv import __version__
 from jaxsurv.cli import analyses, competing_risks, studies
-from jaxsurv.cli.session import plain_errors
+from jaxsurv.cli.session import collecting_seldom, plain_errors
 
 
 class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
-        with plain_errors():
+        with plain_errors(), collecting_seldom():
             return super().invoke(ctx)
 
 

@@ -1,5 +1,6 @@
-"""What surrounds every command: plain messages."""
+"""What surrounds every command: plain messages, and little time spent on garbage."""
 
+import gc
 import sys
 import warnings
 from collections.abc import Iterator
@@ -44,3 +45,14 @@ def plain_errors() -> Iterator[None]:
         except OSError as error:
             place = f": {error.filename}" if error.filename else ""
             raise BadInput(printable(f"{error.strerror or error}{place}")) from error
+
+
+@contextmanager
+def collecting_seldom() -> Iterator[None]:
+    """Importing and tracing make millions of small objects that last, and few cycles."""
+    usual = gc.get_threshold()
+    gc.set_threshold(max(usual[0], 50_000), *usual[1:])
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
