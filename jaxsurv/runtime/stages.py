@@ -56,7 +56,8 @@ class _Stage:
         if not self.vmaps:
             return values
         values = values[None] if self.shared[k] else values
-        values = np.expand_dims(values, [j for j, v in enumerate(self.vmaps, 1) if not v[1][k]])
+        absent = tuple(j for j, (_, mapped) in enumerate(self.vmaps, 1) if not mapped[k])
+        values = np.expand_dims(values, absent)
         own = values.shape[1 + len(self.shape) :]
         every = np.broadcast_to(values, (count, *self.shape, *own))
         return every.reshape(count * math.prod(self.shape), *own)
