@@ -9,7 +9,7 @@ from jax.extend.core import ClosedJaxpr
 
 from jaxsurv import lanes
 from jaxsurv.runtime.backends import Compilable
-from jaxsurv.runtime.equations import Flat, is_literal, variables
+from jaxsurv.runtime.equations import Flat, variables
 from jaxsurv.runtime.fingerprint import describe
 from jaxsurv.runtime.outlines import Site, routine_call
 
@@ -101,7 +101,7 @@ def _piece(group: list[Any], wanted: set[Any], flat: Flat) -> Piece:
     if site := group[0].primitive is routine_call and group[0].params["site"]:
         writes = {k: v for k, v in enumerate(made) if v in wanted}
         return Piece(site.call.template, site, group[0].invars, writes)
-    used = dict.fromkeys(v for equation in group for v in equation.invars if not is_literal(v))
+    used = dict.fromkeys(v for equation in group for v in variables(equation.invars))
     reads, results = [v for v in used if v not in made], [v for v in made if v in wanted]
     code = _Between(flat.jaxpr(group, reads, results))
     return Piece(code, None, reads, dict(enumerate(results)))
@@ -110,9 +110,9 @@ def _piece(group: list[Any], wanted: set[Any], flat: Flat) -> Piece:
 def split(program: Any) -> Split:
     """Cut a closed jaxpr that was traced while ``outlining``."""
     flat, pieces = Flat(program, _calls_routine).read(), []
-    wanted = {v for v in flat.outputs if not is_literal(v)}
+    wanted = set(variables(flat.outputs))
     for group in reversed(list(_groups(flat.equations))):
         if any(v in wanted for equation in group for v in equation.outvars):
             pieces.append(_piece(group, wanted, flat))
-            wanted.update(v for v in pieces[-1].reads if not is_literal(v))
+            wanted.update(variables(pieces[-1].reads))
     return Split(pieces[::-1], flat.constants, flat.outputs)
