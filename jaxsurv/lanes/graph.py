@@ -163,6 +163,7 @@ class Graph:
         self.constants: list[np.ndarray] = []  # arrays that it is given when it runs
         self.products: list[tuple[Any, ...]] = []  # the shapes of large matrix products
         self._nodes: dict[Any, Node] = {}
+        self._inside: set[tuple[Node, str]] = set()  # places known to lie on an axis of that length
         self.active = self.const(True, "bool")  # the lanes that the enclosing loops still run
 
     def node(
@@ -192,10 +193,10 @@ class Graph:
         if x.op == "load":
             scattered = x.args[1].wide or (x.wide and base(x).info.mapped)
             return _SLOW if scattered else 1
+        if x.op not in LIGHT and x.op != "index":
+            return _SLOW
         counting = x.dtype in (INDEX, "bool") and not x.wide and not x.cost
-        return (
-            0 if counting and x.op != "scan" and x.op != "each" else 1 if x.op in LIGHT else _SLOW
-        )
+        return 0 if counting else 1
 
     def unique(self) -> int:
         """An ``info`` that no other node has."""
@@ -245,6 +246,8 @@ class Graph:
                 return a if b.info and op == "and" else b
             if a.dtype[0] != "f" and op == "mul" and b.info == 0:
                 return b
+            if a.dtype[0] == "f" and op == "mul" and b.info == -1:
+                return -a
         return self.operation(op, "bool" if op in COMPARISONS else a.dtype, a, b)
 
     def is_long(self, length: Any) -> bool:
@@ -278,8 +281,15 @@ class Graph:
 
     def load(self, pointer: Node, offset: Node) -> Node:
         """Read an element. The offset is held within the buffer, whatever it is."""
-        count = self.count(base(pointer).info.shape)
-        return self.node("load", pointer.dtype, pointer, offset.min(count - 1).max(0))
+        last = (self.count(base(pointer).info.shape) - 1).max(0)
+        held = offset.cast("uint64").min(last.cast("uint64")).cast(INDEX)
+        return self.node("load", pointer.dtype, pointer, held)
+
+    def clamped(self, i: Node, length: Any, window: Any) -> Node:
+        """The start nearest to ``i`` at which a window fits on an axis."""
+        held = i.min(self.size(length - window)).max(0)
+        self._inside.add((held, str(length)))
+        return held
 
     def element(self, pointer: Node, place: Sequence[Any]) -> Node:
         """Read the element at a place, which needs no holding if it is plainly inside."""
@@ -288,7 +298,7 @@ class Graph:
 
         def inside(i: Any, length: Any) -> bool:
             if isinstance(i, Node):
-                return i.op == "index" and i.info[0] == length
+                return i.info[0] == length if i.op == "index" else (i, str(length)) in self._inside
             return isinstance(length, int) and 0 <= i < length
 
         if all(map(inside, place, shape)):

@@ -23,7 +23,7 @@ def _whole(i: Node) -> Node:
 def _held(start: Node, length: Any, window: Any) -> tuple[Node, Node]:
     """The nearest start at which a window fits, and whether that is the one given."""
     g, start = start.graph, _whole(start)
-    held = g.const(0, INDEX) if length == window else start.min(g.size(length - window)).max(0)
+    held = g.const(0, INDEX) if length == window else g.clamped(start, length, window)
     return held, held.eq(start)
 
 

@@ -62,8 +62,10 @@ def _suffix(x: Value) -> str:
 class Assembler:
     """The body of one function. An operand of one lane is spread over the others as needed."""
 
-    def __init__(self) -> None:
+    def __init__(self, avx512: bool) -> None:
+        self.avx512 = avx512
         self.lines: list[str] = []
+        self.stacked: dict[Value, str] = {}  # constants, and their places on the stack
         self.declarations: dict[str, None] = {}
         self.block = "entry"
         self._count = 0
@@ -105,6 +107,18 @@ class Assembler:
         text = f"shufflevector {vector} {first}, {vector} undef, <{lanes} x i32> zeroinitializer"
         return Value(self.let(text), x.dtype, lanes)
 
+    def operand(self, x: Value) -> Value:
+        """Only AVX-512 can spread a constant as it computes. Others read it from the stack."""
+        if self.avx512 or x.text[0] != "<":
+            return x
+        place = self.stacked.setdefault(x, f"%constant{len(self.stacked)}")
+        return x.like(self.let(f"load {x.type}, {x.type}* {place}"))
+
+    def preamble(self) -> list[str]:
+        """The instructions that put those constants on the stack."""
+        stacked = self.stacked.items()
+        return [f"{at} = alloca {x.type}\nstore {x}, {x.type}* {at}" for x, at in stacked]
+
     def lane(self, x: Value, k: int) -> Value:
         """One lane's number."""
         return x if x.lanes == 1 else Value(self.let(f"extractelement {x}, i32 {k}"), x.dtype)
@@ -140,7 +154,8 @@ class Assembler:
     def select(self, which: Value, yes: Value, no: Value) -> Value:
         """``yes`` where ``which`` is true."""
         which, yes, no = self.alike(which, yes, no)
-        return yes.like(self.let(f"select {which}, {yes}, {no}"))
+        no_branch = ", !unpredictable !{}" * (which.lanes == 1)
+        return yes.like(self.let(f"select {which}, {yes}, {no}{no_branch}"))
 
     def any(self, x: Value) -> Value:
         """Whether it is true in some lane."""
@@ -168,6 +183,8 @@ class Assembler:
             order = "" if op in ("eq", "ne") else "s" if a.dtype[0] == "i" else "u"
             how = f"fcmp {'u' if op == 'ne' else 'o'}{op}" if real else f"icmp {order}{op}"
             return Value(self.let(f"{how} {a}, {b.text}"), "bool", a.lanes)
+        if real and op in ("add", "sub", "mul"):
+            a, b = self.operand(a), self.operand(b)
         how = _ARITHMETIC[op].split()["fiu".index(a.dtype[0])] if op in _ARITHMETIC else op
         return a.like(self.let(f"{how}{' contract' * (real and fuses)} {a}, {b.text}"))
 
@@ -228,7 +245,9 @@ class Assembler:
         offset = Value(offset.first, INDEX) if offset.first else offset
         address = self._address(memory, offset, x.dtype, x.lanes)
         if offset.lanes == 1:
-            self.lines.append(f"store {x}, {address}, align 1")
+            # Unless it is volatile, LLVM may mask the store, which is very slow on AMD's AVX2.
+            volatile = "volatile " * (x.lanes > 1 and not self.avx512)
+            self.lines.append(f"store {volatile}{x}, {address}, align 1")
         else:
             name = f"llvm.masked.scatter.{_suffix(x)}.v{x.lanes}p0{_suffix(x._replace(lanes=1))}"
             self.call(name, "void", x, address, "i32 1", self.spread(constant(1, "bool"), x.lanes))

@@ -34,14 +34,16 @@ def sort(code: Assembler, memory: str, count: Value, n: Value, columns: int, lan
     p, q, r, d = rounds.values
     rounds.test(do("gt", p, ZERO))
 
-    start, gap, end = do("mul", do("mul", run, n), stride), do("mul", d, stride), do("sub", n, d)
-    pairs = code.loop([r])  # each i with i & p == r, against i + d
-    (i,) = pairs.values
+    # Each i with i & p == r, against i + d. The k-th is found from k, so that no turn waits.
+    start, gap = do("mul", do("add", do("mul", run, n), r), stride), do("mul", d, stride)
+    end, high_bits = do("sub", do("sub", n, d), r), do("sub", ZERO, p)
+    pairs = code.loop([ZERO])
+    (k,) = pairs.values
+    i = do("add", k, do("and", k, high_bits))
     pairs.test(do("lt", i, end))
     at = do("add", start, do("mul", i, stride))
     _exchange(code, memory, [at, do("add", at, gap)], columns, lanes)
-    following = do("add", i, ONE)
-    pairs.close([do("add", following, do("and", do("xor", following, r), p))])
+    pairs.close([do("add", k, ONE)])
 
     merged, half = do("eq", q, p), do("lshr", p, ONE)
     options = (half, p), (top, do("lshr", q, ONE)), (ZERO, p), (half, do("sub", q, p))
