@@ -8,7 +8,7 @@ import math
 import re
 import weakref
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -33,11 +33,17 @@ class Traced(NamedTuple):
 _seen: "weakref.WeakKeyDictionary[Any, Traced]" = weakref.WeakKeyDictionary()
 
 
+@lru_cache(maxsize=1024, typed=True)
+def _type(kind: Any) -> str:
+    """The name of a dtype or of an abstract value, which is slow to make."""
+    return str(kind) if isinstance(kind, np.dtype) else kind.str_short()
+
+
 def _constant(value: Any) -> str:
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
     array = np.asarray(value)
-    return f"{array.dtype}{array.shape}{hashlib.sha256(array.tobytes()).hexdigest()}"
+    return f"{_type(array.dtype)}{array.shape}{hashlib.sha256(array.tobytes()).hexdigest()}"
 
 
 def _parameter(value: Any, inner: list[Traced]) -> str:
@@ -53,6 +59,13 @@ def _parameter(value: Any, inner: list[Traced]) -> str:
     return re.sub(r"0x[0-9a-f]+", "", str(value))
 
 
+def _other_platforms(equation: Any) -> list[int]:
+    """The branches that XLA will drop here, counted back from the last."""
+    every, here = equation.params.get("branches_platforms") or (), jax.default_backend
+    taken = next((k for k, names in enumerate(every) if names is None or here() in names), None)
+    return [k - len(every) for k in range(len(every)) if k != taken]
+
+
 def describe(program: Any) -> Traced:
     """Walk a jaxpr and the jaxprs inside it."""
     if program in _seen:
@@ -64,7 +77,7 @@ def describe(program: Any) -> Traced:
     def name(variable: Any) -> str:
         if hasattr(variable, "val"):
             return _constant(variable.val)
-        return f"{number.setdefault(variable, len(number))}:{variable.aval.str_short()}"
+        return f"{number.setdefault(variable, len(number))}:{_type(variable.aval)}"
 
     def words() -> Iterator[str]:
         yield from map(_constant, getattr(program, "consts", ()))
@@ -74,6 +87,8 @@ def describe(program: Any) -> Traced:
             yield from map(name, [*equation.invars, *equation.outvars])
             for key, value in sorted(equation.params.items()):
                 yield "" if key == "name" else _parameter(value, inner)
+            for k in _other_platforms(equation):
+                inner[k] = inner[k]._replace(elements=1)
         yield from map(name, jaxpr.outvars)
 
     digest = hashlib.sha256(" ".join(words()).encode()).hexdigest()

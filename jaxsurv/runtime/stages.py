@@ -20,7 +20,7 @@ from jaxsurv.runtime.equations import is_literal
 from jaxsurv.runtime.fingerprint import describe
 from jaxsurv.runtime.splitting import Piece, split
 
-_ELEMENTS_AT_ONCE = 1 << 19  # in an array that passes between stages
+_ELEMENTS_AT_ONCE = 1 << 20  # in an array that passes between stages
 _TYPICAL_STUDY = 10_000  # replicates, for weighing compiling against running
 
 

@@ -23,6 +23,7 @@ from jaxsurv.simulation.diagnosis import diagnosed
 from jaxsurv.simulation.outputs import entry_names, reduce_unit, split_outputs
 
 _lock = threading.Lock()
+_elements: dict[str, int] = {}  # by a trial's digest
 
 
 def is_float(leaf: Any) -> bool:
@@ -90,10 +91,14 @@ class Program:
             self._refusal = against_lanes()
             if traced.calls_python or self._jaxpr.effects:
                 self._refusal = "the trial has a side effect, such as a callback"
-            if self._refusal:  # XLA holds the estimators' own arrays too
-                traced = describe(self._trace()[0])
-        self.elements = traced.elements
-        self.plan = make_plan(traced.elements, settings.chunk_size, count=settings.replicates)
+            self.elements = self._elements_in_xla() if self._refusal else traced.elements
+        self.plan = make_plan(self.elements, settings.chunk_size, count=settings.replicates)
+
+    def _elements_in_xla(self) -> int:
+        """XLA holds the estimators' own arrays too. Tracing those is slow, so is done once."""
+        if self.digest not in _elements:
+            _elements[self.digest] = describe(self._trace()[0]).elements
+        return _elements[self.digest]
 
     @contextmanager
     def _context(self) -> Iterator[None]:
