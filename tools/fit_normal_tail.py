@@ -1,4 +1,4 @@
-"""Derive the two approximations to the normal tail in ``jaxsurv/core/special.py``."""
+"""Derive the two approximations to the normal tail in ``jaxsurv/core/numerics/special.py``."""
 
 import mpmath as mp
 
@@ -10,19 +10,31 @@ def excess(a: mp.mpf) -> mp.mpf:
     return mp.npdf(a) / mp.ncdf(-a) - a
 
 
-def fit_root(terms: int = 18) -> None:
-    """(2 (1 - Phi(a)))^(-1/32) as a polynomial, by least squares on the absolute error in Phi."""
+def fit_root(top_degree: int = 6, bottom_degree: int = 9) -> None:
+    """(2 (1 - Phi(a)))^(1/8), by Sanathanan and Koerner's iteration on the error in Phi."""
     nodes = [4.25 * (1 - mp.cos(mp.pi * (i + 0.5) / 200)) for i in range(200)]
-    roots = [(2 * mp.ncdf(-a)) ** (-mp.mpf(1) / 32) for a in nodes]
-    weights = [root**-33 + mp.mpf(10) ** -9 for root in roots]
-    pairs = list(zip(nodes, weights, strict=True))
-    design = mp.matrix([[w * a**k for k in range(1, terms)] for a, w in pairs])
-    right = mp.matrix([w * (root - 1) for root, w in zip(roots, weights, strict=True)])
-    series = [1, *mp.lu_solve(design.T * design, design.T * right)]
-    check = [mp.mpf(i) / 100 for i in range(851)]
-    error = max(abs(mp.polyval(series[::-1], a) ** -32 / 2 - mp.ncdf(-a)) for a in check)
-    print("_TAIL_ROOT =", tuple(float(c) for c in series))
+    roots = [mp.root(2 * mp.ncdf(-a), 8) for a in nodes]
+    bottom = [1]
+    for _ in range(8):
+        rows, right = [], []
+        for a, root in zip(nodes, roots, strict=True):
+            w = (root**7 + mp.mpf(10) ** -9) / mp.polyval(bottom[::-1], a)
+            rows.append(
+                [w * a**k for k in range(1, top_degree + 1)]
+                + [-w * root * a**k for k in range(1, bottom_degree + 1)]
+            )
+            right.append(w * (root - 1))
+        design = mp.matrix(rows)
+        solution = list(mp.lu_solve(design.T * design, design.T * mp.matrix(right)))
+        top, bottom = [1, *solution[:top_degree]], [1, *solution[top_degree:]]
+    error = max(
+        abs((mp.polyval(top[::-1], a) / mp.polyval(bottom[::-1], a)) ** 8 / 2 - mp.ncdf(-a))
+        for a in mp.linspace(0, 8.5, 851)
+    )
+    print("_ROOT_TOP =", tuple(float(c) for c in top))
+    print("_ROOT_BOTTOM =", tuple(float(c) for c in bottom))
     print("# largest absolute error:", mp.nstr(error, 3))
+    print("# poles:", mp.nstr(mp.polyroots(bottom[::-1]), 3))
 
 
 def fit_excess() -> None:

@@ -9,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsurv.analysis.failures import failure_counts, warn_of_failures
+from jaxsurv.analysis.ordering import argsort
 from jaxsurv.core.estimate import Estimate
 from jaxsurv.core.leave_one_out import jackknife
 from jaxsurv.core.numerics.newton import Status
 from jaxsurv.errors import ConvergenceWarning, InputError, one_of
 from jaxsurv.formulas.batch_arrays import event_codes, label_codes
 from jaxsurv.formulas.decimals import as_typed
+from jaxsurv.runtime.backends import xla_on_a_cpu
 from jaxsurv.runtime.mapping import map_replicates
 from jaxsurv.storage.first_pickles import former_names
 from jaxsurv.storage.pickles import pickled
@@ -86,17 +88,23 @@ def run_batch(
     shared: Any,
     rows: Rows,
     running: dict[str, Any],
+    takes_order: bool = False,
 ) -> Any:
-    """Apply ``function(shared, row, **static)`` to each data set of ``batch_arrays``."""
+    """Apply ``function(shared, row, **static)`` to each data set of ``batch_arrays``.
+
+    With ``takes_order``, the row may also hold the ``order`` of its times.
+    """
     for name in running:
         one_of("argument", name, ["precision", "chunk_size", "executor", "progress"])
     one_of("precision", precision := running.get("precision", "float64"), ["float64", "float32"])
+    sorts = takes_order and xla_on_a_cpu() and not {"entry", "strata"} & set(rows)
 
     def unit(start: int, stop: int) -> Rows:
         part = {name: values[start:stop] for name, values in rows.items()}
         whole = {name: part.pop(name).astype(np.int32, copy=False) for name in _LABELS & set(part)}
         whole |= {"event": event_codes(part.pop("event"), start)} if "event" in part else {}
         part = {name: values.astype(precision, copy=False) for name, values in part.items()}
+        whole |= {"order": argsort(part["time"]).astype(np.int32)} if sorts else {}
         return {**part, **whole}
 
     replicates, n = rows["time"].shape

@@ -1,4 +1,4 @@
-"""Sort one data set on the host, where NumPy is faster than compiled code with a single lane."""
+"""Sort on the host, where NumPy is faster than XLA, and than compiled code with a single lane."""
 
 import numpy as np
 
@@ -6,13 +6,16 @@ from jaxsurv.core.nonparametric.risk_sets import distinct_from_previous, tie_wid
 from jaxsurv.core.numerics.scans import PACKED_ROWS, packed
 
 
-def _argsort(time: np.ndarray) -> np.ndarray:
-    room = 1 << (len(time) - 1).bit_length()
-    keys = packed(np.ascontiguousarray(time, float), np.arange(len(time)), room)
+def argsort(time: np.ndarray) -> np.ndarray:
+    """Along the last axis. It is exact but for times that count as tied."""
+    room = 1 << (time.shape[-1] - 1).bit_length()
+    keys = packed(np.ascontiguousarray(time, float), np.arange(time.shape[-1]), room)
     keys.sort()
     keys &= room - 1
-    # With more rows than this, times that are not tied can still be out of order.
-    return keys if room <= PACKED_ROWS else keys[np.argsort(time[keys], kind="stable")]
+    if room <= PACKED_ROWS:  # with more rows, times that are not tied can still be out of order
+        return keys
+    again = np.argsort(np.take_along_axis(time, keys, -1), kind="stable")
+    return np.take_along_axis(keys, again, -1)
 
 
 def time_order(
@@ -21,7 +24,7 @@ def time_order(
     """The ``order`` that core functions take."""
     if entry is not None:
         time, strata = np.concatenate([time, entry]), None if strata is None else np.tile(strata, 2)
-    order = _argsort(time)
+    order = argsort(time)
     if strata is not None:
         order = order[np.argsort(strata[order], kind="stable")]
     return order.astype(np.int32)

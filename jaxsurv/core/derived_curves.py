@@ -15,8 +15,9 @@ from jax import Array
 from jaxsurv.core.nonparametric.kaplan_meier import step_values
 from jaxsurv.core.nonparametric.risk_sets import tie_width
 from jaxsurv.core.numerics.linalg import combine, matmul
+from jaxsurv.core.numerics.running_sums import running_sum
 from jaxsurv.core.numerics.scaling import Units, working_covariates
-from jaxsurv.core.numerics.scans import running_sum, shifted, take
+from jaxsurv.core.numerics.scans import shifted, take
 from jaxsurv.core.parametric.family import Family, to_clock
 from jaxsurv.core.parametric.likelihood import constrain, scalars
 from jaxsurv.core.parametric.prediction import finite_clock

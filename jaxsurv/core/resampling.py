@@ -10,7 +10,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsurv.core.arguments import two_sided_z
-from jaxsurv.core.numerics.scans import running_sum, take
+from jaxsurv.core.numerics.running_sums import running_sum
+from jaxsurv.core.numerics.scans import take
 from jaxsurv.core.numerics.special import as_float
 from jaxsurv.errors import InputError
 from jaxsurv.storage.pickles import pickled

@@ -183,5 +183,7 @@ def _length(result: Result, *, dim: Any) -> Array:
 
 @rule("platform_index")
 def _platform(result: Result, *, platforms: Any) -> Array:
-    branch = next(i for i, names in enumerate(platforms) if names is None or "cpu" in names)
-    return tabulate(result.graph, (), lambda _: result.graph.const(branch, result.dtype))
+    """The branch for "lanes" if there is one, and otherwise the one that a CPU takes."""
+    own = [i for i, names in enumerate(platforms) if names and "lanes" in names]
+    branch, *_ = own + [i for i, names in enumerate(platforms) if names is None or "cpu" in names]
+    return tabulate(result.graph, (), lambda at: result.graph.const(branch, result.dtype))

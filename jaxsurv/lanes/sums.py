@@ -92,9 +92,11 @@ for _name, _op in {"sum": "add", "prod": "mul", "max": "max", "min": "min"}.item
     rule(f"cum{_name}")(partial(_cumulative, _op))
 
 
-@rule("segmented_cumsum")
-def _segmented(_: Result, x: Array, labels: Array, *, reverse: bool) -> Array:
+@rule("running_sum")
+def _segmented(result: Result, x: Array, labels: Array | None = None, *, reverse: bool) -> Array:
     """Along the last axis, starting again wherever the labels change."""
+    if labels is None:
+        return _cumulative("add", result, x, axis=len(x.shape) - 1, reverse=reverse)
 
     def restarts(at: Place) -> Node:
         return labels.at(at).ne(labels.at((*at[:-1], at[-1] + (1 if reverse else -1))))

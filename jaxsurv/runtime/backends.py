@@ -33,6 +33,11 @@ def against_lanes() -> str | None:
     return None
 
 
+def xla_on_a_cpu() -> bool:
+    """Whether everything runs that way, so that NumPy is the quicker at sorting."""
+    return against_lanes() is not None and jax.default_backend() == "cpu"
+
+
 def in_words(choice: lanes.Kernel | str) -> str:
     """The back end, from its code or from the reason for XLA."""
     return f"XLA, because {choice}" if isinstance(choice, str) else "lanes"

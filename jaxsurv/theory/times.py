@@ -14,7 +14,7 @@ from jax import Array, lax
 from numpy.polynomial import legendre
 
 from jaxsurv.core.numerics.linalg import matmul
-from jaxsurv.core.numerics.scans import running_sum
+from jaxsurv.core.numerics.running_sums import running_sum
 from jaxsurv.theory.setting import Setting, require_few_kinks
 
 _NODES, _WEIGHTS = legendre.leggauss(10)

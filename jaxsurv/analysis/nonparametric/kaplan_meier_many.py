@@ -59,4 +59,4 @@ def kaplan_meier_many(
     rows = batch_arrays(time, event=event, weights=weights, entry=entry)
     if times is not None:
         rows, times = at_times(rows, times, running)
-    return reported(Curves(*run_batch(_curve, {}, times, rows, running)))
+    return reported(Curves(*run_batch(_curve, {}, times, rows, running, takes_order=True)))

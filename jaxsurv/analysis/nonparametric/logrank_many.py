@@ -58,7 +58,5 @@ def logrank_many(
     """R log-rank tests. Groups are in sorted order. See ``fit_many`` and ``logrank``."""
     codes = label_codes(np.asarray(group), "group")
     rows = batch_arrays(time, event=event, group=codes, strata=label_codes(strata), entry=entry)
-    results = run_batch(
-        _test, {"groups": count_of_groups(codes)}, exponents(rho, gamma), rows, running
-    )
-    return reported(Tests(*results))
+    static, weighting = {"groups": count_of_groups(codes)}, exponents(rho, gamma)
+    return reported(Tests(*run_batch(_test, static, weighting, rows, running, takes_order=True)))

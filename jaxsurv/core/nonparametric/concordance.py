@@ -16,7 +16,9 @@ from jaxsurv.core.nonparametric.risk_sets import (
     sort_order,
     tie_width,
 )
-from jaxsurv.core.numerics.scans import running_sum, shifted, take
+from jaxsurv.core.numerics.pairs import sum_over_rows
+from jaxsurv.core.numerics.running_sums import running_sum
+from jaxsurv.core.numerics.scans import shifted, take
 from jaxsurv.core.numerics.special import as_float
 from jaxsurv.core.routines import routine
 from jaxsurv.errors import InputError, one_of
@@ -44,9 +46,13 @@ def _among_smaller_keys(key: Array, value: Array, weight: Array) -> tuple[Array,
     """
     n = key.shape[0]
     if n <= _ALL_PAIRS:
-        counted = jnp.where(key[None, :] < key[:, None], weight[None, :], 0.0)
-        lower, equal = value[None, :] < value[:, None], value[None, :] == value[:, None]
-        return tuple(jnp.sum(jnp.where(a, counted, 0.0), axis=1) for a in (lower, equal, True))  # type: ignore
+
+        def compare(their_key: Array, theirs: Array, their_weight: Array) -> tuple[Array, ...]:
+            counted = jnp.where(their_key < key, their_weight, 0.0)
+            lower, equal = (jnp.where(a, counted, 0.0) for a in (theirs < value, theirs == value))
+            return lower, equal, counted
+
+        return sum_over_rows(compare, key, value, weight, group=10)
 
     def prefix(values: Array) -> Array:
         return jnp.pad(running_sum(values), (1, 0))

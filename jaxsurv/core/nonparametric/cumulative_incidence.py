@@ -11,7 +11,8 @@ from jaxsurv.core.nonparametric.kaplan_meier import checked_weights, curve_at_sl
 from jaxsurv.core.nonparametric.risk_sets import find_slots, ratio, tally
 from jaxsurv.core.nonparametric.robust import robust_variance
 from jaxsurv.core.numerics.newton import Status
-from jaxsurv.core.numerics.scans import running_sum, shifted, take
+from jaxsurv.core.numerics.running_sums import running_sum
+from jaxsurv.core.numerics.scans import shifted, take
 from jaxsurv.core.numerics.special import as_float
 from jaxsurv.core.routines import routine
 from jaxsurv.storage.pickles import pickled

@@ -9,7 +9,7 @@ from jaxsurv.core.nonparametric.cumulative_incidence import own_and_other
 from jaxsurv.core.nonparametric.logrank import RankTest, chi_square_test, group_labels
 from jaxsurv.core.nonparametric.risk_sets import ratio, sort_order, tally_by_row
 from jaxsurv.core.numerics.linalg import gram
-from jaxsurv.core.numerics.scans import running_sum
+from jaxsurv.core.numerics.running_sums import running_sum
 from jaxsurv.core.numerics.special import as_float
 from jaxsurv.core.routines import routine
 

@@ -21,7 +21,8 @@ from jaxsurv.core.nonparametric.kaplan_meier import (
 )
 from jaxsurv.core.nonparametric.risk_sets import Slots, find_slots, ratio
 from jaxsurv.core.nonparametric.smoothing import curve_bandwidth, negligible, smooth
-from jaxsurv.core.numerics.scans import running_sum, shifted, take
+from jaxsurv.core.numerics.running_sums import running_sum
+from jaxsurv.core.numerics.scans import shifted, take
 from jaxsurv.core.numerics.special import as_float
 from jaxsurv.core.routines import routine
 from jaxsurv.errors import one_of

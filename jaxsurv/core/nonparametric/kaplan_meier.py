@@ -10,7 +10,8 @@ from jaxsurv.core.arguments import labels_per_row, per_row
 from jaxsurv.core.nonparametric.risk_sets import Slots, find_slots, ratio, tally, tie_width, usable
 from jaxsurv.core.nonparametric.robust import robust_variance
 from jaxsurv.core.numerics.newton import Status
-from jaxsurv.core.numerics.scans import count_until, running_sum, shifted, take
+from jaxsurv.core.numerics.running_sums import running_sum
+from jaxsurv.core.numerics.scans import count_until, shifted, take
 from jaxsurv.core.numerics.special import as_float
 from jaxsurv.core.routines import routine
 from jaxsurv.errors import InputError

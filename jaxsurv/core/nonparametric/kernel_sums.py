@@ -6,15 +6,17 @@ for the Gaussian. Time and memory are then linear, apart from the binary searche
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from numpy.polynomial import Polynomial
+from numpy.polynomial import HermiteE, Polynomial
 
-from jaxsurv.core.numerics.scans import running_sum, take
-from jaxsurv.core.numerics.special import LOG_SQRT_2PI, normal_cdf
+from jaxsurv.core.numerics.pairs import sum_over_rows
+from jaxsurv.core.numerics.running_sums import running_sum
+from jaxsurv.core.numerics.special import LOG_SQRT_2PI, horner, normal_cdf
 
 _PAIRS = 1 << 19
 _GAUSSIAN_TERMS = 30
@@ -54,20 +56,21 @@ def _piece(coefficients: tuple[float, ...], order: int) -> Polynomial:
     return polynomial.integ(lbnd=-1) if order < 0 else polynomial.deriv(order)
 
 
-def _evaluate(polynomial: Polynomial, u: Array) -> Array:
-    value = jnp.full_like(u, polynomial.coef[-1])
-    for coefficient in polynomial.coef[-2::-1]:
-        value = value * u + float(coefficient) if coefficient else value * u
-    return value
-
-
-def _value(u: Array, kernel: Kernel, order: int) -> Array:
+def _term(at: Array, h: Array, kernel: Kernel, order: int, point: Array, weight: Array) -> Array:
+    u = (at - point) * (1 / h)
     if kernel.polynomial is None:
-        return _gaussian_derivatives(u, order, 1)[0]
+        return weight * _gaussian_derivatives(u, order, 1)[0]
     piece = _piece(kernel.polynomial, order)
     if order < 0:
-        return _evaluate(piece, jnp.clip(u, -1.0, 1.0))
-    return jnp.where(jnp.abs(u) <= 1, _evaluate(piece, u), 0.0)
+        return weight * horner(piece.coef, jnp.clip(u, -1.0, 1.0))
+    if order == 0 and piece(1) == 0:  # and is negative beyond
+        return (weight * kernel.peak) * jnp.maximum(horner((piece / kernel.peak).coef, u), 0.0)
+    return weight * jnp.where(jnp.abs(u) <= 1, horner(piece.coef, u), 0.0)
+
+
+def takes_every_pair(at: Array, points: Array) -> bool:
+    """Whether a problem is small."""
+    return at.shape[0] * points.shape[0] <= _PAIRS
 
 
 def _by_boxes(at: Array, points: Array, mass: Array, h: Array, kernel: Kernel, order: int) -> Array:
@@ -85,7 +88,7 @@ def _by_boxes(at: Array, points: Array, mass: Array, h: Array, kernel: Kernel, o
             slopes = _gaussian_derivatives(u, order, terms)
         else:
             piece = _piece(kernel.polynomial, order)
-            slopes = [_evaluate(piece.deriv(k), u) for k in range(terms)]
+            slopes = [horner(piece.deriv(k).coef, u) for k in range(terms)]
         inside = moments[high] - moments[low]
         return sum((slope * inside[:, k] for k, slope in enumerate(slopes)), jnp.zeros_like(t))
 
@@ -113,9 +116,8 @@ def kernel_sum(at: Array, points: Array, mass: Array, h: Array, kernel: str, ord
     """
     finite = jnp.isfinite(points)
     points = jnp.where(finite, points, jnp.max(jnp.where(finite, points, -jnp.inf)))
-    if at.shape[0] * points.shape[0] <= _PAIRS:
-        distances = (at[:, None] - points[None, :]) * (1 / h)
-        return jnp.sum(mass[None, :] * _value(distances, KERNELS[kernel], order), axis=1)
+    if takes_every_pair(at, points):
+        return sum_over_rows(partial(_term, at, h, KERNELS[kernel], order), points, mass, group=5)
     in_order = jnp.all(points[1:] >= points[:-1])
     points, mass = lax.cond(
         in_order, lambda *a: a, lambda *a: lax.sort(a, num_keys=1), points, mass
@@ -125,12 +127,18 @@ def kernel_sum(at: Array, points: Array, mass: Array, h: Array, kernel: str, ord
 
 def pair_sum(points: Array, mass: Array, h: Array, order: int) -> Array:
     """The sum over all i and j of mass_i mass_j phi^(order)((y_i - y_j)/h), for an even order."""
-    n = points.shape[0]
-    if n * n > _PAIRS:
+    if not takes_every_pair(points, points):
         return jnp.sum(mass * kernel_sum(points, points, mass, h, "gaussian", order))
     # Each pair once: i with i + k around a circle, for k up to n/2.
-    scaled, shifts = points / h, np.arange(n // 2 + 1)
-    partners = jnp.arange(n)[None, :] + shifts[:, None]
-    other, theirs = (take(jnp.tile(a, 2), partners) for a in (scaled, mass))
-    terms = mass[None, :] * theirs * _gaussian_derivatives(scaled[None, :] - other, order, 1)[0]
-    return jnp.sum(np.where(2 * shifts % n == 0, 1, 2).astype(mass.dtype) * jnp.sum(terms, axis=1))
+    n, scaled = points.shape[0], points / (h * math.sqrt(2))
+    shifts, circle = np.arange(n // 2 + 1), (jnp.tile(scaled, 2), jnp.tile(mass, 2))
+    hermite = HermiteE.basis(order).convert(kind=Polynomial).coef[::2]
+    coefficients = [c * 2**k * KERNELS["gaussian"].peak for k, c in enumerate(hermite)]
+
+    def term(shift: Array, copies: Array) -> Array:
+        other, theirs = (lax.dynamic_slice_in_dim(a, shift, n) for a in circle)
+        half_square = (scaled - other) ** 2
+        return copies * theirs * horner(coefficients, half_square) * jnp.exp(-half_square)
+
+    copies = jnp.asarray(np.where(2 * shifts % n == 0, 1, 2), mass.dtype)
+    return jnp.sum(mass * sum_over_rows(term, jnp.asarray(shifts), copies, group=2))

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from jaxsurv.core.arguments import per_row
 from jaxsurv.core.nonparametric.kaplan_meier import checked_weights
 from jaxsurv.core.nonparametric.risk_sets import ratio, tally_by_row
-from jaxsurv.core.numerics.scans import running_sum
+from jaxsurv.core.numerics.running_sums import running_sum
 from jaxsurv.core.numerics.special import as_float, chi_square_tail, normal_tail
 from jaxsurv.core.routines import routine
 from jaxsurv.errors import InputError
@@ -60,7 +60,8 @@ def _quadratic_form(difference: Array, variance: Array) -> tuple[Array, Array]:
         reduced = d - factor * d[k], v - factor[:, None] * v[k][None, :]
         return *reduced, statistic + ratio(d[k] ** 2, pivot), rank + (pivot > 0)
 
-    first, steps = (difference, variance, jnp.zeros_like(floor), jnp.int32(0)), len(variance) - 1
+    first = difference, variance, jnp.zeros_like(floor), jnp.zeros_like(floor, jnp.int32)
+    steps = len(variance) - 1
     return lax.fori_loop(0, steps, eliminate, first, unroll=steps < 3)[2:]  # type: ignore[no-any-return]
 
 

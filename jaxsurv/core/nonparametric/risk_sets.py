@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsurv.core.numerics.scans import argsort_times, running_sum, shifted, take
+from jaxsurv.core.numerics.running_sums import running_sum
+from jaxsurv.core.numerics.scans import argsort_times, shifted, take
 
 
 def tie_width(time: Any) -> Any:

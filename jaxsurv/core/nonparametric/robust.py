@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsurv.core.nonparametric.risk_sets import Slots
-from jaxsurv.core.numerics.scans import running_sum, take
+from jaxsurv.core.numerics.running_sums import running_sum
+from jaxsurv.core.numerics.scans import take
 
 
 def robust_variance(

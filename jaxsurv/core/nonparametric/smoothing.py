@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxsurv.core.nonparametric.kaplan_meier import ProductLimit
-from jaxsurv.core.nonparametric.kernel_sums import KERNELS, kernel_sum, pair_sum
+from jaxsurv.core.nonparametric.kernel_sums import KERNELS, kernel_sum, pair_sum, takes_every_pair
 from jaxsurv.core.nonparametric.risk_sets import ratio
 from jaxsurv.core.numerics.special import as_float, log
 from jaxsurv.core.routines import routine
@@ -92,7 +92,8 @@ def cross_validated_bandwidth(
         terms = log(jnp.where(others > negligible(time), others, 0.0)) - jnp.log(h)
         return jnp.sum(rows * jnp.where(rows > 0, terms, 0.0))
 
-    scores = lax.map(score, widths)
+    together = 4 if takes_every_pair(time, time) else None  # they share each pair's distance
+    scores = lax.map(score, widths, batch_size=together)
     best = jnp.where(jnp.max(scores) > -jnp.inf, widths[jnp.argmax(scores)], jnp.max(widths))
     return jnp.where(jnp.isnan(mass[0]), jnp.nan, best)
 

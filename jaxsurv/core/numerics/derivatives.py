@@ -107,13 +107,15 @@ def from_expansion(expand: Callable[[Array, Array], Any]) -> Callable[[Array, Ar
     return lambda a, b: value(*jnp.broadcast_arrays(a, b))
 
 
-def sum_over_blocks(function: Callable[[Any], Any], rows: Any) -> Any:
-    """Add ``function(block)`` over blocks of a pytree whose last axis runs over rows.
+def needs_blocks(n: Any) -> bool:
+    """Whether XLA must take n rows in parts that stay in cache. For lanes, n is symbolic."""
+    return not jax.export.is_symbolic_dim(n) and n > 4 * BLOCK
 
-    XLA needs the blocks to stay in cache. Lanes, for which n is symbolic, do not.
-    """
+
+def sum_over_blocks(function: Callable[[Any], Any], rows: Any) -> Any:
+    """Add ``function(block)`` over blocks of a pytree whose last axis runs over rows."""
     n = jax.tree.leaves(rows)[0].shape[-1]
-    if jax.export.is_symbolic_dim(n) or n <= 4 * BLOCK:
+    if not needs_blocks(n):
         return function(rows)
 
     def block(start: Array | int, size: int) -> Any:

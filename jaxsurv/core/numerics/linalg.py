@@ -30,7 +30,10 @@ def gram(x: Array, weight: Array) -> Array:
 
 def sandwich(bread: Array, meat: Array) -> Array:
     """bread meat bread'."""
-    return matmul(matmul(bread, meat), bread.T)
+    if meat.shape[0] > _SMALL:
+        return matmul(matmul(bread, meat), bread.T)
+    half = jnp.sum(bread[:, :, None] * meat[None, :, :], axis=1)  # XLA would call a library
+    return jnp.sum(half[:, None, :] * bread[None, :, :], axis=2)
 
 
 def definite_inverse(matrix: Array) -> tuple[Array, Array]:

@@ -29,13 +29,15 @@ _EXCESS_BOTTOM = (
     794064.7195779843, 192097.60276023293, 35328.596901434226, 4859.166922972867,
     479.20765488928885, 30.831489942639855, 1.0,
 )
-# (2 (1 - Phi(a)))^(-1/32) on [0, 8.5], which gives Phi to within 1e-13.
-_TAIL_ROOT = (
-    1.0, 0.024933892525563953, 0.01025803342424728, 0.0013860933701328431, -6.854884867633077e-05,
-    8.03072329395022e-06, 6.159695963397365e-06, -1.5813678239826544e-06, 5.633185308554362e-08,
-    1.0672929884079578e-07, -4.5873651238550507e-08, 1.1364952537663114e-08,
-    -1.959595048019207e-09, 2.4323776540602517e-10, -2.1414735375255225e-11,
-    1.2704305046053904e-12, -4.5502542865077514e-14, 7.420770863223881e-16,
+# (2 (1 - Phi(a)))^(1/8) on [0, 8.5] as such a ratio, which gives Phi to within 1e-13.
+_ROOT_TOP = (
+    1.0, 0.15078195687441562, 0.016689311663892287, -0.010130855043386735, 8.958054751088791e-05,
+    0.00010890767344737364, -5.66554648258374e-06,
+)
+_ROOT_BOTTOM = (
+    1.0, 0.25051752697453705, 0.07648996384516933, 0.006958664825162457, 0.0019831757313297648,
+    0.00016181419871030787, 1.2333658374980417e-05, 4.172002970422268e-06, -1.56835669526938e-07,
+    3.724267100998214e-08,
 )
 # fmt: on
 _ATANH_SERIES = tuple(2 / (2 * k + 1) for k in range(10))
@@ -55,6 +57,14 @@ def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
         paired = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)]
         terms, x = paired + terms[2 * len(paired) :], x * x
     return terms[0]
+
+
+def horner(coefficients: Any, x: Array) -> Array:
+    """The polynomial with these coefficients, lowest power first, in the fewest operations."""
+    value = jnp.full_like(x, coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        value = value * x + float(coefficient) if coefficient else value * x
+    return value
 
 
 def _log_normal_number(x: Array, x_minus_1: Array) -> Array:
@@ -214,7 +224,9 @@ def normal_hazard(z: ArrayLike) -> Array:
 
 def normal_cdf(z: Array) -> Array:
     """Phi(z) to an absolute error of 1e-13, with no exponential, for kernel sums."""
-    tail = 0.5 / _polynomial(_TAIL_ROOT, jnp.minimum(jnp.abs(z), 8.5)) ** 32
+    a = jnp.minimum(jnp.abs(z), 8.5)
+    bottom = horner(_ROOT_BOTTOM[::2], a * a) + a * horner(_ROOT_BOTTOM[1::2], a * a)
+    tail = 0.5 * (horner(_ROOT_TOP, a) / bottom) ** 8
     return jnp.where(z < 0, tail, 1 - tail)
 
 

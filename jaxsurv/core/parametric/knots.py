@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsurv.core.numerics.scans import argsort_times, count_until, running_sum, take
+from jaxsurv.core.numerics.running_sums import running_sum
+from jaxsurv.core.numerics.scans import argsort_times, count_until, take
 from jaxsurv.core.parametric.family import Family, made_from
 from jaxsurv.errors import InputError
 

@@ -31,6 +31,7 @@ from jaxsurv.core.estimate import (
     report,
 )
 from jaxsurv.core.nonparametric.risk_sets import usable
+from jaxsurv.core.numerics.derivatives import sum_over_blocks
 from jaxsurv.core.numerics.linalg import combine, gram, log_determinant, matmul
 from jaxsurv.core.numerics.newton import Expansion, Status, first_failure, maximise
 from jaxsurv.core.numerics.scaling import Units, center_and_spread, working_covariates
@@ -57,8 +58,13 @@ class Terms(NamedTuple):
     inverse: Array  # 1/D
     hazard: Array  # a death's addition to the baseline cumulative hazard, w/D
     share: Array  # w
-    means: Array  # of x under each death's denominator, as (p, n)
+    sums: Array  # of w exp(eta) x over each death's risk set, as (p, n)
     accumulate: Callable[[Array], Array]  # totals over the deaths for which each row was at risk
+
+    @property
+    def means(self) -> Array:
+        """The mean of x under each death's denominator."""
+        return self.sums * self.inverse[None, :]
 
 
 def terms(beta: Array, sets: RiskSets) -> Terms:
@@ -72,15 +78,15 @@ def terms(beta: Array, sets: RiskSets) -> Terms:
     share = jnp.where(sets.event, 1.0 if sets.share is None else sets.share, 0.0).astype(eta.dtype)
     penalty, hazard = jax.jvp(lambda d: share * log(d), (denominator,), (jnp.ones_like(eta),))
     value = jnp.sum(sets.death_weight() * eta - penalty)
-    inverse = 1 / denominator
-    means = sums(weighted[None, :] * sets.x) * inverse[None, :]
-    return Terms(value, risk, weighted, inverse, hazard, share, means, lambda v: transpose(v)[0])
+    inverse, of_x = 1 / denominator, sums(weighted[None, :] * sets.x)
+    return Terms(value, risk, weighted, inverse, hazard, share, of_x, lambda v: transpose(v)[0])
 
 
 def information(sets: RiskSets, at: Terms, factor: Array | float = 1.0) -> Array:
     """The sum over deaths of ``factor`` times the covariance of x in the risk set."""
     second_moment = gram(sets.x, at.weighted_risk * at.accumulate(factor * at.hazard))
-    matrix = second_moment - gram(at.means, factor * at.share)
+    rows = at.sums, at.inverse, factor * at.share
+    matrix = second_moment - sum_over_blocks(lambda a: gram(a[0] * a[1][None, :], a[2]), rows)
     # A covariate that never varies within a risk set leaves only rounding error.
     noise = 512 * jnp.finfo(matrix.dtype).eps * jnp.abs(jnp.diagonal(second_moment))
     varies = ~(jnp.abs(jnp.diagonal(matrix)) <= noise)

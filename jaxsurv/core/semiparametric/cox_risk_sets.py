@@ -5,6 +5,7 @@ Efron's rule first gives each of several tied deaths their mean score, so that t
 equal part at each of them. Breslow's gives their whole score to the last.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -12,7 +13,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsurv.core.nonparametric.risk_sets import group_index, opens_group, sort_order
-from jaxsurv.core.numerics.scans import argsort_times, running_sum, shifted, take
+from jaxsurv.core.numerics.derivatives import needs_blocks
+from jaxsurv.core.numerics.running_sums import running_sum
+from jaxsurv.core.numerics.scans import argsort_times, shifted, take
 from jaxsurv.core.semiparametric.interval_sums import covering_sums
 from jaxsurv.core.semiparametric.subdistribution import Carried, still_at_risk
 
@@ -52,11 +55,13 @@ def _deaths_first(time: Array, event: Array, strata: Array | None) -> Array:
     group = group_index(take(time, order), None if strata is None else take(strata, order))
     key = 2 * group + (~take(event, order)).astype(jnp.int32)
 
-    def again() -> Array:
+    def again(state: tuple[Array, Array]) -> tuple[Array, Array]:
         exact = time.dtype == jnp.float64
-        return take(order, argsort_times(key.astype(time.dtype)) if exact else jnp.argsort(key))
+        moves = argsort_times(key.astype(time.dtype)) if exact else jnp.argsort(key)
+        return jnp.zeros_like(state[0]), take(state[1], moves)
 
-    return lax.cond(jnp.any(key < shifted(key, 0)), again, lambda: order)
+    # Under vmap a cond would always sort again. This loop does so only if some replicate needs it.
+    return lax.while_loop(lambda state: state[0], again, (jnp.any(key < shifted(key, 0)), order))[1]
 
 
 def _ties(time: Array, event: Array, strata: Array | None, efron: bool) -> Ties:
@@ -100,9 +105,11 @@ def arrange(
         event = jnp.concatenate([event, jnp.zeros_like(event)])
         x, offset, strata = jax.tree.map(lambda a: jnp.concatenate([a, a], -1), (x, offset, strata))
     order = _deaths_first(time, event, strata) if order is None else order
-    time, x, weight, offset, strata, event = jax.tree.map(
-        lambda a: take(a, order), (time, x, weight, offset, strata, event)
+    ordered = partial(take, index=order)
+    time, weight, offset, strata, event = jax.tree.map(
+        ordered, (time, weight, offset, strata, event)
     )
+    x = lax.map(ordered, x) if needs_blocks(order.shape[0]) else ordered(x)
     ties = _ties(time, event, strata, efron) if tied else None
     entered = None
     if entry is not None:

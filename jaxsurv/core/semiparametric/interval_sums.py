@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsurv.core.numerics.scans import running_sum
+from jaxsurv.core.numerics.running_sums import running_sum
 
 
 def covering_sums(values: Array, first: Array, last: Array) -> Array:

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsurv.core.nonparametric.risk_sets import group_index, opens_group, ratio
-from jaxsurv.core.numerics.scans import running_sum, shifted
+from jaxsurv.core.numerics.running_sums import running_sum
+from jaxsurv.core.numerics.scans import shifted
 
 
 class Carried(NamedTuple):
