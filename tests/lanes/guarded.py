@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 import jaxsurv as js
-from jaxsurv.core.numerics.scans import running_sum
+from jaxsurv.core.numerics.running_sums import running_sum
 from jaxsurv.lanes import graph, kernel as kernels, writer
 from tests.lanes import programs
 from tests.lanes.support import TARGETS, kernel

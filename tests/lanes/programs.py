@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxsurv.core.numerics.scans import running_sum
+from jaxsurv.core.numerics.pairs import sum_over_rows
+from jaxsurv.core.numerics.running_sums import running_sum
 
 SHAPES = [(1, 1), (3, 5), (2, 17), (19, 3), (18, 18), (17, 23)]
 WILD = [-1, -3, 99, 2**31 - 1, -(2**31), 2**62, -(2**63), 2**63 - 1]
@@ -57,6 +58,8 @@ def running_totals(x, v, i):
         [[f(x, 0), f(x, 1, True), f(v), f(i % 4, 0, True)] for f in scans],
         (both, jnp.sum(both * jnp.cumsum(v)), jnp.cumsum(both)[::-1] + v),
         [running_sum(a, reverse=back, segments=labels) for a in (x, v) for back in (False, True)],
+        (running_sum(x), running_sum(v, reverse=True), running_sum(i % 4)),
+        sum_over_rows(lambda a, w: w * jnp.abs(v - a) * -1.0, v, x[0], group=3),
     )
 
 

@@ -98,6 +98,15 @@ def test_a_lane_does_not_run_the_loop_of_a_branch_that_it_did_not_take():
     assert kernel(function, [steps])(4, [steps], ())[0].tolist() == [10, -1, 0, 12]
 
 
+def test_lanes_take_their_own_branch_or_else_a_cpus():
+    def function(a):
+        others = {"cuda": lambda a: a + 1, "cpu": lambda a: a + 2, "default": lambda a: a + 3}
+        own = lax.platform_dependent(a, **others, lanes=lambda a: a + 4)
+        return jnp.stack([own, lax.platform_dependent(a, **others)])
+
+    assert kernel(function, [np.zeros(1)])(1, [np.zeros(1)], ())[0].tolist() == [[4, 2]]
+
+
 def test_float32_sums_do_not_lose_their_small_terms():
     v = np.full((1, 300_000), 0.1, "float32")
     close(kernel(jnp.sum, [v])(1, [v], ())[0], [30_000], 1e-7)

@@ -13,6 +13,7 @@ import jaxsurv as js
 from jaxsurv import core
 from jaxsurv.core.nonparametric.imputation import METHODS
 from jaxsurv.core.parametric.family import BUILT_IN
+from jaxsurv.core.routines import outliner
 from jaxsurv.lanes import machine
 from jaxsurv.runtime import backends
 from jaxsurv.runtime.mapping import map_replicates
@@ -187,6 +188,36 @@ def test_both_back_ends_agree_on_every_processor(name, n, monkeypatch, routes, t
         for results in found:
             close(results[k], expected, 1e-9, 1e-12 * size)
     assert routes() == {"lanes", "XLA, because JAXSURV_BACKEND is xla"}
+
+
+@pytest.mark.filterwarnings("ignore::jaxsurv.errors.ConvergenceWarning")
+@pytest.mark.parametrize(("precision", "rtol"), [("float64", 1e-9), ("float32", 1e-4)])
+@pytest.mark.sampled(2)
+def test_batches_that_are_sorted_on_the_host_for_xla(precision, rtol, monkeypatch):
+    d = batch(37)
+
+    def results():
+        curves = js.kaplan_meier_many(d["time"], d["event"], precision=precision)
+        tests = js.logrank_many(d["time"], d["event"], d["group"], precision=precision)
+        return curves.status, curves.survival, curves.median, tests.status, tests.statistic
+
+    ours = results()
+    monkeypatch.setenv("JAXSURV_BACKEND", "xla")
+    for found, expected in zip(results(), ours, strict=True):
+        close(found, expected, rtol)
+
+
+def test_a_study_run_again_by_xla_does_not_trace_its_estimators_again(monkeypatch):
+    monkeypatch.setenv("JAXSURV_BACKEND", "xla")
+    inlined = []
+
+    def trial(key):
+        inlined.append(outliner.value is None)
+        return {"median": core.kaplan_meier(*js.sample(key, 19, js.Weibull(2))).quantile()}
+
+    first, second = (js.simulate(trial, None, 5).replicates for _ in range(2))
+    assert inlined == [False, True, False]
+    assert first.equals(second)
 
 
 def hard_trial(key, family):

@@ -113,6 +113,19 @@ def test_a_killed_dask_worker_changes_nothing(client, tmp_path):
 
 
 @pytest.mark.usefixtures("x64")
+def test_curves_and_rank_tests_run_under_a_users_shard_map():
+    def estimates(time):
+        event, index = time < 2, np.arange(len(time))
+        test = js.core.logrank(time, event, index % 2, strata=index % 3)
+        return js.core.kaplan_meier(time, event).at(1.0), test.statistic
+
+    times = np.random.default_rng(0).exponential(size=(2, 40))
+    mesh, split = jax.sharding.Mesh(jax.devices()[:1], ("r",)), jax.sharding.PartitionSpec("r")
+    sharded = jax.shard_map(jax.vmap(estimates), mesh=mesh, in_specs=split, out_specs=split)
+    close(jax.jit(sharded)(times), jax.vmap(estimates)(times), 1e-12)
+
+
+@pytest.mark.usefixtures("x64")
 def test_the_hot_path_lowers_for_cuda_with_no_callback():
     def trial(key, n):
         for_x, key = jax.random.split(key)
@@ -123,7 +136,8 @@ def test_the_hot_path_lowers_for_cuda_with_no_callback():
         fits["gamma"] = js.core.fit(time, event, family="gamma")
         tests = {
             "p": js.core.logrank(time, event, x[:, 0] > 0).p_value,
-            "y": js.core.impute(time, event),
+            "y": js.core.impute(time, event, "density_ratio"),
+            "c": js.core.concordance(time, event, x[:, 0]).estimate,
         }
         return {**tests, **{name: fit.cov_sandwich for name, fit in fits.items()}}
 

@@ -7,6 +7,8 @@ import pytest
 from jaxsurv import core
 from jaxsurv.core.numerics import scans, special
 from jaxsurv.core.numerics.linalg import definite_inverse
+from jaxsurv.core.numerics.pairs import sum_over_rows
+from jaxsurv.core.numerics.running_sums import running_sum
 from tests.support import close
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -76,12 +78,45 @@ def test_normal_cdf_for_kernel_sums():
 @pytest.mark.parametrize("n", [1, 33, 1001, 5 * 4096])
 def test_running_sums(n):
     x, segments = np.random.default_rng(n).normal(size=(2, n)), np.arange(n) // 7
-    close(jax.jit(scans.running_sum)(x), np.cumsum(x, axis=1), 0, 1e-10)
-    backwards = jax.jit(lambda x: scans.running_sum(x, reverse=True))(x)
+    close(jax.jit(running_sum)(x), np.cumsum(x, axis=1), 0, 1e-10)
+    backwards = jax.jit(lambda x: running_sum(x, reverse=True))(x)
     close(backwards, np.cumsum(x[:, ::-1], axis=1)[:, ::-1], 0, 1e-10)
     if n < 2000:
         expected = np.hstack([np.cumsum(x[:, segments == s], axis=1) for s in np.unique(segments)])
-        close(jax.jit(scans.running_sum)(x, segments=segments), expected, 0, 1e-12)
+        close(jax.jit(running_sum)(x, segments=segments), expected, 0, 1e-12)
+
+
+@pytest.mark.parametrize("n", [20, 100, 5 * 4096])
+@pytest.mark.parametrize("reverse", [False, True])
+def test_a_running_sum_is_finite_until_it_meets_a_value_that_is_not(n, reverse):
+    x = np.random.default_rng(n).normal(size=(4, n))
+    x[1:, n // 2] = np.inf, np.nan, 1e308
+    x[3, n // 2 + 1] = 1e308
+    step = -1 if reverse else 1
+    with np.errstate(over="ignore"):
+        expected = np.cumsum(x[:, ::step], axis=1)[:, ::step]
+    close(running_sum(x, reverse=reverse), expected, 1e-14, 1e-10)
+
+
+def test_running_sums_have_the_derivatives_of_a_triangular_matrix():
+    x, segments = np.arange(40.0), np.arange(40) // 3
+    for derivative in (jax.jacfwd, jax.jacrev):
+        close(derivative(running_sum)(x), np.tri(40), 0)
+        found = derivative(lambda x: running_sum(x, reverse=True, segments=segments))(x)
+        close(found, np.tri(40).T * (segments[:, None] == segments), 0)
+    close(running_sum(x, segments=np.arange(40)), x, 0)
+
+
+@pytest.mark.parametrize("n", [1, 5, 23])
+def test_a_sum_over_rows_and_its_gradient(n):
+    at, (y, weight) = np.linspace(0, 1, 7), np.random.default_rng(n).random((2, n))
+
+    def total(h):
+        return sum_over_rows(lambda a, w: w * jnp.exp(h * (at - a)), y, weight, group=5)
+
+    gaps = at[:, None] - y
+    close(jax.jit(total)(0.3), np.exp(0.3 * gaps) @ weight, 1e-14)
+    close(jax.jacrev(total)(0.3), (gaps * np.exp(0.3 * gaps)) @ weight, 1e-13, 1e-15)
 
 
 def test_packed_sort_orders_any_sign():
