@@ -65,7 +65,9 @@ def select(data: Any, names: Iterable[str], extras: Mapping[str, Any]) -> pd.Dat
             if not (given.index.is_unique and index.isin(given.index).all()):
                 raise InputError(f"The index of {name!r} does not match the data's. Pass an array.")
             given = given.reindex(index)
-        columns[name] = as_series(given, name, len(index)).array
+        column = as_series(given, name, len(index))
+        # pandas copies a NumPy array once, and its own kind of array twice.
+        columns[name] = column.to_numpy() if column.dtype == float else column.array
     if len(index) == 0:
         raise InputError("The data have no rows.")
     return pd.DataFrame(columns, index=index)

@@ -213,3 +213,16 @@ def test_fits_that_are_not_nested_are_refused():
     ]:
         with pytest.raises(js.InputError, match=message):
             large.test(other)
+
+
+@pytest.mark.parametrize("kind", [dict, partial(pd.DataFrame, copy=False)])
+@pytest.mark.parametrize("model", [js.cox, partial(js.fit, family="weibull")])
+def test_editing_the_data_afterwards_leaves_a_fit_alone(kind, model):
+    d = dataset("pbc").eval("status = cause == 1")
+    columns = {name: np.array(d[name], float) for name in ("time", "status", "age", "z")}
+    fit = model(PLAIN, kind(columns))
+    for values in columns.values():
+        values[:] = values[::-1].copy()
+    untouched = model(PLAIN, d)
+    close(fit.residuals(), untouched.residuals(), 1e-12)
+    close(fit.test("z").statistic, untouched.test("z").statistic, 1e-12)
