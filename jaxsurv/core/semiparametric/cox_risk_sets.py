@@ -123,6 +123,25 @@ def arrange(
     return sets
 
 
+def _between_block_ends(ties: Ties, strata: Array | None, sums: Array) -> Array:
+    """The same correction after summing, from the sums at a block's first row and past its last.
+
+    For a large table, XLA takes these two gathers much faster than two more running sums.
+    """
+    n = ties.block.shape[0]
+    place = jnp.arange(n, dtype=jnp.int32)
+    first = take(jnp.full(n + 1, n, jnp.int32).at[ties.block].min(place), ties.block)
+    if ties.whole is not None:
+        return take(sums, first)
+    after = take(jnp.zeros(n + 1, jnp.int32).at[ties.block].max(place + 1), ties.block)
+    gone = (place - first).astype(sums.dtype) / (after - first).astype(sums.dtype)
+    remains, after = after < n, jnp.minimum(after, n - 1)
+    if strata is not None:
+        remains &= take(strata, after) == strata
+    on_first, on_after = (jnp.broadcast_to(a, sums.shape) for a in (1 - gone, gone * remains))
+    return on_first * take(sums, first) + on_after * take(sums, after)
+
+
 def denominators(sets: RiskSets, values: Array, drowned: Array | None = None) -> Array:
     """Sums of ``values`` (..., n) over each death's risk set, with the correction for ties.
 
@@ -134,6 +153,9 @@ def denominators(sets: RiskSets, values: Array, drowned: Array | None = None) ->
         shared = mean_over_tied_deaths(sets, values)
 
     def subtracting() -> Array:
+        if sets.ties is not None and needs_blocks(values.shape[-1]):
+            sums = running_sum(values, reverse=True, segments=sets.strata)
+            return _between_block_ends(sets.ties, sets.strata, sums)
         return running_sum(shared, reverse=True, segments=sets.strata)
 
     def adding() -> Array:

@@ -58,6 +58,27 @@ def test_large_data_agree_with_a_direct_sum(ties, n):
         close(rate, [died.sum() / d["time"].sum(), np.sqrt(died.sum()) / d["time"].sum()], 1e-9)
 
 
+@pytest.mark.sampled(3)
+@pytest.mark.parametrize("ties", ["efron", "breslow"])
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "Surv(time, status) ~ x + z",
+        "Surv(time, status) ~ x + strata(z)",
+        "Surv(entry, time, status) ~ x + strata(z)",
+    ],
+)
+def test_a_large_table_with_ties_is_fitted_alike_by_both_back_ends(ties, formula, monkeypatch):
+    d = regression_data(8, 17_001, ties=True).eval("entry = time // 3")
+    d.loc[d["time"] >= 7, ["time", "status"]] = 7, 1  # each stratum ends in tied deaths
+    results = []
+    for backend in ("auto", "xla"):
+        monkeypatch.setenv("JAXSURV_BACKEND", backend)
+        fit = js.cox(formula, d, ties, weights=1 + d.index % 3)
+        results.append([fit.loglik, *fit.params, *fit.cov("model")["x"], *fit.cov("sandwich")["x"]])
+    close(*results, 1e-9)
+
+
 def test_batched_cox_without_ties_and_with_every_option():
     d = regression_data(3)
     columns = d["time"].to_numpy()[None], d["status"].to_numpy()[None], d[["x"]].to_numpy()
