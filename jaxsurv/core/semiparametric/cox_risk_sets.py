@@ -124,7 +124,7 @@ def arrange(
 
 
 def _between_block_ends(ties: Ties, strata: Array | None, sums: Array) -> Array:
-    """The same correction after summing, from the sums at a block's first row and past its last.
+    """Correct running sums for ties, from their values at a block's first row and past its last.
 
     For a large table, XLA takes these two gathers much faster than two more running sums.
     """
@@ -147,16 +147,17 @@ def denominators(sets: RiskSets, values: Array, drowned: Array | None = None) ->
 
     If ``drowned`` is true, entries are not subtracted, which takes some twenty times as long.
     """
-    if sets.ties is not None and sets.ties.whole is not None:
-        shared = _at_block_ends(sets.ties, values, sets.ties.whole)
-    else:
-        shared = mean_over_tied_deaths(sets, values)
+
+    def shared() -> Array:
+        if sets.ties is not None and sets.ties.whole is not None:
+            return _at_block_ends(sets.ties, values, sets.ties.whole)
+        return mean_over_tied_deaths(sets, values)
 
     def subtracting() -> Array:
         if sets.ties is not None and needs_blocks(values.shape[-1]):
             sums = running_sum(values, reverse=True, segments=sets.strata)
             return _between_block_ends(sets.ties, sets.strata, sums)
-        return running_sum(shared, reverse=True, segments=sets.strata)
+        return running_sum(shared(), reverse=True, segments=sets.strata)
 
     def adding() -> Array:
         assert sets.ties is not None
@@ -164,7 +165,7 @@ def denominators(sets: RiskSets, values: Array, drowned: Array | None = None) ->
         block, place = sets.ties.block, jnp.arange(sets.order.shape[0], dtype=jnp.int32)
         before = lax.cummax(jnp.where(block != shifted(block, 0), place - 1, 0))
         earlier = covering_sums(values, sets.entered, jnp.maximum(before, sets.entered))
-        return earlier + running_sum(shared, reverse=True, segments=block)
+        return earlier + running_sum(shared(), reverse=True, segments=block)
 
     if sets.carried is not None:
         return subtracting() + still_at_risk(sets.carried, values, sets.strata)
