@@ -4,6 +4,7 @@ import os
 import signal
 import sys
 import threading
+import traceback
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
@@ -36,6 +37,14 @@ def placed(value: Any, executor: Executor | None) -> Any:
 
 def _same(value: Any) -> Any:
     return value
+
+
+def _mislaid(error: BaseException | None) -> bool:
+    """Dask's executor unpacks a result as if it were an error, if its worker has just died."""
+    if not isinstance(error, TypeError | ValueError | AttributeError):
+        return False
+    modules = [own.f_globals.get("__name__") for own, _ in traceback.walk_tb(error.__traceback__)]
+    return modules[-1:] == ["distributed.cfexecutor"]
 
 
 def progress_bar(total: int, show: bool | None) -> Any:
@@ -84,6 +93,7 @@ def run_units(
     window = 2 * getattr(pool, "_max_workers", _IN_FLIGHT // 2)
     waiting = iter(units)
     running: dict[Future[Any], tuple[Any, ...]] = {}
+    second_tries: set[Future[Any]] = set()
     try:
         with _noting_interrupts() as interrupts:
             while not interrupts:
@@ -92,7 +102,12 @@ def run_units(
                 if not running:
                     return
                 for future in wait(running, timeout=0.5, return_when=FIRST_COMPLETED).done:
-                    finish(running.pop(future), future.result())
+                    unit = running.pop(future)
+                    if future not in second_tries and _mislaid(future.exception()):
+                        second_tries.add(again := pool.submit(function, *unit))
+                        running[again] = unit
+                    else:
+                        finish(unit, future.result())
         raise KeyboardInterrupt
     finally:
         ended = [future for future in running if not future.cancel() and future.done()]

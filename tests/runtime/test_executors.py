@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import pytest
 from click.testing import CliRunner
-from distributed import Client, LocalCluster
+from distributed import Client, Future, LocalCluster
 
 import jaxsurv as js
 from jaxsurv.cli import main
@@ -110,6 +110,30 @@ def test_a_killed_dask_worker_changes_nothing(client, tmp_path):
     close(
         results.replicates, js.simulate(rate_trial, GRID, 9600, 1, chunk_size=1).replicates, 1e-12
     )
+
+
+@pytest.mark.parametrize("value", [None, (1, 2), (1, 2, 3)])
+def test_a_dask_worker_that_dies_just_after_sending_a_result(client, monkeypatch, value):
+    gather, losses, done = Future._result, [1], []
+
+    async def gather_and_lose(future, **options):
+        result = await gather(future, **options)
+        if losses:
+            losses.pop()
+            future._state.lose()
+        return result
+
+    def run():
+        executor = client.get_executor(pure=False)
+        run_units(lambda a: a, [(value,)], lambda _, result: done.append(result), executor)
+
+    monkeypatch.setattr(Future, "_result", gather_and_lose)
+    run()
+    assert done == [value]
+    losses += [1, 1]  # a unit is not tried for ever
+    with pytest.raises((TypeError, ValueError, AttributeError)):
+        run()
+    assert done == [value]
 
 
 @pytest.mark.usefixtures("x64")
