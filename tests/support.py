@@ -21,9 +21,13 @@ def dataset(name):
     return pd.read_csv(REFERENCE / "data" / f"{name}.csv")
 
 
-def close(actual, expected, rtol=1e-6, atol=0.0):
-    """None in ``expected`` is NaN, as JSON writes it."""
-    np.testing.assert_allclose(np.asarray(actual, float), np.array(expected, float), rtol, atol)
+def close(actual, expected, rtol=1e-6, atol=0.0, nan=False):
+    """A NaN fails, unless the test expects some: with ``nan=True`` they must be in the same places.
+
+    None in ``expected`` is NaN, as JSON writes it.
+    """
+    actual, expected = np.asarray(actual, float), np.array(expected, float)
+    np.testing.assert_allclose(actual, expected, rtol, atol, equal_nan=nan)
 
 
 def close_to_scale(actual, expected, rtol=1e-6):
