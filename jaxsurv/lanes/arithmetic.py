@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxsurv.lanes import elementary
+from jaxsurv.lanes import elementary, polygamma
 from jaxsurv.lanes.arrays import Array, elementwise, tabulate
 from jaxsurv.lanes.graph import COMPARISONS, Node, Unsupported
+from jaxsurv.lanes.rewrites import as_in_xla
 from jaxsurv.lanes.rules import Result, rule
 
 
@@ -57,12 +58,16 @@ def _binary(op: str, a: Node, b: Node) -> Node:
     return a.graph.binary(op, a, b)
 
 
-def _multiply(a: Node, b: Node) -> Node:
-    """As in XLA, a false condition times anything is 0, even times infinity."""
-    for x, other in ((a, b), (b, a)):
-        if x.op == "convert" and x.args[0].dtype == "bool":
-            return x.args[0].select(other, 0)
-    return a * b
+def _next_after(x: Node, toward: Node) -> Node:
+    """The neighbour of x. This works on the bits, since a neighbour of 0 is subnormal."""
+    signed = f"int{_width(x)}"
+    bits, aim, ends = x.bits_as(signed), toward.bits_as(signed), np.iinfo(signed)
+    size, aim_size = bits & ends.max, aim & ends.max
+    shrinks = ((bits ^ aim) < 0) | (size > aim_size)
+    moved = size.eq(0).select((aim & ends.min) | 1, shrinks.select(bits - 1, bits + 1))
+    arrived = bits.eq(aim) | (size | aim_size).eq(0)
+    neighbour = arrived.select(aim, moved).bits_as(x.dtype)
+    return (x.ne(x) | toward.ne(toward)).select(math.nan, neighbour)
 
 
 def _sign(x: Node) -> Node:
@@ -82,7 +87,7 @@ def _power(x: Node, y: Node) -> Node:
 
 
 _FUNCTIONS: dict[str, Callable[..., Node]] = {
-    **{op: partial(_binary, op) for op in (*COMPARISONS, "add", "sub", "min", "max")},
+    **{op: partial(_binary, op) for op in (*COMPARISONS, "min", "max")},
     **{op: partial(_binary, op) for op in ("and", "or", "xor")},
     **{op: partial(Node.apply, op=op) for op in ("sqrt", "floor", "ceil")},
     **{op: getattr(elementary, op) for op in ("exp", "expm1", "log", "log1p", "logistic", "tanh")},
@@ -90,8 +95,7 @@ _FUNCTIONS: dict[str, Callable[..., Node]] = {
     **{op: elementary.from_c_library(op) for op in ("sin", "cos", "tan", "sinh", "cosh", "cbrt")},
     **{op: elementary.from_c_library(op) for op in ("asin", "acos", "atan", "atan2", "lgamma")},
     **{op: elementary.from_c_library(op) for op in ("asinh", "acosh", "atanh", "exp2")},
-    "mul": _multiply,
-    "add_any": Node.__add__,
+    **{op: getattr(polygamma, op) for op in ("digamma", "polygamma", "zeta")},
     "neg": Node.__neg__,
     "abs": Node.__abs__,
     "not": Node.__invert__,
@@ -108,6 +112,7 @@ _FUNCTIONS: dict[str, Callable[..., Node]] = {
     "clamp": lambda low, x, high: x.max(low).min(high),
     "fmuladd": lambda a, b, c: a * b + c,
     "sign": _sign,
+    "nextafter": _next_after,
     "pow": _power,
 }
 
@@ -120,9 +125,25 @@ for _name, _function in _FUNCTIONS.items():
     rule(_name)(_each(_function))
 
 
+def _sum_or_product(op: str, result: Result, a: Array, b: Array) -> Array:
+    rewritten = as_in_xla(op, result.shape, a, b)
+    if rewritten is not None:
+        return rewritten
+    return elementwise(partial(_binary, op), result.shape, a, b)
+
+
+for _name, _op in {"add": "add", "add_any": "add", "sub": "sub", "mul": "mul"}.items():
+    rule(_name)(partial(_sum_or_product, _op))
+
+
 @rule("copy", "stop_gradient", "random_wrap", "random_unwrap", "random_clone", "name")
 def _same(_: Result, x: Array, **__: Any) -> Array:
     return x
+
+
+@rule("device_put", "optimization_barrier")
+def _all_the_same(_: list[Result], *arrays: Array, **__: Any) -> list[Array]:
+    return [x._replace(condition=None) for x in arrays]
 
 
 @rule("select_n")
@@ -135,7 +156,10 @@ def _select_each(result: Result, which: Array, *cases: Array) -> Array:
 
 @rule("convert_element_type")
 def _convert(result: Result, x: Array) -> Array:
-    return x.map(lambda a: convert(a, result.dtype))
+    if x.dtype == result.dtype:
+        return x
+    converted = x.map(lambda a: convert(a, result.dtype))
+    return converted._replace(condition=x) if x.dtype == "bool" else converted
 
 
 @rule("bitcast_convert_type")

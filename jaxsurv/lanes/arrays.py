@@ -17,6 +17,8 @@ from jaxsurv.lanes.graph import CHEAP, Buffer, Graph, Node, base, flat_offset
 Shape = Sequence[Any]
 Place = tuple[Any, ...]  # for each axis, an int or a node
 _MOST_CELLS = 32
+_MOST_CELLS_IN_A_ROW = 256  # more beside a long axis, where a Hessian's sums then share one pass
+_FEW_CELLS = 4  # so few are unrolled even where a loop is asked for
 
 
 class Array(NamedTuple):
@@ -27,6 +29,7 @@ class Array(NamedTuple):
     axes: tuple[Node | None, ...]
     cells: np.ndarray  # of length 1 along each long axis
     empty_dtype: str = ""  # its type, if it has no cells to show it
+    condition: "Array | None" = None  # the array of booleans that it was just converted from
 
     @property
     def dtype(self) -> str:
@@ -50,7 +53,7 @@ class Array(NamedTuple):
         """The element at a place. One that is outside the array gives some element of it."""
         place = [0 if length == 1 else i for i, length in zip(place, self.shape, strict=True)]
         if (
-            self.cells.size > 4
+            self.cells.size > _FEW_CELLS
             and not self.loops
             and any(isinstance(i, Node) and i.op != "const" for i in place)
         ):
@@ -74,11 +77,12 @@ class Array(NamedTuple):
         g, numbers = self.graph, tuple(self.cells.flat)
         info, wide = Buffer(self.shape, numbers), any(x.wide for x in numbers)
         buffer = g.node("buffer", self.dtype, info=info, wide=wide)
-        return g.after(buffer, writes(buffer, self))
+        return g.filled(buffer, lambda: writes(buffer, self))
 
     def map(self, function: Callable[[Node], Node]) -> "Array":
         """Apply a function to each element."""
-        return self._replace(cells=_objects(map(function, self.cells.flat), self.cells.shape))
+        cells = _objects(map(function, self.cells.flat), self.cells.shape)
+        return self._replace(cells=cells, condition=None)
 
 
 def _objects(nodes: Any, shape: Shape) -> np.ndarray:
@@ -104,11 +108,19 @@ def _choose(i: Node, options: list[Node]) -> Node:
     return chosen
 
 
-def axes_of(graph: Graph, shape: Shape, unroll: bool = False) -> tuple[Node | None, ...]:
-    """Arrays of one shape get the same indices, so that their loops can be merged."""
+def axes_of(
+    graph: Graph, shape: Shape, unroll: bool = False, loop: bool = False
+) -> tuple[Node | None, ...]:
+    """Arrays of one shape get the same indices, so that their loops can be merged.
+
+    Short axes are unrolled if they make few cells. ``unroll`` asks for that however many they
+    make. ``loop`` asks that an array with no long axis be looped over, unless it is tiny.
+    """
     looped, names = [graph.is_long(length) for length in shape], [str(length) for length in shape]
-    if not (unroll or any(looped)) and math.prod(shape) > _MOST_CELLS:
-        looped = [length > 1 for length in shape]
+    cells = math.prod(length for length, is_long in zip(shape, looped, strict=True) if not is_long)
+    most = _MOST_CELLS_IN_A_ROW if any(looped) else _FEW_CELLS if loop else _MOST_CELLS
+    if cells > most and not unroll:
+        looped = [is_long or length > 1 for length, is_long in zip(shape, looped, strict=True)]
     return tuple(
         graph.index(length, names[:k].count(names[k])) if looped[k] else None
         for k, length in enumerate(shape)
@@ -128,10 +140,14 @@ def from_cells(graph: Graph, shape: Shape, axes: Sequence[Node | None], cells: A
 
 
 def tabulate(
-    graph: Graph, shape: Shape, element: Callable[[Place], Node], unroll: bool = False
+    graph: Graph,
+    shape: Shape,
+    element: Callable[[Place], Node],
+    unroll: bool = False,
+    loop: bool = False,
 ) -> Array:
-    """The array of each ``element(place)``. With ``unroll``, every short axis gets ints."""
-    axes = axes_of(graph, shape, unroll)
+    """The array of each ``element(place)``. ``unroll`` and ``loop`` are as for ``axes_of``."""
+    axes = axes_of(graph, shape, unroll, loop)
     return from_cells(graph, shape, axes, map(element, places(shape, axes)))
 
 
@@ -142,9 +158,12 @@ def elementwise(
     graph = arrays[0].graph
     if not shape:
         return from_cells(graph, (), (), [function(*(a.item() for a in arrays))])
-    return tabulate(
-        graph, shape, lambda at: function(*(a.at(at[: len(a.shape)]) for a in arrays)), unroll
-    )
+
+    def element(place: Place) -> Node:
+        return function(*(a.at(place[: len(a.shape)]) for a in arrays))
+
+    # What is computed from a short array that is looped over, such as a draw, stays in its loop.
+    return tabulate(graph, shape, element, unroll, loop=any(a.loops for a in arrays))
 
 
 def read(pointer: Node) -> Array:

@@ -1,14 +1,12 @@
 """Calls, loops and branches. A loop goes on while any lane needs it; the others stand still."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any, NamedTuple
-
-import jax
 
 from jaxsurv.lanes.arrays import Array, copied, elementwise, read, tabulate, writes
 from jaxsurv.lanes.graph import INDEX, Graph, Node, Unsupported, walk
-from jaxsurv.lanes.rules import Result, evaluate, rule
+from jaxsurv.lanes.matrices import BLIND_TO_SIGNS
+from jaxsurv.lanes.rules import Result, evaluate, is_from_jax, rule
 from jaxsurv.lanes.schedule import worth_keeping
 from jaxsurv.lanes.sums import total
 
@@ -48,6 +46,7 @@ class _Builder:
     def carry(self, first: Node, wide: bool = True) -> Node:
         g = self.graph
         x = g.node("carry", first.dtype, info=g.unique(), depth=g.depth, wide=wide)
+        x.varies = first.varies
         self.starts[x] = first
         return x
 
@@ -102,27 +101,25 @@ def _outside(roots: list[Node], depth: int) -> tuple[list[Node], tuple[tuple[Nod
     return numbers + [index.args[0] for x in kept for index in x.rows], columns
 
 
-@rule("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat")
+@rule("closed_call", "custom_jvp_call", "custom_vjp_call", "remat2")
 def _call(results: list[Result], *args: Array, **parameters: Any) -> list[Array]:
     program = parameters["jaxpr" if "jaxpr" in parameters else "call_jaxpr"]
     return evaluate(results[0].graph, program, args)
 
 
-def define(name: str, expand: Callable[..., Any]) -> None:
-    """Teach lanes a primitive that ``expand(*args, **parameters)`` writes in terms of others."""
+@rule("jit")
+def _jitted(results: list[Result], *args: Array, jaxpr: Any, name: str, **_: Any) -> list[Array]:
+    graph = results[0].graph
+    outer = graph.signs_cancel
+    graph.signs_cancel = outer or (name in BLIND_TO_SIGNS and is_from_jax(jaxpr))
+    values = evaluate(graph, jaxpr, args)
+    graph.signs_cancel = outer
+    return values
 
-    @rule(name)
-    def expanded(results: list[Result], *args: Array, **parameters: Any) -> list[Array]:
-        shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in args]
-        return evaluate(
-            results[0].graph, jax.make_jaxpr(partial(expand, **parameters))(*shapes), args
-        )
 
-
-# JAX itself writes some operations, such as searchsorted, that way.
-define(
-    "call_hi_primitive", lambda *args, _prim: _prim.expand(*jax.tree.unflatten(_prim.in_tree, args))
-)
+def _opaque(args: Sequence[Array]) -> tuple[Array, ...]:
+    """The arguments of a loop, inside which XLA no longer knows how they were made."""
+    return tuple(x._replace(condition=None) for x in args)
 
 
 @rule("while")
@@ -134,7 +131,7 @@ def _while(
     body_jaxpr: Any,
     body_nconsts: int,
 ) -> list[Array]:
-    g, split = results[0].graph, cond_nconsts + body_nconsts
+    g, split, args = results[0].graph, cond_nconsts + body_nconsts, _opaque(args)
     loop = _Builder(g, args[split:])
     (each,) = evaluate(g, cond_jaxpr, [*args[:cond_nconsts], *loop.state])
     some = total("or", Result(g, (), "bool"), each, axes=range(len(each.shape)))
@@ -206,7 +203,7 @@ def _scan(
 ) -> list[Array]:
     if ft_in is not None:
         num_consts, num_carry, _ = map(len, ft_in.unpack())
-    g, split = results[0].graph, num_consts + num_carry
+    g, split, args = results[0].graph, num_consts + num_carry, _opaque(args)
     state, inner = list(args[num_consts:split]), getattr(jaxpr, "jaxpr", jaxpr)
     if len(inner.invars) != len(args) or len(inner.outvars) != len(results):
         raise Unsupported("lanes do not know this form of scan")

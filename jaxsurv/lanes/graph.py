@@ -1,12 +1,13 @@
 """The graph of single-number operations that a traced function becomes.
 
-Equal operations are one node, and constants are folded as the graph is built. A node that depends
-on an ``index`` stands for one number in each turn of a loop.
+Equal values are one node (hash-consing), so a term that a score and a Hessian share is computed
+once. A write is an effect and not a value: adding 1 to a count twice is not adding it once. So each
+write is a node of its own. A node that depends on an ``index`` stands for one number in each turn
+of a loop.
 """
 
 import math
-import operator
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,17 +15,14 @@ import numpy as np
 MOST_NODES = 60_000  # beyond this, XLA compiles as fast
 CHEAP = 3  # up to this cost, a node is recomputed wherever it is needed
 _SLOW = 10
+_CALL_SIZE = 30  # a call takes LLVM as long as so many nodes, since it must save every register
+# Arithmetic on a loop's counter is free, up to this many operations. Without a bound, a long chain
+# of it would be copied for every place at which it is read.
+_MOST_FREE = 128
 INDEX = "int64"
 COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
 LIGHT = {*COMPARISONS, "add", "sub", "mul", "neg", "abs", "min", "max", "select", "convert"}
 LIGHT |= {"and", "or", "xor", "bitcast", "shl", "lshr", "ashr"}
-
-_FOLDS: dict[str, Callable[..., Any]] = {
-    **{name: getattr(operator, name) for name in (*COMPARISONS, "add", "sub", "mul", "neg", "xor")},
-    **{"and": operator.and_, "or": operator.or_, "min": np.minimum, "max": np.maximum},
-}
-_NEUTRAL = {"add": 0, "sub": 0, "mul": 1, "div": 1, "or": 0, "xor": 0}
-_COMMUTES = {"add", "mul", "and", "or", "xor", "min", "max"}
 
 
 class Unsupported(Exception):
@@ -49,7 +47,10 @@ def _operator(op: str, swapped: bool = False) -> Callable[["Node", Any], "Node"]
 class Node:
     """One operation. ``==`` compares identity, so numbers are compared with ``eq`` and ``ne``."""
 
-    __slots__ = ("args", "cost", "depth", "dtype", "graph", "info", "op", "rows", "serial", "wide")
+    __slots__ = (
+        *("args", "cost", "depth", "dtype", "graph", "info"),
+        *("op", "rows", "serial", "span", "varies", "wide"),
+    )
     __array_ufunc__ = None  # a NumPy number on the left defers to these operators
 
     graph: "Graph"
@@ -59,8 +60,10 @@ class Node:
     info: Any
     rows: frozenset["Node"]  # the indices that it depends on
     depth: int  # of the innermost while loop that it depends on
-    wide: bool  # whether it differs between lanes
+    wide: bool  # whether each lane has its own
+    varies: bool  # whether it is computed from an argument that differs between replicates
     cost: int  # of recomputing it in a loop
+    span: int  # the operations in that recomputing, the free ones too
     serial: int
 
     __add__, __radd__ = _operator("add"), _operator("add", True)
@@ -99,16 +102,12 @@ class Node:
             return self
         if dtype == "bool":
             return self.ne(0)
-        if self.op == "const":
-            return self.graph.const(self.info, dtype)
-        return self.graph.node("convert", dtype, self)
+        return self.graph.operation("convert", dtype, self)
 
     def select(self, yes: Any, no: Any) -> "Node":
         """``yes`` where this is true, else ``no``. One of them may be a plain number."""
         yes, no = self.graph.pair(yes, no)
-        if self.op == "const" or yes is no:
-            return yes if self.info else no
-        return self.graph.node("select", yes.dtype, self, yes, no)
+        return self.graph.operation("select", yes.dtype, self, yes, no)
 
 
 def identity(op: str, dtype: str) -> float:
@@ -152,44 +151,79 @@ def flat_offset(graph: "Graph", shape: Sequence[Any], index: Sequence[Any]) -> N
 
 
 class Graph:
-    """Makes nodes. With one lane nothing is wide, and the code is scalar."""
+    """Makes nodes. With one lane nothing is wide, and the code is scalar.
+
+    ``simplified(op, dtype, args)`` gives the node for an operation, after any rewrites. The graph
+    is ``batched`` if some argument differs between replicates.
+    """
 
     SHORT = 16  # an axis up to this length is unrolled
 
-    def __init__(self, lanes: int) -> None:
-        self.lanes = lanes
+    def __init__(
+        self,
+        lanes: int,
+        simplified: Callable[[str, str, Sequence[Node]], Node],
+        batched: bool = False,
+        is_subroutine: bool = False,
+    ) -> None:
+        self.lanes, self.simplified = lanes, simplified
+        self.batched, self.is_subroutine = batched, is_subroutine
         self.depth = 0
+        self.signs_cancel = False  # true inside a function that is blind to singular vectors' signs
+        # For each subroutine, the arguments for which it is written out in place.
+        self.copies: dict[Callable[..., Node], set[tuple[Node, ...]]] = {}
         self.sizes: list[str] = []  # lengths that the code reads when it runs
         self.constants: list[np.ndarray] = []  # arrays that it is given when it runs
-        self.products: list[tuple[Any, ...]] = []  # the shapes of large matrix products
-        self._nodes: dict[Any, Node] = {}
+        self.products: list[
+            tuple[Any, ...]
+        ] = []  # the shapes of matrix products that are slow here
+        self._nodes: dict[Hashable, Node] = {}
+        self._size = 0  # a measure of the time that compiling will take
+        self._made = 0  # nodes so far. Each is numbered after its arguments.
+        self._filled: dict[Node, Node] = {}  # each buffer that holds a value, once it is written
         self._inside: set[tuple[Node, str]] = set()  # places known to lie on an axis of that length
         self.active = self.const(True, "bool")  # the lanes that the enclosing loops still run
 
     def node(
         self, op: str, dtype: str, *args: Node, info: Any = None, depth: int = 0, wide: bool = False
     ) -> Node:
-        """The one node with this operation, type, arguments and ``info``."""
-        key = op, dtype, args, info
+        """The one node with this operation, type, arguments and ``info``; or a new write.
+
+        ``depth`` and ``wide`` are for a node that does not get them from its arguments.
+        """
+        key: Hashable = self.unique() if op == "write" else (op, dtype, args, info)
         if key in self._nodes:
             return self._nodes[key]
         rows: frozenset[Node] = frozenset()
         for a in args:
             rows = rows | a.rows if rows else a.rows
+        x = Node()
+        x.graph, x.op, x.dtype, x.info = self, op, dtype, info
+        self._nodes[key] = x
         if len(rows) > 1:  # do not repeat a row's work for every pair of rows
             args = tuple(self.reloaded(a) if a.cost > CHEAP and a.rows != rows else a for a in args)
-        if len(self._nodes) > MOST_NODES:
+        self._size += _CALL_SIZE if op in ("call", "libm") else 1
+        if self._size > MOST_NODES:
             raise Unsupported("the function is too large to unroll")
-        x = self._nodes[key] = Node()
-        x.graph, x.op, x.dtype, x.args, x.info = self, op, dtype, args, info
-        x.serial, x.depth, x.wide, x.cost = len(self._nodes), depth, wide and self.lanes > 1, 0
+        self._made += 1
+        x.args, x.serial, x.depth, x.cost, x.span = args, self._made, depth, 0, 1
+        x.wide, x.varies = wide and self.lanes > 1, op == "buffer" and info.mapped
         for a in args:
-            x.depth, x.wide, x.cost = max(x.depth, a.depth), x.wide or a.wide, x.cost + a.cost
+            x.depth, x.wide, x.varies = (
+                max(x.depth, a.depth),
+                x.wide or a.wide,
+                x.varies or a.varies,
+            )
+            x.cost, x.span = x.cost + a.cost, x.span + a.span
         x.rows = frozenset([x]) if op == "index" else rows - {args[0]} if op == "each" else rows
         x.cost = min(x.cost + self._cost(x), _SLOW) if x.rows else 0
+        x.span = min(x.span, _MOST_FREE) if x.rows else 0
         return x
 
     def _cost(self, x: Node) -> int:
+        """Of the node's own operation, in a loop."""
+        if x.span > _MOST_FREE:
+            return _SLOW
         if x.op == "load":
             scattered = x.args[1].wide or (x.wide and base(x).info.mapped)
             return _SLOW if scattered else 1
@@ -219,11 +253,8 @@ class Graph:
         return a, b if isinstance(b, Node) else self.const(b, a.dtype)
 
     def operation(self, op: str, dtype: str, *args: Node) -> Node:
-        """A node, or a constant if all its arguments are."""
-        if op in _FOLDS and all(a.op == "const" for a in args):
-            with np.errstate(all="ignore"):
-                return self.const(_FOLDS[op](*(np.array(a.info, a.dtype) for a in args)), dtype)
-        return self.node(op, dtype, *args)
+        """The node for an operation on numbers, which may simplify to a constant or an argument."""
+        return self.simplified(op, dtype, args)
 
     @staticmethod
     def for_type(op: str, dtype: str) -> str:
@@ -237,17 +268,6 @@ class Graph:
         if a.dtype != b.dtype:
             raise Unsupported(f"{op} of {a.dtype} and {b.dtype}")
         op = self.for_type(op, a.dtype)
-        if op in _COMMUTES and (a.op == "const", a.serial) > (b.op == "const", b.serial):
-            a, b = b, a
-        if b.op == "const":
-            if b.info == _NEUTRAL.get(op):
-                return a
-            if a.dtype == "bool" and op in ("and", "or"):
-                return a if b.info and op == "and" else b
-            if a.dtype[0] != "f" and op == "mul" and b.info == 0:
-                return b
-            if a.dtype[0] == "f" and op == "mul" and b.info == -1:
-                return -a
         return self.operation(op, "bool" if op in COMPARISONS else a.dtype, a, b)
 
     def is_long(self, length: Any) -> bool:
@@ -326,12 +346,17 @@ class Graph:
         info = Buffer(tuple(i.info[0] for i in over), (x, *over))
         return self.node("buffer", x.dtype, info=info, wide=x.wide)
 
+    def filled(self, buffer: Node, writes: Callable[[], Iterable[Node]]) -> Node:
+        """A buffer that is named by the value that it holds, and so is written only once."""
+        if buffer not in self._filled:
+            self._filled[buffer] = self.after(buffer, writes())
+        return self._filled[buffer]
+
     def stored(self, x: Node, over: Sequence[Node]) -> Node:
         """The home of ``x``, filled. ``over`` holds all its indices, the outermost first."""
         home = self.home(x, over)
-        return self.after(
-            home, [self.write(home, flat_offset(self, home.info.shape, over), x, over)]
-        )
+        offset = flat_offset(self, home.info.shape, over)
+        return self.filled(home, lambda: [self.write(home, offset, x, over)])
 
     def reloaded(self, x: Node, at: dict[Node, Node] | None = None) -> Node:
         """``x`` read back from memory, with the indices in ``at`` replaced."""

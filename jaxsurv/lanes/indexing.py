@@ -5,15 +5,17 @@ to the spare element that ends every scratch buffer.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import partial
 from typing import Any
 
 from jaxsurv.lanes.arithmetic import ordered_bits
 from jaxsurv.lanes.arrays import Array, Place, axes_of, copied, places, read, tabulate, writes
-from jaxsurv.lanes.graph import INDEX, Node, Unsupported, flat_offset
+from jaxsurv.lanes.graph import INDEX, Graph, Node, Unsupported, flat_offset
 from jaxsurv.lanes.rules import Result, rule
 from jaxsurv.lanes.shapes import replaced, transpose
+
+_LONGEST_COPIED = 64  # a loop may update an array with no longer axis, such as a small matrix
 
 
 def _whole(i: Node) -> Node:
@@ -33,9 +35,8 @@ def _window_starts(x: Array, starts: Sequence[Array], window: Sequence[Any]) -> 
 
 
 def _refuse_in_loop(x: Array) -> None:
-    if any(map(x.graph.is_long, x.shape)) and any(
-        c.op == "load" and c.args[0].op == "carried" for c in x.cells.flat
-    ):
+    is_long = any(not isinstance(n, int) or n > _LONGEST_COPIED for n in x.shape)
+    if is_long and any(c.op == "load" and c.args[0].op == "carried" for c in x.cells.flat):
         raise Unsupported("a loop updates part of a long array, which lanes would copy each turn")
 
 
@@ -104,6 +105,24 @@ def _gather(
     return tabulate(x.graph, result.shape, element)
 
 
+def _in_order(
+    graph: Graph, shape: Sequence[Any], axes: Sequence[Node | None], apart: Collection[int]
+) -> tuple[Node | None, ...]:
+    """Loops that take the updates in order, so that the last one for a place wins, as in XLA.
+
+    An unrolled axis is taken inside the loops. One that comes before a loop must become a loop
+    too, unless it is among those whose updates are sure to fall ``apart``.
+    """
+    last_loop = max((k for k, axis in enumerate(axes) if axis is not None), default=-1)
+    names = [str(length) for length in shape]
+    return tuple(
+        graph.index(length, names[:k].count(names[k]))
+        if axis is None and k < last_loop and length != 1 and k not in apart
+        else axis
+        for k, (length, axis) in enumerate(zip(shape, axes, strict=True))
+    )
+
+
 def _scatter(
     how: str,
     result: Result,
@@ -123,6 +142,10 @@ def _scatter(
     lengths = iter([updates.shape[k] for k in window_axes] + [2])  # a key has one more axis
     window = [1 if k in collapsed or k in batched else next(lengths) for k in range(len(x.shape))]
     buffer, axes, effects = copied(x), axes_of(g, updates.shape), []
+    if how == "set":
+        spanned = [n for k, n in enumerate(x.shape) if k not in collapsed and k not in batched]
+        whole = [k for k, n in zip(window_axes, spanned, strict=False) if updates.shape[k] == n]
+        axes = _in_order(g, updates.shape, axes, apart=whole)
     for at in places(updates.shape, axes):
         place, fits = _locate(x, indices, at, window, dimension_numbers)
         offset = (fits | (mode.name == "CLIP")).select(

@@ -1,15 +1,18 @@
 """LLVM instructions as text. Pointers are written with their types, which every LLVM can read."""
 
-import re
+import math
 import struct
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from jaxsurv.lanes.graph import COMPARISONS, INDEX
+from jaxsurv.lanes.machine import Target
 
 _ARITHMETIC = {"add": "fadd add add", "sub": "fsub sub sub", "mul": "fmul mul mul"}
 _ARITHMETIC |= {"div": "fdiv sdiv udiv", "rem": "frem srem urem"}
 _INTRINSICS = {"abs": "fabs", **{op: op for op in ("sqrt", "floor", "ceil", "rint", "round")}}
+# The bits of the floating-point control register that XLA sets, to make subnormal numbers 0.
+_FLUSH_X86, _FLUSH_ARM = 0x8040, 1 << 24
 
 
 class Value(NamedTuple):
@@ -62,8 +65,10 @@ def _suffix(x: Value) -> str:
 class Assembler:
     """The body of one function. An operand of one lane is spread over the others as needed."""
 
-    def __init__(self, avx512: bool) -> None:
-        self.avx512 = avx512
+    def __init__(self, target: Target, in_subroutine: bool = False) -> None:
+        self.target, self.avx512 = target, target.lanes == 8
+        # A subroutine would have to fill its stack again at every call.
+        self.stacks_constants = not (self.avx512 or in_subroutine)
         self.lines: list[str] = []
         self.stacked: dict[Value, str] = {}  # constants, and their places on the stack
         self.declarations: dict[str, None] = {}
@@ -109,7 +114,7 @@ class Assembler:
 
     def operand(self, x: Value) -> Value:
         """Only AVX-512 can spread a constant as it computes. Others read it from the stack."""
-        if self.avx512 or x.text[0] != "<":
+        if not self.stacks_constants or x.text[0] != "<":
             return x
         place = self.stacked.setdefault(x, f"%constant{len(self.stacked)}")
         return x.like(self.let(f"load {x.type}, {x.type}* {place}"))
@@ -170,13 +175,10 @@ class Assembler:
             run, by = (a, b) if a.first else (b, a)
             first = self.binary(op, Value(run.first, INDEX), by)
             return self.binary(op, run.like(run.text), by)._replace(first=first.text)
-        real, may_be_nan = a.dtype[0] == "f", b.text[0] == "%" or re.match("0x[7f]ff8", b.text)
+        if op in ("min", "max"):
+            return self.extreme(op, a, b)
+        real = a.dtype[0] == "f"
         a, b = self.alike(a, b)
-        if op in ("min", "max"):  # NaN wins, as in XLA
-            takes_b = self.binary("gt" if op == "min" else "lt", a, b)
-            if real and may_be_nan:
-                takes_b = self.binary("or", takes_b, self.binary("ne", b, b))
-            return self.select(takes_b, b, a)
         if op == "rotl":
             return a.like(self.call(f"llvm.fshl.{_suffix(a)}", a.type, a, a, b))
         if op in COMPARISONS:
@@ -188,10 +190,36 @@ class Assembler:
         how = _ARITHMETIC[op].split()["fiu".index(a.dtype[0])] if op in _ARITHMETIC else op
         return a.like(self.let(f"{how}{' contract' * (real and fuses)} {a}, {b.text}"))
 
+    def extreme(self, op: str, a: Value, b: Value) -> Value:
+        """The "min" or "max". As in XLA, NaN wins, and -0.0 is less than 0.0."""
+        loses, loses_or_ties = ("gt", "ge") if op == "min" else ("lt", "le")
+        if a.dtype[0] != "f":
+            return self.select(self.binary(loses, a, b), b, a)
+        if b.text.startswith("0x"):  # a constant, so one comparison is enough
+            (number,) = struct.unpack(">d", bytes.fromhex(b.text[2:]))
+            if math.isnan(number):
+                return self.spread(b, a.lanes)
+            wins_tie = number == 0 and (math.copysign(1, number) < 0) == (op == "min")
+            return self.select(self.binary(loses_or_ties if wins_tie else loses, a, b), b, a)
+        if op == "max":
+            return self.unary(
+                "neg", self.extreme("min", self.unary("neg", a), self.unary("neg", b))
+            )
+        # The two orders disagree only on a NaN or on the sign of a zero. Their bits together keep
+        # the NaN, or the minus sign.
+        whole = f"int{bits(a.dtype)}"
+        one = self.bitcast(self.select(self.binary("gt", a, b), b, a), whole)
+        other = self.bitcast(self.select(self.binary("gt", b, a), a, b), whole)
+        return self.bitcast(self.binary("or", one, other), a.dtype)
+
     def unary(self, op: str, x: Value) -> Value:
         """An operation on one number. "freeze" only hides where the number came from."""
         if op in ("neg", "freeze"):
             return x.like(self.let(f"{'fneg' if op == 'neg' else op} {x}"))
+        if op in ("floor", "ceil") and not self.target.rounds:
+            # The C library does it, and may not take a subnormal for 0. A product with 0.0 does.
+            zero = constant(0.0, x.dtype)
+            x = self.select(self.binary("eq", x, zero), self.binary("mul", x, zero, fuses=False), x)
         return x.like(self.call(f"llvm.{_INTRINSICS[op]}.{_suffix(x)}", x.type, x))
 
     def bitcast(self, x: Value, dtype: str) -> Value:
@@ -257,6 +285,26 @@ class Assembler:
         scaled = self.binary("mul", offset, constant(max(bits(dtype) // 8, 1), INDEX))
         address = self._address(memory, scaled, "int8", 1)
         self.call("llvm.prefetch.p0i8", "void", address, "i32 0", "i32 2", "i32 1")
+
+    def flush_subnormals(self) -> Value:
+        """Make subnormal numbers count as 0 from here on, and return the setting before that."""
+        if self.target.arm:
+            before, flush = Value(self.call("llvm.aarch64.get.fpcr", "i64"), "int64"), _FLUSH_ARM
+        else:
+            place = self.let("bitcast i32* %control to i8*")
+            self.call("llvm.x86.sse.stmxcsr", "void", f"i8* {place}")
+            before, flush = self.load(place, ZERO, "int32", 1), _FLUSH_X86
+        self.set_control(self.binary("or", before, constant(flush, before.dtype)))
+        return before
+
+    def set_control(self, setting: Value) -> None:
+        """Write the register that says how floats are computed."""
+        if self.target.arm:
+            self.call("llvm.aarch64.set.fpcr", "void", setting)
+        else:
+            place = self.let("bitcast i32* %control to i8*")
+            self.store(place, ZERO, setting)
+            self.call("llvm.x86.sse.ldmxcsr", "void", f"i8* {place}")
 
     def loop(self, first: list[Value]) -> "OpenLoop":
         """Begin a loop that carries these values."""

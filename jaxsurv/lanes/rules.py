@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxsurv.lanes.arrays import Array, from_cells, read
+from jaxsurv.lanes.arrays import Array, from_cells, read, tabulate
+from jaxsurv.lanes.definitions import definition
 from jaxsurv.lanes.graph import Buffer, Graph, Unsupported
 
 _TYPES = {"bool", "float32", "float64", *(f"{u}int{b}" for u in ("", "u") for b in (8, 16, 32, 64))}
@@ -46,6 +47,11 @@ def is_key(aval: Any) -> bool:
     return bool(jax.dtypes.issubdtype(aval.dtype, jax.dtypes.prng_key))
 
 
+def is_from_jax(program: Any) -> bool:
+    """Whether a closed jaxpr is the trace of one of JAX's own functions, such as ``where``."""
+    return "/jax/_src/" in program.jaxpr.debug_info.func_src_info.replace("\\", "/")
+
+
 def result_for(graph: Graph, aval: Any) -> Result:
     """The shape and type in which lanes hold a value."""
     name = aval.dtype.name
@@ -57,9 +63,12 @@ def result_for(graph: Graph, aval: Any) -> Result:
 
 
 def constant(graph: Graph, value: Any, aval: Any) -> Array:
-    """A small constant is written into the code, and a large one is passed to it."""
+    """A constant is written into the code if it is small or all alike, and else is passed in."""
     _, shape, dtype = result_for(graph, aval)
     value = np.asarray(jax.random.key_data(value) if dtype != aval.dtype.name else value, dtype)
+    first = value.ravel()[:1]
+    if value.size > 1 and value.tobytes() == first.tobytes() * value.size:
+        return tabulate(graph, shape, lambda _: graph.const(first.item(), dtype))
     if any(map(graph.is_long, shape)):
         graph.constants.append(value.copy("C"))
         info = Buffer(shape, "constant", len(graph.constants) - 1)
@@ -71,7 +80,7 @@ def constant(graph: Graph, value: Any, aval: Any) -> Array:
 def _apply(graph: Graph, equation: Any, args: list[Array]) -> Sequence[Array]:
     name, parameters = equation.primitive.name, equation.params
     if name not in RULES:
-        raise Unsupported(f"lanes have no operation {name}")
+        return evaluate(graph, definition(equation, graph.signs_cancel), args)
     function, known = RULES[name]
     if known is not None:  # a parameter from a later JAX may change the meaning
         if unknown := {k for k, v in parameters.items() if v is not None} - known - _HINTS:

@@ -1,14 +1,17 @@
 """Totals, running totals and matrix products. Floats are added in float64."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from typing import Any
 
-from jaxsurv.lanes.arrays import Array, Place, axes_of, from_cells, places, tabulate
+from jaxsurv.lanes.arrays import Array, Place, axes_of, copied, from_cells, places, read, tabulate
 from jaxsurv.lanes.graph import INDEX, Node, identity, nesting
 from jaxsurv.lanes.rules import Result, rule
-from jaxsurv.lanes.shapes import replaced
+from jaxsurv.lanes.shapes import replaced, transpose
+
+_TILE = 3  # its nine sums and six factors fit in the sixteen registers of AVX2
 
 
 def _accumulated(op: str, x: Node) -> Node:
@@ -104,6 +107,30 @@ def _segmented(result: Result, x: Array, labels: Array | None = None, *, reverse
     return _running("add", x, len(x.shape) - 1, reverse, restarts)
 
 
+def _in_tiles(left: Array, right: Array) -> Array:
+    """The product of one matrix with the transpose of another, a small tile at a time.
+
+    A single sum must wait for each addition to end. The sums of a tile overlap, and share what
+    they read.
+    """
+    g, (height, inner), (width, _) = left.graph, left.shape, right.shape
+    product = g.buffer(left.dtype, (height, width))
+    down, across = (g.index(-(-size // _TILE), k) for k, size in enumerate((height, width)))
+    along = g.index(inner, 2)
+
+    def lines(matrix: Array, tile: Node) -> list[tuple[Node, Node]]:
+        """The number and the elements of each row in a tile. The last row may be repeated."""
+        held = copied(matrix)
+        numbers = [g.clamped(tile * _TILE + k, matrix.shape[0], 1) for k in range(_TILE)]
+        return [(i, g.element(held, (i, along))) for i in numbers]
+
+    effects = [
+        g.write(product, i * g.size(width) + j, _over_rows("add", a * b, [along]), [down, across])
+        for (i, a), (j, b) in itertools.product(lines(left, down), lines(right, across))
+    ]
+    return read(g.after(product, effects))
+
+
 @rule("dot_general")
 def _product(
     result: Result,
@@ -123,7 +150,16 @@ def _product(
         sources.append([known[k] if k in known else next(free) for k in range(len(x.shape))])
     lengths = (*shape, *inner)
     if sum(map(g.is_long, lengths)) > 2:
-        g.products.append(lengths)
+        of_two_matrices = len(left.shape) == len(right.shape) == len(shape) == 2 and not batch[0]
+        tiled = of_two_matrices and all(isinstance(length, int) for length in shape)
+        if not tiled or g.lanes == 1:  # only vectors of tiles keep up with XLA
+            g.products.append(lengths)
+        if tiled:
+            factors = (
+                transpose(None, x.map(lambda a: a.cast(dtype)), permutation=(1 - k, k))
+                for x, (k,) in zip((left, right), summed, strict=True)
+            )
+            return _in_tiles(*factors)
 
     def term(at: Place) -> Node:
         a, b = (x.at([at[k] for k in own]) for x, own in zip((left, right), sources, strict=True))

@@ -20,10 +20,7 @@ def variables(atoms: Sequence[Any]) -> list[Any]:
 
 def is_from_jax(equation: Any) -> bool:
     """Whether it is a jit of one of JAX's own functions, such as ``where``."""
-    if equation.primitive.name != "jit":
-        return False
-    source = equation.params["jaxpr"].jaxpr.debug_info.func_src_info
-    return "/jax/_src/" in source.replace("\\", "/")
+    return equation.primitive.name == "jit" and lanes.is_from_jax(equation.params["jaxpr"])
 
 
 class Flat:
