@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.ad_checkpoint import checkpoint_name
 
+from jaxsurv.core.fingerprint import edition, edition_for
+
 P = ParamSpec("P")
 T = TypeVar("T")
 FAILURE, DRAWN = "failure: ", "drawn: "
@@ -27,10 +29,11 @@ def routine(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
 
         @wraps(function)
         def call(*args: P.args, **kwargs: P.kwargs) -> T:
-            outline = outliner.value
-            return (
-                jitted(*args, **kwargs) if outline is None else outline(call, static, args, kwargs)
-            )
+            if outliner.value is not None:
+                return outliner.value(call, static, args, kwargs)  # type: ignore[no-any-return]
+            # jit would know a Family by its identity, and miss a global that was edited since.
+            with edition(edition_for([*args, *kwargs.values()])):
+                return jitted(*args, **kwargs)  # type: ignore[no-any-return]
 
         return call
 

@@ -8,9 +8,9 @@ import jax
 from jax.extend.core import ClosedJaxpr
 
 from jaxsurv import lanes
+from jaxsurv.core.fingerprint import describe
 from jaxsurv.runtime.backends import Compilable
 from jaxsurv.runtime.equations import Flat, variables
-from jaxsurv.runtime.fingerprint import describe
 from jaxsurv.runtime.outlines import Site, routine_call
 
 

@@ -5,8 +5,8 @@ function is traced again for each length.
 """
 
 import re
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+import sys
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, lru_cache
 from types import FunctionType
@@ -16,12 +16,13 @@ import jax
 from jax.extend.core import InconclusiveDimensionOperation
 
 from jaxsurv import lanes
+from jaxsurv.core.fingerprint import describe, edition, edition_for
 from jaxsurv.core.numerics.scans import PACKED_ROWS
 from jaxsurv.core.parametric.family import Family, Varied, is_built_in
 from jaxsurv.core.routines import outliner
 from jaxsurv.runtime.backends import Compilable
 from jaxsurv.runtime.cache import remembered
-from jaxsurv.runtime.fingerprint import build, describe, edition
+from jaxsurv.runtime.fingerprint import build
 
 _SHORT = 16
 
@@ -45,8 +46,11 @@ def _lasting_name(value: Any) -> str | None:
         names = [_lasting_name(item) for item in value]
         return None if None in names else str(names)
     if isinstance(value, FunctionType):
+        # A user's wrapper may have copied the name of one of our functions, so look it up.
+        home = sys.modules.get(value.__module__ or "")
+        is_ours = getattr(home, value.__qualname__, None) is value
         name = f"{value.__module__}.{value.__qualname__}"
-        return name if name.startswith("jaxsurv.") and "<" not in name else None
+        return name if is_ours and name.startswith("jaxsurv.") else None
     if isinstance(value, Varied):
         return _lasting_name((value.base, value.varying))
     if isinstance(value, Family):
@@ -82,8 +86,11 @@ class Template(Compilable):
         specs: tuple[Spec, ...],
         bounds: tuple[str, ...],
         settings: tuple[Any, ...],
+        own_edition: Hashable,
     ) -> None:
+        """``own_edition`` is None if all the code is ours, which cannot change."""
         super().__init__()
+        self._edition = own_edition
         self.name = f"{function.__module__}.{function.__name__}"
         self._function, self._static, self._tree = function, dict(static), tree
         self._specs, self._bounds, self._x64 = specs, bounds, settings[0]
@@ -104,7 +111,7 @@ class Template(Compilable):
     def inline(self, *leaves: Any) -> Any:
         """Call the function, as plain JAX."""
         args, kwargs = jax.tree.unflatten(self._tree, leaves)
-        with outliner(None):
+        with outliner(None), edition(self._edition or edition.value):
             return self._function(*args, **kwargs, **self._static)
 
     def _trace(self) -> tuple[Any, Any]:
@@ -137,12 +144,15 @@ def _spec(aval: Any, names: Mapping[int, str] | None = None) -> Spec:
 
 
 @lru_cache(maxsize=256)
-def _template(symbolic: bool, _edition: Any, *arguments: Any) -> Template | None:
+def _template(symbolic: bool, *arguments: Any) -> Template | None:
     """None if it cannot be traced with symbols. A real mistake shows when it is traced without."""
-    with suppress(*[Exception] * symbolic):
+    try:
         template = Template(*arguments)
-        return None if template.outputs is False else template
-    return None
+    except Exception:
+        if not symbolic:
+            raise
+        return None
+    return None if template.outputs is False else template
 
 
 class Call(NamedTuple):
@@ -185,12 +195,14 @@ def call_of(
             names[n] = f"n{len(symbols)}"
             symbols[names[n]] = n
 
+    fixed = tuple(static.items())
+    own_edition = None if _lasting_name((function, fixed)) else edition_for(static.values())
+
     def template(names: dict[int, str], symbols: dict[str, int]) -> Template | None:
         specs = tuple(_spec(aval, names) for aval in avals)
         bounds = tuple(bound for pair in symbols.items() for bound in _bounds(*pair))
-        arguments = function, tuple(static.items()), tree, specs, bounds, _settings()
         return _template(
-            bool(symbols), None if _lasting_name(arguments[:2]) else edition.value, *arguments
+            bool(symbols), function, fixed, tree, specs, bounds, _settings(), own_edition
         )
 
     if any_length and (general := template(names, symbols)):

@@ -1,5 +1,6 @@
 """A cured share, on top of any family."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsurv.core.numerics.special import log, log1p, softplus
-from jaxsurv.core.parametric.family import MAKERS, Family, as_family, is_built_in, made_from
+from jaxsurv.core.parametric.family import MAKERS, Family, Made, as_family, is_built_in, made_from
 from jaxsurv.errors import InputError
 
 
@@ -57,10 +58,8 @@ def cure(family: str | Family) -> Family:
         derived=derived,
         leading=base.leading,
     )
-    if not is_built_in(base):
-        return made
     learn = base.learn
-    return made_from(
+    named = made_from(
         made,
         made.name,
         costly=base.costly,
@@ -68,6 +67,9 @@ def cure(family: str | Family) -> Family:
         find=base.find,
         learn=learn and (lambda knots: cure(learn(knots))),
     )
+    if is_built_in(base):
+        return named
+    return replace(named, as_made=None) if isinstance(base, Made) else made
 
 
 MAKERS["cure"] = cure

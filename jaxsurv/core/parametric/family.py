@@ -2,14 +2,16 @@
 
 import ast
 import pickle
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields
 from functools import lru_cache
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsurv.core.fingerprint import computed_by
 from jaxsurv.core.numerics.special import log
 from jaxsurv.errors import InputError, one_of, unknown
 from jaxsurv.storage.pickles import VERSION, pickled, restore
@@ -100,7 +102,33 @@ class Family:
 
     @classmethod
     def _from_stored(cls, name: str = "", payload: bytes = b"") -> "Family":
-        return cls(**pickle.loads(payload)) if payload else as_family(name)
+        if not payload:
+            return as_family(name)
+        given = pickle.loads(payload)
+        return Made(**given) if "kinks" in given else cls(**given)
+
+    def _own_code(self) -> Hashable:
+        """What the user's functions compute now, with their globals; None if it is built in."""
+        if is_built_in(self):
+            return None
+        rows, number = jax.ShapeDtypeStruct((2,), float), jax.ShapeDtypeStruct((), float)
+        own = (number,) * len(self.parameters)
+
+        def with_slopes(*args: Array) -> tuple[Array, ...]:
+            # A derivative rule of the user's is code too.
+            both = [self.log_density, self.log_survival]
+            return jax.jvp(lambda *at: [function(*at) for function in both], args, args)
+
+        calls = [
+            (with_slopes, (rows, rows, *own)),
+            (self.start, (rows, jax.ShapeDtypeStruct((2,), bool), rows)),
+            (self.inverse, (rows, rows, *own)),
+            (self.rescale, (number, number, *own)),
+            (self.derived, (number, *own)),
+            (self.mean, (number, *own)),
+        ]
+        computed = computed_by((function, args) for function, args in calls if function)
+        return computed, repr(dict(self.parameters)), tuple(self.positive)
 
     def names(self, coefficients: Sequence[str]) -> list[str]:
         """Every parameter's name, in the order in which fits report them."""
@@ -114,28 +142,39 @@ class Made(Family):
 
     If its knots come from the data, ``find(t, event, weight)`` gives them, and ``learn(knots)``
     gives the family that is fitted. It is ``costly`` if its functions hold an integral.
+
+    ``as_made`` holds the fields that go with the name. A copy in which ``dataclasses.replace`` has
+    changed one of them is the user's own family, whatever it is called.
     """
 
     costly: Any = False  # type: ignore[misc]
     kinks: Any = ()  # type: ignore[misc]
     find: Any = None  # type: ignore[misc]
     learn: Any = None  # type: ignore[misc]
+    as_made: Mapping[str, object] | None = None
+
+    def _changed(self) -> list[str]:
+        """The fields that are no longer as they were made."""
+        as_made = self.as_made or {}
+        return [name for name, value in as_made.items() if getattr(self, name) is not value]
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Made) and other.name == self.name
+        if isinstance(other, Made) and is_built_in(self) and is_built_in(other):
+            return other.name == self.name
+        return other is self
 
     def __hash__(self) -> int:
         return hash(self.name)
 
     def __reduce_ex__(self, protocol: Any) -> Any:
-        return restore, ("family", VERSION, {"name": self.name})
+        return restore, ("family", VERSION, self._to_stored())
 
 
 def made_from(family: Family, name: str, **more: Any) -> Made:
     """The same model under that name."""
     own: dict[str, Any] = {f.name: getattr(family, f.name) for f in fields(Family)}
     own.update(more, name=name)
-    return Made(**own)
+    return Made(**own, as_made=own)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -145,6 +184,9 @@ class Varied(Family):
     base: Family
     costly: Any = False  # type: ignore[misc]
     varying: Any = ()  # type: ignore[misc]
+
+    def _own_code(self) -> Hashable:
+        return self.base._own_code()
 
 
 @lru_cache(maxsize=64)
@@ -158,9 +200,9 @@ def varied(family: Family, counts: tuple[int, ...]) -> Family:
 
 def is_built_in(family: Any) -> bool:
     """Whether its name says all about it."""
-    return isinstance(family, Made) or (
-        isinstance(family, Family) and BUILT_IN.get(family.name) is family
-    )
+    if isinstance(family, Made):
+        return family.as_made is not None and not family._changed()
+    return isinstance(family, Family) and BUILT_IN.get(family.name) is family
 
 
 def _from_call(node: ast.expr) -> Any:
@@ -172,6 +214,14 @@ def _from_call(node: ast.expr) -> Any:
 
 def as_family(family: "str | Family") -> Family:
     """Look up a built-in family by name, or pass a Family through. A name is never run as code."""
+    if isinstance(family, Made) and family.learn is not None:
+        # The family that is fitted is made anew from the knots, which would undo the change.
+        changed = [name for name in family._changed() if name not in ("name", "meaning")]
+        if changed:
+            raise InputError(
+                f"{family.name} takes its knots from the data, so its {changed[0]} cannot be "
+                "replaced. Give the knots as a list of times."
+            )
     if isinstance(family, Family):
         return family
     name = _R_NAMES.get(family, family) if isinstance(family, str) else ""
