@@ -3,34 +3,80 @@
 import logging
 import os
 import threading
+import time
+from functools import cache
 from typing import Any
 
 import jax
 
 from jaxsurv import lanes
-from jaxsurv.errors import one_of
-from jaxsurv.runtime.cache import remembered
+from jaxsurv.errors import InputError, one_of
+from jaxsurv.runtime.cache import fetch, remembered, store
 from jaxsurv.runtime.fingerprint import build
 
 _log = logging.getLogger("jaxsurv")
 _MOST_SCRATCH = 128 << 20  # bytes; longer data sets are taken one at a time
 # Products in one large matrix multiplication, over all replicates, that repay XLA's compiling.
 _MOST_MATRIX_WORK = 50_000_000
+# Lanes get through this many elements in about the time that XLA takes to compile for a GPU.
+_WORK_FOR_A_GPU = 10**9
+_PASSED, _CRASHED = "passed", "it ended the process. Delete the cache to try again"
+_PATIENCE = 40  # twentieths of a second, before a check that another process began has crashed
 
 
-def against_lanes() -> str | None:
-    """Why nothing can run in lanes here, if so."""
-    setting = os.environ.get("JAXSURV_BACKEND", "").lower() or "auto"
-    one_of("JAXSURV_BACKEND", setting, ["auto", "xla"])
-    if setting == "xla":
-        return "JAXSURV_BACKEND is xla"
-    if jax.default_backend() != "cpu" or jax.local_device_count() > 1:
-        return f"JAX has {jax.local_device_count()} x {jax.local_devices()[0].device_kind}"
+@cache
+def _fault_of(target: lanes.Target) -> str | None:
+    """What went wrong when a small kernel was first run on this machine, if anything did."""
+    key = "self-check", build(), target
+    verdict = fetch(key)
+    for _ in range(_PATIENCE):  # another process may be at it just now
+        if verdict != _CRASHED:
+            break
+        time.sleep(0.05)
+        verdict = fetch(key)
+    if verdict is None:
+        try:
+            check = lanes.self_check(target)
+            store(key, _CRASHED)  # which stays only if the next line ends the process
+            verdict = check() or _PASSED
+        except Exception as error:  # LLVM and the system each have their own
+            verdict = f"it raised {error!r:.200}"
+        finally:
+            store(key, verdict)  # after Ctrl-C this is None, so the check is made again
+    return None if verdict == _PASSED else f"lanes failed their check on this machine: {verdict}"
+
+
+def _against_this_machine() -> str | None:
     try:
-        lanes.host()
+        return _fault_of(lanes.host())
     except lanes.Unsupported as reason:
         return str(reason)
-    return None
+
+
+def _setting() -> str:
+    setting = os.environ.get("JAXSURV_BACKEND", "").lower() or "auto"
+    one_of("JAXSURV_BACKEND", setting, ["auto", "lanes", "xla"])
+    return setting
+
+
+def against_lanes(work: int = 0) -> str | None:
+    """Why a job will not run in lanes here, or None if it will.
+
+    ``work`` is its replicates times the elements in a replicate's largest array.
+    """
+    setting = _setting()
+    if setting == "xla":
+        return "JAXSURV_BACKEND is xla"
+    if setting == "lanes":
+        if reason := _against_this_machine():
+            raise InputError(f"JAXSURV_BACKEND is lanes, but {reason}.")
+        return None
+    devices = f"JAX has {jax.local_device_count()} x {jax.local_devices()[0].device_kind}"
+    if jax.default_backend() == "cpu" and jax.local_device_count() > 1:
+        return devices  # a CPU is several devices only if the user has asked for that
+    if jax.default_backend() != "cpu" and work >= _WORK_FOR_A_GPU:
+        return f"{devices}, and the job is large"
+    return _against_this_machine()
 
 
 def xla_on_a_cpu() -> bool:
@@ -95,6 +141,7 @@ class Compilable:
             kernel, width = self._kernel(mapped, 1, target, wanted), 1
         if isinstance(kernel, str):
             return kernel
-        if kernel.matrix_work(symbols) * max(1, count // width**2) > _MOST_MATRIX_WORK:
+        matrix_work = kernel.matrix_work(symbols) * max(1, count // width**2)
+        if matrix_work > _MOST_MATRIX_WORK and _setting() != "lanes":
             return "it multiplies wide matrices, which XLA does faster"
         return kernel

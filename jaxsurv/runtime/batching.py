@@ -4,8 +4,10 @@ Replicates are vmapped in chunks small enough to stay in a CPU's cache. One call
 chunks, so threads rarely meet in Python, and each device takes an equal share of the call.
 """
 
+import math
 import threading
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import jax
@@ -20,7 +22,13 @@ from jaxsurv.runtime.xla import compiled
 
 # Array elements in the largest intermediate value: in a chunk, and in a call.
 _CPU_CHUNK, _CPU_CALL = 1 << 13, 1 << 23
-_ACCELERATOR_CHUNK, _ACCELERATOR_CALL = 1 << 24, 1 << 26
+_ACCELERATOR_CALL = 1 << 24
+_MOST_IN_A_CALL = 1 << 18  # replicates, so that a checkpoint and the progress bar keep moving
+_LIVE_ARRAYS = 32  # of the largest size, to allow for on an accelerator; a fit holds many at once
+_SMALL_DEVICE = 2 << 30  # bytes, for a device that does not say what it has
+# An accelerator computes one call while the next is on its way. More would only fill its memory.
+_CALLS_AT_ONCE = 2
+_turns_on_the_accelerator = threading.Semaphore(_CALLS_AT_ONCE)
 
 
 class Plan(NamedTuple):
@@ -29,6 +37,7 @@ class Plan(NamedTuple):
     lanes: int  # replicates in a chunk
     chunks: int  # for each device
     devices: int
+    accelerated: bool = False  # whether the devices are GPUs or the like
 
     @property
     def capacity(self) -> int:
@@ -50,30 +59,58 @@ def checked_seed(seed: Any) -> int:
     return int(seed)
 
 
+def _power_of_two_within(number: int) -> int:
+    return 1 << max(0, number.bit_length() - 1)
+
+
+def _plan_for_a_cpu(elements: int, chunk_size: int | None, most_chunks: int, devices: int) -> Plan:
+    lanes = min(256, _power_of_two_within(_CPU_CHUNK // elements))
+    if elements <= 4 * _CPU_CHUNK:  # the fixed cost of each operation outweighs the cache
+        lanes = max(lanes, 8)
+    lanes = chunk_size or lanes
+    return Plan(lanes, min(max(_CPU_CALL // (lanes * elements), 1), most_chunks), devices)
+
+
+def _room_on_the_devices() -> int:
+    """The elements that a call's largest array may have, given the memory that JAX may use."""
+    limits = [(device.memory_stats() or {}).get("bytes_limit") for device in jax.local_devices()]
+    memory = min(limit or _SMALL_DEVICE for limit in limits)
+    return min(_ACCELERATOR_CALL, int(memory) // (8 * _LIVE_ARRAYS * _CALLS_AT_ONCE))
+
+
+def _plan_for_an_accelerator(elements: int, chunk_size: int | None, count: int | None) -> Plan:
+    """A call is as large as the device allows, or as the work if that is less."""
+    devices = jax.local_device_count()
+    size = min(max(_room_on_the_devices() // elements, 1), _MOST_IN_A_CALL)
+    if count:  # equal calls, so that the last is not mostly padding
+        each = math.ceil(count / devices)
+        equal = math.ceil(each / math.ceil(each / size))
+        step = _power_of_two_within(equal // 16)  # similar jobs then share their compiled code
+        size = min(size, math.ceil(equal / step) * step)
+    lanes = chunk_size or size
+    return Plan(lanes, math.ceil(size / lanes), devices, accelerated=True)
+
+
 def make_plan(
-    elements: int, chunk_size: int | None = None, most_chunks: int = 64, count: int | None = None
+    elements: int,
+    chunk_size: int | None = None,
+    most_chunks: int = 64,
+    count: int | None = None,
+    for_lanes: bool = False,
 ) -> Plan:
     """Size a call for replicates whose largest array has ``elements`` entries.
 
-    An accelerator's call is large, so it is cut to the power of two that holds all ``count``.
+    ``chunk_size`` is the user's choice of how many are vmapped together, and ``most_chunks`` bounds
+    the chunks in a CPU's call. ``count`` is the number of replicates, if it is known. A plan
+    ``for_lanes`` is one for a single CPU, whatever devices JAX has.
     """
-    cpu = jax.default_backend() == "cpu"
-    chunk, call = (_CPU_CHUNK, _CPU_CALL) if cpu else (_ACCELERATOR_CHUNK, _ACCELERATOR_CALL)
-    lanes = min(256 if cpu else 1 << 16, 1 << max(0, (chunk // max(elements, 1)).bit_length() - 1))
-    if elements <= 4 * chunk:  # the fixed cost of each operation outweighs the cache
-        lanes = max(lanes, 8)
-    each = (
-        1 << (-(-count // jax.local_device_count()) - 1).bit_length()
-        if count and not cpu
-        else 1 << 62
-    )
-    lanes = min(lanes, each)
+    elements = max(elements, 1)
     if chunk_size is not None:
-        lanes = positive_integer("chunk_size", chunk_size)
-    chunks = int(
-        np.clip(call // (lanes * max(elements, 1)), 1, min(most_chunks, -(-each // lanes)))
-    )
-    return Plan(lanes, chunks, jax.local_device_count())
+        chunk_size = positive_integer("chunk_size", chunk_size)
+    if for_lanes or jax.default_backend() == "cpu":
+        devices = 1 if for_lanes else jax.local_device_count()
+        return _plan_for_a_cpu(elements, chunk_size, most_chunks, devices)
+    return _plan_for_an_accelerator(elements, chunk_size, count)
 
 
 def chunked(function: Callable[..., Any], plan: Plan) -> Callable[..., Any]:
@@ -129,8 +166,10 @@ class Batched:
             return values.reshape(plan.devices * plan.chunks, plan.lanes, *values.shape[1:])
 
         left = -(-count // plan.lanes) - plan.chunks * np.arange(plan.devices)
-        args = np.clip(left, 0, plan.chunks).astype(np.int32), shared, jax.tree.map(fill, mapped)
-        with computing_in(self.precision):
+        used = np.clip(left, 0, plan.chunks).astype(np.int32)
+        turn = _turns_on_the_accelerator if plan.accelerated else nullcontext()
+        with turn, computing_in(self.precision):
+            args = used, shared, jax.tree.map(fill, mapped)
             with self._lock:
                 if self._compiled is None:
                     devices = jax.local_devices() if plan.devices > 1 else None

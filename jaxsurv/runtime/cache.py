@@ -5,11 +5,14 @@ can write to. Whatever goes wrong here costs time, and nothing else.
 """
 
 import hashlib
+import logging
 import os
 import pickle
+import sys
 from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -19,6 +22,27 @@ T = TypeVar("T")
 MOST_BYTES = 256 << 20
 _FORMAT = "jaxsurv.code 1"
 _written: Counter[Path] = Counter()  # since this process last measured the folder
+
+
+def _is_closed(path: Path) -> bool:
+    """Whether the user owns the folder, and nobody else may enter it."""
+    status = path.stat()
+    return status.st_uid == os.geteuid() and not status.st_mode & 0o077
+
+
+def _is_in_own_profile(path: Path) -> bool:
+    """Windows has no such modes, but it closes a user's own folders to everyone else."""
+    own = filter(None, map(os.environ.get, ("USERPROFILE", "LOCALAPPDATA")))
+    return any(path.resolve().is_relative_to(Path(place).resolve()) for place in own)
+
+
+@cache
+def _say_unused(path: Path) -> None:
+    logging.getLogger("jaxsurv").warning(
+        "The cache %s is not used, because others may be able to write to it. Set JAXSURV_CACHE "
+        "to a folder of your own, which on Windows must be inside your user folder.",
+        path,
+    )
 
 
 def folder() -> Path | None:
@@ -33,10 +57,11 @@ def folder() -> Path | None:
     path = Path(os.path.expanduser(setting)) / "code"
     try:
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
-        status = path.stat()
+        private = _is_in_own_profile(path) if sys.platform == "win32" else _is_closed(path)
     except OSError:
         return None
-    private = os.name == "nt" or (status.st_uid == os.geteuid() and not status.st_mode & 0o077)
+    if not private:
+        _say_unused(path)
     return path if private else None
 
 

@@ -51,7 +51,8 @@ def _run(function: Callable[..., Any], args: Any, static: Any, any_length: bool 
     with computing_in():
         avals = tuple(map(jax.typeof, leaves))
         call = call_of(function, static, tree, avals, any_length)
-        choice = against_lanes() or call.template.choose((False,) * len(leaves), call.symbols, 1)
+        refusal = against_lanes(work=max((aval.size for aval in avals), default=0))
+        choice = refusal or call.template.choose((False,) * len(leaves), call.symbols, 1)
         report(call.template.name, choice)
         if isinstance(choice, str):
             return jax.tree.map(np.asarray, _with_xla(call, avals)(*leaves))

@@ -44,13 +44,14 @@ def map_replicates(
     ``rows(start, stop)`` gives those replicates' arrays. It runs in the worker threads, so host
     work is parallel too. ``elements`` is the size of a replicate's largest array.
     """
-    plan, fixed = make_plan(elements, chunk_size, 16, replicates), jax.tree.leaves(shared)
+    refusal, fixed = against_lanes(work=replicates * elements), jax.tree.leaves(shared)
     with computing_in(precision):
         leaves, tree = jax.tree.flatten(((shared, jax.tree.map(lambda a: a[0], rows(0, 1))), {}))
         avals, mapped = map(jax.typeof, leaves), (i >= len(fixed) for i in range(len(leaves)))
         call = call_of(function, static, tree, tuple(avals))
-        choice = against_lanes() or call.template.choose(tuple(mapped), call.symbols, replicates)
+        choice = refusal or call.template.choose(tuple(mapped), call.symbols, replicates)
     report(call.template.name, choice)
+    plan = make_plan(elements, chunk_size, 16, replicates, for_lanes=not isinstance(choice, str))
 
     results = call.results()
     size = replicates * sum(a.size * a.dtype.itemsize for a in results)

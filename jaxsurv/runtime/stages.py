@@ -13,11 +13,11 @@ import jax
 import numpy as np
 
 from jaxsurv import lanes
+from jaxsurv.core.fingerprint import describe
 from jaxsurv.runtime.backends import in_words, report
 from jaxsurv.runtime.batching import Batched, make_plan
 from jaxsurv.runtime.compiling import computing_in
 from jaxsurv.runtime.equations import is_literal
-from jaxsurv.runtime.fingerprint import describe
 from jaxsurv.runtime.splitting import Piece, split
 
 _ELEMENTS_AT_ONCE = 1 << 20  # in an array that passes between stages
@@ -49,7 +49,8 @@ class _Stage:
         if isinstance(self.choice, str):
             sizes = [v.aval.size // math.prod(self.shape) for v in piece.reads]
             elements = max([describe(piece.code.program()).elements, *sizes])
-            self.batched = Batched(make_plan(elements, most_chunks=8), precision)
+            # Its neighbours hand it only as many replicates as suit lanes, wherever it runs.
+            self.batched = Batched(make_plan(elements, most_chunks=8, for_lanes=True), precision)
 
     def _spread(self, k: int, values: np.ndarray, count: int) -> np.ndarray:
         """An argument with one first axis, over the replicates and all the vmaps."""

@@ -10,7 +10,9 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
+from jaxsurv import lanes
 from jaxsurv.runtime.cache import fetch, store
 
 # The default of 256 bits leaves half of an AVX-512 unit idle. Other processors ignore this.
@@ -35,12 +37,18 @@ def _options(purpose: str) -> dict[str, Any]:
 
 
 @cache
-def _processor() -> Any:
+def _processor() -> tuple[str, ...]:
+    """What decides whether compiled code can run here."""
     with suppress(OSError):
         listing = Path("/proc/cpuinfo").read_text()
         if found := re.findall(r"^(?:model name|flags|Features|CPU part)\s*:.*", listing, re.M):
-            return sorted(set(found))
-    return platform.machine(), platform.processor(), platform.node()
+            return tuple(sorted(set(found)))
+    try:
+        return lanes.host()
+    except lanes.Unsupported:  # with no LLVM to ask, NumPy knows the instruction sets too
+        simd = np.show_config(mode="dicts")["SIMD Extensions"]
+        features = *simd.get("baseline", ()), *simd.get("found", ())
+        return platform.system(), platform.machine(), platform.processor(), *features
 
 
 def compiled(function: Callable[..., Any], args: Any, purpose: str, devices: Any = None) -> Any:

@@ -12,11 +12,12 @@ import cloudpickle
 import jax
 import numpy as np
 
+from jaxsurv.core.fingerprint import describe, edition
 from jaxsurv.errors import InputError
 from jaxsurv.runtime.backends import against_lanes, in_words, report
 from jaxsurv.runtime.batching import Batched, Plan, make_plan
 from jaxsurv.runtime.compiling import computing_in
-from jaxsurv.runtime.fingerprint import build, describe, edition
+from jaxsurv.runtime.fingerprint import build
 from jaxsurv.runtime.outlines import outlining
 from jaxsurv.runtime.stages import Staged
 from jaxsurv.simulation.diagnosis import diagnosed
@@ -58,6 +59,7 @@ class Settings(NamedTuple):
     chunk_size: int | None = None
     replicates: int | None = None
     edition: str = ""  # new for each study
+    cells: int = 1
 
 
 class Program:
@@ -88,11 +90,17 @@ class Program:
             traced = describe(self._jaxpr)
             self.digest = f"{traced.digest}:{','.join(self.columns)}"
             self._identity = self.digest + (uuid.uuid4().hex if traced.calls_python else "")
-            self._refusal = against_lanes()
+            replicates = (settings.replicates or 1) * settings.cells
+            self._refusal = against_lanes(work=replicates * traced.elements)
             if traced.calls_python or self._jaxpr.effects:
                 self._refusal = "the trial has a side effect, such as a callback"
             self.elements = self._elements_in_xla() if self._refusal else traced.elements
-        self.plan = make_plan(self.elements, settings.chunk_size, count=settings.replicates)
+        self.plan = make_plan(
+            self.elements,
+            settings.chunk_size,
+            count=settings.replicates,
+            for_lanes=not self._refusal,
+        )
 
     def _elements_in_xla(self) -> int:
         """XLA holds the estimators' own arrays too. Tracing those is slow, so is done once."""

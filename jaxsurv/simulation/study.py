@@ -61,8 +61,9 @@ def _check_memory(programs: list[Program], rows: int, width: int, local: bool) -
         f"Keeping {rows:,} replicates",
         "Pass summary_only= to keep summaries alone; a checkpoint keeps the replicates on disk.",
     )
-    if local and jax.default_backend() == "cpu":
-        largest = max(program.elements * program.plan.lanes for program in programs)
+    on_the_cpu = [program for program in programs if not program.plan.accelerated]
+    if local and on_the_cpu:
+        largest = max(program.elements * program.plan.lanes for program in on_the_cpu)
         require_memory(
             _LIVE_ARRAYS * 8.0 * largest * usable_cores(),
             f"A chunk whose largest array has {largest:,} entries, on each core,",
@@ -125,7 +126,8 @@ def simulate(
     if executor is not None and not isinstance(executor, Executor):
         raise InputError("executor must be an Executor; for Dask, pass client.get_executor().")
     cells = make_cells(grid)
-    trace = partial(trace_cells, trial, settings=Settings(precision, chunk_size, replicates))
+    settings = Settings(precision, chunk_size, replicates, cells=len(cells))
+    trace = partial(trace_cells, trial, settings=settings)
     programs = trace(cells)
     outputs = list(dict.fromkeys(name for program in programs for name in program.columns))
     _check_names(list(cells[0].labels), outputs)

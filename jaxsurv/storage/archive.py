@@ -4,6 +4,7 @@ import io
 import json
 import os
 import stat
+import time
 import uuid
 import zipfile
 from collections.abc import Mapping
@@ -16,6 +17,22 @@ import numpy as np
 from jaxsurv.errors import InputError
 
 VERSIONS = {"fit": 2, "results": 2, "checkpoint": 1, "unit": 2}
+
+_PAUSES = (0.01, 0.03, 0.1, 0.3, 0.6, 1.0, 0.0)  # in seconds, after each try to replace a file
+
+
+def _replace(partial: Path, path: Path) -> None:
+    """Windows refuses while the file is open, as it is for a moment when it is scanned."""
+    for pause in _PAUSES:
+        try:
+            partial.replace(path)
+            return
+        except PermissionError:
+            time.sleep(pause)
+    raise PermissionError(
+        f"{path} could not be replaced, and is as it was. If another program has it open, close "
+        "it there. Or save under another name."
+    )
 
 
 def write_atomically(path: Path, content: bytes, *, durable: bool = True) -> None:
@@ -33,7 +50,7 @@ def write_atomically(path: Path, content: bytes, *, durable: bool = True) -> Non
             if durable:
                 file.flush()
                 os.fsync(file.fileno())
-        partial.replace(path)
+        _replace(partial, path)
     finally:
         partial.unlink(missing_ok=True)
 

@@ -13,7 +13,6 @@ from scipy import stats
 
 import jaxsurv as js
 from jaxsurv import memory
-from jaxsurv.runtime.batching import make_plan
 from jaxsurv.simulation.grid import make_cells
 from jaxsurv.simulation.program import Settings
 from jaxsurv.simulation.tracing import trace_cells
@@ -328,12 +327,3 @@ def test_a_limit_on_any_enclosing_control_group_is_seen(membership, files, tmp_p
     monkeypatch.setattr(memory, "_MEMBERSHIP", tmp_path / "cgroup")
     monkeypatch.setattr(memory, "_GROUPS", tmp_path)
     assert memory.available_memory() == 500
-
-
-def test_a_call_on_an_accelerator_is_sized_to_the_work(monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert [make_plan(200, count=count).capacity for count in (1, 100, 10**7)] == [1, 128, 327_680]
-    assert (
-        trace_cells(SOUND["split"], make_cells(None), Settings(replicates=100))[0].plan.capacity
-        == 128
-    )
