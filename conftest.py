@@ -14,15 +14,14 @@ import pytest
 
 import jaxsurv as js
 from jaxsurv import lanes
+from tests.support import QUICK_XLA
 
 # The tests have a cache of their own, which their processes share. XLA does not optimise, but in
 # tests/runtime/test_optimised.py. Lanes always run the code that users get.
 if "JAXSURV_CACHE" not in os.environ or "PYTEST_XDIST_WORKER" not in os.environ:
     os.environ["JAXSURV_CACHE"] = tempfile.mkdtemp(prefix="jaxsurv-tests-")
     atexit.register(shutil.rmtree, os.environ["JAXSURV_CACHE"], ignore_errors=True)
-os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
-if jax.__version__.startswith("0.10."):
-    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+os.environ["XLA_FLAGS"] = QUICK_XLA
 
 gc.set_threshold(200_000, 50, 100)  # tracing makes millions of small objects
 matplotlib.use("Agg")

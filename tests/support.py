@@ -1,20 +1,39 @@
 """Data and reference answers that several test files share."""
 
+import contextlib
 import json
 import os
 import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
+import pytest
 
 REFERENCE = Path(__file__).parent / "reference"
 ROOT = Path(__file__).parent.parent
+# With these flags XLA compiles several times as fast, and its code runs more slowly.
+QUICK_XLA = "--xla_backend_optimization_level=0"
+if jax.__version__.startswith("0.10."):
+    QUICK_XLA += " --xla_cpu_use_fusion_emitters=false"
+
+
+def posix_only(reason):
+    return pytest.mark.skipif(sys.platform == "win32", reason=reason)
+
+
+def link(path, target):
+    """Make a symbolic link, or skip the test: Windows lets only some users do that."""
+    with contextlib.suppress(OSError):
+        path.symlink_to(target)
+    if not path.is_symlink():
+        pytest.skip("symbolic links cannot be made here")
 
 
 def reference(name):
-    return json.loads((REFERENCE / f"{name}.json").read_text())
+    return json.loads((REFERENCE / f"{name}.json").read_text(encoding="utf-8"))
 
 
 def dataset(name):

@@ -15,7 +15,6 @@ def cases(kind):
 
 
 @cases("cox")
-@pytest.mark.sampled(2)
 def test_coxph(case):
     data = dataset(case["data"])
     fit = js.cox(case["formula"], data, case["ties"], weights=case["weights"])
@@ -37,7 +36,6 @@ def test_coxph(case):
 
 
 @cases("survreg")
-@pytest.mark.sampled(2)
 def test_survreg(case):
     fit = js.fit(case["formula"], dataset(case["data"]), case["family"], weights=case["weights"])
     # R has ln(sigma) for sigma, and its exponential coefficients act on time, not on the hazard.

@@ -31,7 +31,8 @@ def regression(fit, pure, many):
     def friendly(d, c, weights):
         model = fit(XZ, d, weights=weights)
         curve = model.survival(c * TIMES, NEW, cov="model")[["estimate", "lower", "upper"]]
-        return np.append(model.params if c == 1 else model.params * np.nan, curve)
+        # The parameters depend on the unit, so only the curve can be compared across units.
+        return np.append(model.params if c == 1 else [], curve)
 
     return Estimator(friendly, lambda *a: pure(*a).params, lambda *a: many(*a).params)
 
@@ -172,7 +173,7 @@ def test_row_order_unit_weights_and_compilations(name, compilations):
         close(estimate(d.sample(frac=1, random_state=1), 1, None), expected, 1e-7, 1e-10)
         for c in (1e-6, 1e9):
             scaled = np.array(estimate(d.assign(time=c * d["time"]), c, None))
-            close(scaled[~np.isnan(scaled)], expected[~np.isnan(scaled)], 1e-7, 1e-10)
+            close(scaled, expected[-len(scaled) :], 1e-7, 1e-10)
         if "regression" not in name:  # its bootstrap is a batch, which is compiled for its own n
             estimate(pd.concat([d, TABLES[1][:7]]), 1, None)
     assert count() == 0 or name.endswith("(1)")  # knots are part of the code

@@ -8,7 +8,7 @@ from click.testing import CliRunner
 
 import jaxsurv as js
 from jaxsurv.cli import main
-from tests.support import ROOT, close, dataset, python, reference
+from tests.support import ROOT, close, dataset, link, python, reference
 
 AGE = "Surv(time, status) ~ age"
 STUDY = """
@@ -102,7 +102,8 @@ def test_competing_risks_and_flexible_models_from_a_file():
     ],
 )
 def test_a_mistake_is_one_line_on_stderr(arguments, message, tmp_path):
-    (tmp_path / "link").symlink_to("heart.csv")
+    if "link" in arguments:
+        link(tmp_path / "link", "heart.csv")
     before, result = (tmp_path / "heart.csv").read_bytes(), invoke(*arguments)
     assert (result.exit_code, result.stdout, result.stderr.count("\n")) == (2, "", 1)
     assert re.search(message, result.stderr)

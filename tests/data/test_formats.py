@@ -6,6 +6,7 @@ import gzip
 import io
 import lzma
 import random
+import sys
 import warnings
 import zipfile
 
@@ -286,6 +287,7 @@ for attempt in [
 """
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux can limit a process's memory so")
 @pytest.mark.sampled(2)
 def test_each_limit_refuses_before_it_allocates(tmp_path):
     done = python("-c", CAPPED, cwd=tmp_path)

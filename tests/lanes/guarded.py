@@ -16,15 +16,22 @@ from tests.lanes import programs
 from tests.lanes.support import TARGETS, kernel
 
 PAGE = mmap.PAGESIZE
-protect = ctypes.CDLL(None).mprotect
-protect.argtypes = ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int
+
+
+def forbid(address):
+    page = ctypes.c_void_p(address), ctypes.c_size_t(PAGE)
+    if sys.platform == "win32":
+        no_access, before = 1, ctypes.byref(ctypes.c_ulong())
+        assert ctypes.windll.kernel32.VirtualProtect(*page, no_access, before)
+    else:
+        assert ctypes.CDLL(None).mprotect(*page, 0) == 0
 
 
 def fenced(size, at_end):
     pages = -(-size // PAGE)
     block = np.frombuffer(mmap.mmap(-1, (pages + 2) * PAGE), np.uint8)
     for start in (0, (pages + 1) * PAGE):
-        assert protect(block.ctypes.data + start, PAGE, 0) == 0
+        forbid(block.ctypes.data + start)
     start = (pages + 1) * PAGE - size if at_end else PAGE
     return block[start : start + size]
 

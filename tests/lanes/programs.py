@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.ad_checkpoint import checkpoint_name
 
 from jaxsurv.core.numerics.pairs import sum_over_rows
 from jaxsurv.core.numerics.running_sums import running_sum
@@ -187,7 +188,49 @@ def draws(x, v, i):
     )
 
 
+def functions(x, v, i):
+    """Each operation on single numbers. test_arithmetic.py tries them at their edges."""
+    share, size, whole = jax.nn.sigmoid(v), jnp.exp(v), i.astype("int32")
+    of_a_share = """sqrt rsqrt square floor ceil is_finite exp expm1 log log1p logistic tanh erf
+    erfc erf_inv sin cos tan sinh cosh cbrt asin acos atan asinh atanh exp2 lgamma digamma sign"""
+    of_two = "pow rem atan2 nextafter le igamma igammac igamma_grad_a polygamma"
+    of_bits = "bitwise_xor shift_left shift_right_logical shift_right_arithmetic"
+    return (
+        [getattr(lax, name)(share) for name in of_a_share.split()],
+        [getattr(lax, name)(jnp.ceil(size), share) for name in of_two.split()],
+        [getattr(lax, name)(whole, whole[::-1]) for name in of_bits.split()],
+        (lax.acosh(1 + size), lax.zeta(1 + size, share), lax.betainc(size, 2 * size, share)),
+        (lax.clamp(-1.0, v, 1.0), jnp.round(v), lax.reduce_xor(whole, (0,)), jnp.unstack(x)),
+        (jax.grad(lambda a: jnp.sum(a * a))(v), jnp.where(size > 0, v, lax.empty(v.shape, float))),
+        (lax.optimization_barrier(v), jax.device_put(v), jnp.array(v), lax.stop_gradient(v)),
+        (checkpoint_name(v, "name"), jax.checkpoint(jnp.sin)(v), jax.nn.relu(v), clipped(v)),
+        (jnp.searchsorted(jnp.sort(v), v, "right"), jnp.isin(v, x, method="binary_search")),
+    )
+
+
+@jax.custom_vjp
+def clipped(v):
+    return jnp.minimum(v, 1.0)
+
+
+clipped.defvjp(lambda v: (clipped(v), None), lambda _, change: (change,))
+
+
+def defined(x, v, i):
+    """What lanes know only as written in plain JAX."""
+    square, key = jnp.resize(x, (3, 3)) + 9 * jnp.eye(3)[::-1], jax.random.key(i[0])
+    return (
+        (jnp.linalg.solve(square, square[0]), jnp.linalg.cholesky(square @ square.T)),
+        jnp.linalg.lstsq(jnp.vstack([square, square**2]), jnp.resize(v, 6))[0],
+        (lax.top_k(x, 1), lax.top_k(i, (len(i) + 1) // 2), lax.cumlogsumexp(x, 1, True)),
+        jax.random.gamma(jax.random.clone(key), jnp.exp(v)),
+        jax.random.uniform(jax.random.key_data(jax.random.fold_in(key, 1))),
+    )
+
+
 PROGRAMS = [moves, totals, running_totals, gathers, scatters, sorts, loops, branches, draws]
+PROGRAMS += [functions, defined]
+WITH_NAN = (totals, gathers, sorts)  # they put NaN in their data, or read outside an array
 
 
 def composed(seed):

@@ -3,6 +3,7 @@
 import itertools
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 import mpmath
 import numpy as np
@@ -53,7 +54,7 @@ def test_functions_of_one_float(dtype):
 
     drawn = np.random.default_rng(0).normal(size=60) * np.repeat([0.4, 4, 12], 20)
     x = np.concatenate([edges(dtype), drawn.astype(dtype)])
-    assert_like_xla(function, x, rtol=TOLERANCE[dtype], atol=4 * np.finfo(dtype).tiny)
+    assert_like_xla(function, x, rtol=TOLERANCE[dtype], atol=4 * np.finfo(dtype).tiny, nan=True)
 
 
 @pytest.mark.parametrize("dtype", FLOATS)
@@ -69,12 +70,26 @@ def test_functions_of_two_floats(dtype):
         )
 
     tiny = np.finfo(dtype).tiny
-    assert_like_xla(function, *pairs(dtype), rtol=TOLERANCE[dtype], atol=tiny)
+    assert_like_xla(function, *pairs(dtype), rtol=TOLERANCE[dtype], atol=tiny, nan=True)
 
     def rest(a, b):  # XLA leaves these to the C library, which does not flush subnormals
         return apply("pow rem atan2", a, b), lax.cbrt(a), a**2.0, a**-1.0, a**0.5, 2.0**b
 
-    assert_like_xla(rest, *pairs(dtype, subnormals=False), rtol=TOLERANCE[dtype], atol=tiny)
+    normal = pairs(dtype, subnormals=False)
+    assert_like_xla(rest, *normal, rtol=TOLERANCE[dtype], atol=tiny, nan=True)
+    assert_like_xla(lax.nextafter, *normal, rtol=0, nan=True)
+
+
+@pytest.mark.parametrize("dtype", FLOATS)
+def test_the_sign_of_every_zero(dtype):
+    def function(a, b):
+        names = "neg abs sign sqrt floor ceil expm1 log1p tanh erf erf_inv sin atan asinh cbrt"
+        constants = [[lax.max(a, c), lax.min(a, c)] for c in np.array([0.0, -0.0], dtype)]
+        values = apply(names, a), apply("add sub mul div max min", a, b), constants, a**3, a**b
+        return [jnp.where(x == 0, 1 / x, 0) for x in jax.tree.leaves(values)]
+
+    a, b = np.array([*itertools.product([0.0, -0.0, 3.0, -3.0, -0.5], repeat=2)], dtype).T
+    assert_like_xla(function, a, b)
 
 
 @pytest.mark.parametrize("dtype", INTS)
@@ -111,7 +126,7 @@ def test_conversions(dtype):
             [x, np.array([127.9, 128, -129, 255.5, 256, 2**31, 2**32, 2**63, 2**64], dtype)]
         )
     convert = lambda x: [lax.convert_element_type(x, to) for to in ["bool", *FLOATS, *INTS]]  # noqa: E731
-    assert_like_xla(convert, x, rtol=0, atol=np.finfo("float32").tiny)
+    assert_like_xla(convert, x, rtol=0, atol=np.finfo("float32").tiny, nan=dtype in FLOATS)
 
 
 def test_constants_fold_as_they_would_be_computed():
@@ -126,7 +141,7 @@ def test_constants_fold_as_they_would_be_computed():
             most * x.astype("int8"),
         )
 
-    assert_like_xla(function, edges("float64", subnormals=False))
+    assert_like_xla(function, edges("float64", subnormals=False), nan=True)
 
 
 @pytest.mark.parametrize("target", TARGETS)

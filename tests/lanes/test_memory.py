@@ -1,6 +1,7 @@
 """Generated code stays within its arrays, whatever the indices."""
 
 import signal
+import sys
 
 import pytest
 
@@ -16,7 +17,8 @@ def test_no_guard_page_is_touched(part):
 
 
 def test_the_guard_pages_would_catch_it():
-    assert python("-m", "tests.lanes.guarded", "unchecked").returncode in (
-        -signal.SIGSEGV,
-        -signal.SIGBUS,
-    )
+    done = python("-m", "tests.lanes.guarded", "unchecked")
+    if sys.platform == "win32":  # there, ctypes turns the fault into an exception
+        assert "access violation" in done.stderr
+    else:
+        assert done.returncode in (-signal.SIGSEGV, -signal.SIGBUS)

@@ -7,20 +7,45 @@ import pytest
 from jax import lax
 
 from jaxsurv import lanes
-from jaxsurv.lanes import chains, writer
-from tests.lanes.programs import PROGRAMS, SHAPES, arguments, composed
+from jaxsurv.lanes import chains, definitions, rules, writer
+from tests.lanes.programs import PROGRAMS, SHAPES, WITH_NAN, arguments, composed
 from tests.lanes.support import HOST, TARGETS, assert_like_xla, kernel
 from tests.support import close
 
 pytestmark = pytest.mark.usefixtures("x64")
 
 
-@pytest.mark.parametrize("shape", SHAPES, ids=str)
-@pytest.mark.parametrize("program", PROGRAMS, ids=lambda program: program.__name__)
-@pytest.mark.sampled(3)
-def test_each_operation(program, shape):
-    targets = TARGETS.values() if shape == (2, 17) else [HOST]
-    assert_like_xla(program, *arguments(shape), atol=1e-13, targets=targets)
+each_program = pytest.mark.parametrize("program", PROGRAMS, ids=lambda program: program.__name__)
+
+
+@each_program
+def test_each_operation_on_each_processor(program):
+    assert_like_xla(program, *arguments((2, 17)), atol=1e-13, nan=program in WITH_NAN)
+
+
+def test_those_programs_use_every_primitive_that_lanes_know(monkeypatch):
+    used, apply = set(), rules._apply
+
+    def noting(graph, equation, args):
+        used.add(equation.primitive.name)
+        return apply(graph, equation, args)
+
+    monkeypatch.setattr(rules, "_apply", noting)
+    monkeypatch.setattr(lanes.kernel.Writer, "function", lambda *_: ("", []))
+    for program in PROGRAMS:
+        kernel(program, arguments((2, 17)))
+    # These come only from symbolic lengths, a study's stages, JAX's insides, or a later JAX.
+    elsewhere = {"dim_as_value", "routine_call", "call_hi_primitive", "fmuladd", "polynomial"}
+    elsewhere |= {"closed_call", "empty2"}
+    assert {*rules.RULES, *definitions._DEFINITIONS} - used - elsewhere == set()
+
+
+@pytest.mark.parametrize("shape", [shape for shape in SHAPES if shape != (2, 17)], ids=str)
+@each_program
+@pytest.mark.sampled(6)
+def test_each_operation_at_other_sizes(program, shape):
+    args = arguments(shape)
+    assert_like_xla(program, *args, atol=1e-13, targets=[HOST], nan=program in WITH_NAN)
 
 
 @pytest.mark.parametrize("seed", range(25))
@@ -40,7 +65,7 @@ def test_a_lone_replicates_rows_are_dealt_among_the_lanes(n, monkeypatch):
             dealt = kernel(program, args, list(TARGETS.values())[k % len(TARGETS)], 1)
         assert dealt.code != plain.code
         for a, b in zip(dealt(11, args, ()), plain(11, args, ()), strict=True):
-            close(a, b, 1e-9, 1e-12)
+            close(a, b, 1e-9, 1e-12, nan=program in WITH_NAN)
 
 
 @pytest.mark.parametrize("program", [*PROGRAMS, *map(composed, range(6))])
@@ -51,7 +76,7 @@ def test_a_pass_may_be_cut_anywhere(program, monkeypatch):
     monkeypatch.setattr(chains, "_LONG", 2)
     monkeypatch.setattr(chains, "_READERS", 1)
     for a, b in zip(kernel(program, args)(11, args, ()), whole(11, args, ()), strict=True):
-        close(a, b, 1e-9, 1e-12)
+        close(a, b, 1e-9, 1e-12, nan=program in WITH_NAN)
 
 
 def test_a_long_chain_is_cut_into_passes_that_keep_little():
@@ -86,6 +111,12 @@ def test_one_kernel_serves_every_length():
             close(ours, theirs, 1e-12)
     with pytest.raises(ValueError, match="Expected"):
         code(3, [v], (("n", 1001),))
+
+
+def test_a_length_is_worked_out_from_jaxs_text():
+    (n,) = jax.export.symbolic_shape("n")
+    lengths = [n * n - n, -(-n // 3), n % 4 + 1, jax.core.max_dim(n - 9, 1), jax.core.min_dim(n, 5)]
+    assert [lanes.length(str(text), (("n", 7),)) for text in lengths] == [42, 3, 4, 1, 5]
 
 
 def test_a_lane_does_not_run_the_loop_of_a_branch_that_it_did_not_take():
@@ -123,13 +154,15 @@ def test_the_callers_subnormals_are_left_as_they_were():
     [
         (lambda v: jnp.linalg.eigh(v[:, None] * v)[0], "no operation eigh"),
         (lambda v: v * 1j, "no type complex128"),
-        (lambda v: lax.fori_loop(0, 20, lambda k, a: a.at[k].set(k), v), "would copy each turn"),
+        (
+            lambda v: lax.fori_loop(0, 20, lambda k, a: a.at[k].set(k), jnp.tile(v, 4)),
+            "would copy each",
+        ),
+        (lambda v: jnp.linalg.svd(v.reshape(5, 4), full_matrices=False), "other signs than XLA"),
+        (lambda v: jnp.linalg.inv(jnp.diag(jnp.tile(v, 4))), "1 to 64 columns"),
         (lambda v: jax.debug.print("{}", v) or v, "side effect"),
         (lambda v: jax.random.uniform(jax.random.key(0, impl="rbg")), "no type key<rbg>"),
-        (
-            lambda v: jnp.exp(v[:16, None, None, None] * v[:16, None, None] + v[:16, None] * v),
-            "too large",
-        ),
+        (lambda v: [jnp.sin(v[:16] + k) for k in range(200)], "too large"),
     ],
 )
 def test_what_lanes_cannot_do_is_refused_with_the_reason(function, reason):

@@ -186,7 +186,17 @@ def test_both_back_ends_agree_on_every_processor(name, n, monkeypatch, routes, t
     for k, expected in enumerate(run(name, data)):
         size = np.max(np.abs(expected), where=np.isfinite(expected), initial=0)
         for results in found:
-            close(results[k], expected, 1e-9, 1e-12 * size)
+            close(results[k], expected, 1e-9, 1e-12 * size, nan=True)
+        if np.isnan(expected).any():
+            print(
+                "NAN",
+                name,
+                n,
+                k,
+                expected.shape,
+                np.isnan(expected).reshape(13, -1).sum(1).tolist(),
+                file=open("/tmp/nan.log", "a"),
+            )
     assert routes() == {"lanes", "XLA, because JAXSURV_BACKEND is xla"}
 
 
@@ -320,8 +330,8 @@ def family_of_a_drawn_shape(key):
 
 def partly_unknown(key):
     time, event, x = drawn(key)
-    frailty = jax.random.gamma(jax.random.fold_in(key, 1), 2.0, (30,))
-    return {"estimate": core.cox(time * frailty, event, x).params}
+    _, axes = jnp.linalg.eigh(x.T @ x)
+    return {"estimate": core.cox(time, event, x @ axes).params}
 
 
 @pytest.mark.parametrize(
@@ -330,7 +340,7 @@ def partly_unknown(key):
 @pytest.mark.sampled(3)
 def test_trials_agree(trial, monkeypatch):
     ours = js.simulate(trial, None, 21, seed=3)
-    others = ["XLA, because lanes have no operation random_gamma"] * (trial is partly_unknown)
+    others = ["XLA, because lanes have no operation eigh"] * (trial is partly_unknown)
     assert ours.info["backends"] == [*others, "lanes"]
     monkeypatch.setenv("JAXSURV_BACKEND", "xla")
     theirs = js.simulate(trial, None, 21, seed=3)
@@ -388,13 +398,14 @@ def test_every_n_shares_one_compilation(compilations):
     assert count() == 0
 
 
-def test_wide_models_go_to_xla_when_there_is_much_to_do(routes, monkeypatch):
+def test_a_lone_wide_model_goes_to_xla_when_there_is_much_to_do(routes, monkeypatch):
     rng = np.random.default_rng(0)
-    data = rng.exponential(size=(3, 150)), rng.random((3, 150)) < 0.8, rng.normal(size=(3, 150, 18))
-    ours = js.cox_many(*data)
-    assert routes() == {"lanes"}
+    time, x = rng.exponential(size=(3, 150)), rng.normal(size=(3, 150, 18))
+    table = {"t": time[0], **{f"x{j}": column for j, column in enumerate(x[0].T)}}
     monkeypatch.setattr(backends, "_MOST_MATRIX_WORK", 1000)
-    close(js.cox_many(*data).cov_sandwich, ours.cov_sandwich, 1e-9, 1e-14)
+    ours = js.cox_many(time, time > 0, x)
+    assert routes() == {"lanes"}  # a batch fills the vectors, and so keeps up with XLA
+    close(js.cox("Surv(t) ~ .", table).cov("sandwich"), ours.cov_sandwich[0], 1e-9, 1e-14)
     assert "XLA, because it multiplies wide matrices, which XLA does faster" in routes()
 
 

@@ -3,11 +3,12 @@
 import os
 import stat
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import pytest
 
 from jaxsurv.runtime import cache
-from tests.support import close, python
+from tests.support import close, posix_only, python
 
 SCRIPT = """
 import sys, jax, jax.numpy as jnp, jaxsurv as js
@@ -63,12 +64,23 @@ def folder(tmp_path, monkeypatch):
     return tmp_path / "code"
 
 
+@posix_only("Windows has no such modes")
 def test_it_is_private_and_is_not_read_if_others_could_write(folder):
     cache.store("key", 1)
     assert stat.S_IMODE(folder.stat().st_mode) == 0o700
     assert cache.fetch("key") == 1
     folder.chmod(0o777)
     assert cache.fetch("key") is None
+
+
+def test_on_windows_it_must_be_in_the_users_own_folder(folder, monkeypatch, caplog):
+    monkeypatch.setattr(cache, "sys", SimpleNamespace(platform="win32"))
+    monkeypatch.delenv("LOCALAPPDATA", raising=False)
+    monkeypatch.setenv("USERPROFILE", str(folder.parent))
+    assert cache.folder() == folder
+    monkeypatch.setenv("USERPROFILE", str(folder.parent / "someone"))
+    assert cache.folder() is None
+    assert "is not used, because others may be able to write to it" in caplog.text
 
 
 def test_an_entry_under_another_name_is_not_used(folder):

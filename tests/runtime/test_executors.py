@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
+import psutil
 import pytest
 from click.testing import CliRunner
 from distributed import Client, Future, LocalCluster
@@ -98,7 +99,7 @@ def test_a_killed_dask_worker_changes_nothing(client, tmp_path):
         deadline = time.monotonic() + 120
         while len(list(tmp_path.glob("*/*.unit"))) < 3 and time.monotonic() < deadline:
             time.sleep(0.005)
-        os.kill(victim, signal.SIGKILL)
+        psutil.Process(victim).kill()
         finished.append(len(list(tmp_path.glob("*/*.unit"))))
 
     killer = threading.Thread(target=kill)

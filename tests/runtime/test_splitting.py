@@ -37,9 +37,12 @@ def test_what_is_needed_late_is_computed_late(x64):
     assert shapes.count((20,)) == 2  # the times and the events; the noise goes as its key
 
 
-@pytest.mark.parametrize(
-    ("draw", "backends"), [(partial(jax.random.gamma, a=2.0), 2), (jax.random.normal, 1)]
-)
+def spectrum(key, shape):
+    """Lanes have no Fourier transform."""
+    return jnp.abs(jnp.fft.fft(jax.random.normal(key, shape)))
+
+
+@pytest.mark.parametrize(("draw", "backends"), [(spectrum, 2), (jax.random.normal, 1)])
 @pytest.mark.sampled(2)
 def test_the_stages_give_the_numbers_of_the_whole(draw, backends, monkeypatch):
     study = partial(js.simulate, partial(trial, draw=draw), {"n": [20]}, 11, seed=1)

@@ -1,4 +1,3 @@
-import os
 import shutil
 import signal
 import subprocess
@@ -12,7 +11,7 @@ import pytest
 import jaxsurv as js
 from jaxsurv.simulation import resuming, study
 from jaxsurv.storage import archive
-from tests.support import REFERENCE, ROOT
+from tests.support import REFERENCE, ROOT, posix_only
 from tests.trials import GRID, failing_trial, rate_trial
 
 
@@ -129,7 +128,9 @@ def test_two_runs_share_a_folder(tmp_path):
         assert_same(results, run(None, 3000))
 
 
-@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
+@pytest.mark.parametrize(
+    "how", ["kill", pytest.param("Ctrl-C", marks=posix_only("it takes a console"))]
+)
 def test_an_interrupted_run_keeps_what_is_finished(tmp_path, how, computed):
     code = (
         "import signal, jaxsurv as js; from tests.trials import *\n"
@@ -144,7 +145,10 @@ def test_an_interrupted_run_keeps_what_is_finished(tmp_path, how, computed):
             while len(list(tmp_path.glob("*/*.unit"))) < 6:
                 assert process.poll() is None
                 time.sleep(0.01)
-            os.kill(process.pid, how)
+            if how == "kill":
+                process.kill()
+            else:
+                process.send_signal(signal.SIGINT)
             assert process.wait(60) != 0
         finally:
             process.kill()

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxsurv as js
-from tests.support import REFERENCE, close, dataset, python, reference
+from tests.support import REFERENCE, close, dataset, link, python, reference
 
 FORMATS = REFERENCE / "formats"
 TERMS = "Surv(time, status) ~ celltype + bs(karno, df=3)"
@@ -106,8 +106,9 @@ def test_damaged_foreign_and_newer_files_are_refused(tmp_path):
 
 def test_saving_keeps_a_files_mode_and_follows_a_link(heart, tmp_path):
     (tmp_path / "fit").touch(0o600)
-    (tmp_path / "link").symlink_to(tmp_path / "fit")
+    mode = (tmp_path / "fit").stat().st_mode
+    link(tmp_path / "link", tmp_path / "fit")
     js.cox("Surv(time, status) ~ age", heart).save(tmp_path / "link")
     assert (tmp_path / "link").is_symlink()
-    assert (tmp_path / "fit").stat().st_mode & 0o777 == 0o600
+    assert (tmp_path / "fit").stat().st_mode == mode
     assert js.load(tmp_path / "fit").converged
