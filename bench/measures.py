@@ -18,7 +18,7 @@ import numpy as np
 from jax.scipy.stats import norm
 
 import jaxsurv as js
-from bench import competing, numpy_loops, theory
+from bench import competing, first_calls, numpy_loops, theory
 from bench.jobs import make_data
 from bench.processes import CORES, in_new_process, peak_memory
 from jaxsurv import lanes
@@ -284,6 +284,8 @@ def float32() -> Lines:
 
 def device() -> Lines:
     """A whole study on JAX's default device. This is the command that would measure a GPU."""
+    if jax.default_backend() != "cpu":  # a study of this size would otherwise stay on the CPU
+        os.environ["JAXSURV_BACKEND"] = "xla"
     lines = {}
     for precision in ("float64", "float32"):
         cold = _study(1000, precision=precision)
@@ -335,6 +337,7 @@ MEASURES = {
     f.__name__: f
     for f in (
         waiting,
+        first_calls.first_calls,
         cliffs,
         hard_million,
         long_studies,
