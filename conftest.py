@@ -38,11 +38,13 @@ def pytest_addoption(parser):
 def pytest_collection_modifyitems(config, items):
     """A test marked ``sampled(k)`` keeps one of each k cases, in a place that moves along.
 
-    So one with fewer than k cases runs only with ``--thorough``.
+    So one with fewer than k cases runs only with ``--thorough``, as does one marked ``thorough``.
     """
     seen, left_out = Counter(), []
     for item in () if config.getoption("--thorough") else items:
-        if marker := item.get_closest_marker("sampled"):
+        if item.get_closest_marker("thorough"):
+            left_out.append(item)
+        elif marker := item.get_closest_marker("sampled"):
             i, k = seen[item.function], marker.args[0]
             seen[item.function] += 1
             left_out += [item] * bool((i + 1 + i // k) % k)

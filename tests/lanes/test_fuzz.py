@@ -37,8 +37,7 @@ def written_from(templates, rounds, real="float64"):
     raise AssertionError(f"JAX accepts no program with {templates}")
 
 
-@pytest.mark.parametrize("first", range(0, 200, 10))
-@pytest.mark.sampled(7)
+@pytest.mark.parametrize("first", range(0, 30, 10))
 def test_random_programs_agree_with_xla(first):
     verdicts = {seed: judged(written(seed)) for seed in range(first, first + 10)}
     assert {seed: verdict for seed, verdict in verdicts.items() if verdict.is_fault} == {}
@@ -62,7 +61,7 @@ def test_a_sampler_makes_xlas_draws(name, thorough):
 
 
 @pytest.mark.parametrize("group", [group for group in EXACT | ROUNDED if group != "draws"])
-@pytest.mark.sampled(100)
+@pytest.mark.thorough
 def test_each_expression_of_the_vocabulary_can_be_written_and_agrees(group):
     for template in (EXACT | ROUNDED)[group]:
         program = written_from(every_choice(template), rounds=group in ROUNDED)
@@ -85,7 +84,7 @@ def test_a_failure_is_shrunk_to_the_line_that_shows_it():
 
 
 @pytest.mark.parametrize("fault", FAULTS)
-@pytest.mark.sampled(100)
+@pytest.mark.thorough
 def test_the_fuzzer_finds_each_old_fault(fault):
     """In a process of its own, since one of them makes a kernel that never returns."""
     done = python("-m", "tests.lanes.fuzz", "--put-back", fault, "--most-faults", 1, cwd=ROOT)

@@ -172,32 +172,41 @@ def routes(caplog):
     return lambda: {record.getMessage().partition(": ")[2] for record in caplog.records}
 
 
-@pytest.mark.parametrize(("name", "n"), SIZES)
-@pytest.mark.sampled(5)
+def is_always_run(name, n):
+    """Every estimator at one size. Families but Box-Cox take turns at the kinds of censoring."""
+    family, _, censoring = name.partition(" ")
+    if n == 37 and family in BUILT_IN and family != "boxcox":
+        return censoring == list(CENSORING)[list(BUILT_IN).index(family) % 3]
+    return n == 37
+
+
+CASES = [
+    pytest.param(*case, marks=() if is_always_run(*case) else pytest.mark.thorough)
+    for case in SIZES
+]
+# These have NaN in sound data sets too, such as the error of a curve that has reached 0.
+WITH_GAPS = ()
+
+
+@pytest.mark.parametrize(("name", "n"), CASES)
 def test_both_back_ends_agree_on_every_processor(name, n, monkeypatch, routes, thorough):
     data, found, targets = batch(n), [], list(TARGETS.values())
     if not thorough:  # the processors take turns
-        targets = [targets[SIZES.index((name, n)) // 5 % len(targets)]]
+        targets = [targets[SIZES.index((name, n)) % len(targets)]]
     for target in targets:
         monkeypatch.setattr(machine, "_host", lambda target=target: target)
         found.append(run(name, data))
     assert routes() == {"lanes"}
     monkeypatch.setenv("JAXSURV_BACKEND", "xla")
-    for k, expected in enumerate(run(name, data)):
+    outputs = run(name, data)
+    assert routes() == {"lanes", "XLA, because JAXSURV_BACKEND is xla"}
+    for k, expected in enumerate(outputs):
         size = np.max(np.abs(expected), where=np.isfinite(expected), initial=0)
         for results in found:
             close(results[k], expected, 1e-9, 1e-12 * size, nan=True)
-        if np.isnan(expected).any():
-            print(
-                "NAN",
-                name,
-                n,
-                k,
-                expected.shape,
-                np.isnan(expected).reshape(13, -1).sum(1).tolist(),
-                file=open("/tmp/nan.log", "a"),
-            )
-    assert routes() == {"lanes", "XLA, because JAXSURV_BACKEND is xla"}
+    # NaN is expected in data sets 1 and 2, which are spoilt on purpose, and from one or two rows.
+    gaps = [np.isnan(np.delete(expected, [1, 2], axis=0)).mean() for expected in outputs]
+    assert n <= 2 or max(gaps) <= (0.5 if name in WITH_GAPS else 0), gaps
 
 
 @pytest.mark.filterwarnings("ignore::jaxsurv.errors.ConvergenceWarning")
