@@ -50,6 +50,7 @@ HOMES = {
     "core working estimate": "core.estimate.Working",
     "core line": "core.semiparametric.linear_regression.Line",
     "core curve": "core.nonparametric.kaplan_meier.ProductLimit",
+    "core robust curve": "core.nonparametric.kaplan_meier.RobustCurve",
     "core log-rank": "core.nonparametric.logrank.RankTest",
     "core concordance": "core.nonparametric.concordance.Concordance",
     "core smooth": "core.nonparametric.smoothing.Smoothed",
