@@ -17,6 +17,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsurv import core
 from jaxsurv.errors import InputError
 
 _PACKAGE = Path(__file__).parent.parent
@@ -70,8 +71,14 @@ def explained(error: Exception) -> InputError | None:
     """An error with the user's line and what to write, if the mistake is a known one."""
     advice = _ADVICE.get(type(error))  # type: ignore[call-overload]
     if name := _by_table(error):
-        advice = f"So js.{name} cannot use them. Call js.core.{name.removesuffix('_many')} with "
-        advice += "arrays, such as (time, event, x), in place of a formula and a table."
+        pure = name.removesuffix("_many")
+        advice = f"So js.{name} cannot use them. "
+        if pure in core.__all__:
+            advice += f"Call js.core.{pure} with arrays, such as (time, event, x), in place of a "
+            advice += "formula and a table."
+        else:
+            advice += "A trial has no tables. Build the rows as arrays of a fixed length, and give "
+            advice += "them to a function of js.core, with entry= and a weight of 0 for any unused."
     elif isinstance(error, TypeError) and "immutable" in str(error):
         advice = "Its arrays cannot be changed in place. Write y = jnp.where(mask, new, y)."
     elif isinstance(error, TypeError) and "concrete values of integer type" in str(error):
