@@ -36,6 +36,11 @@ class Batch:
             if isinstance(value, np.ndarray):
                 value.setflags(write=False)
 
+    @classmethod
+    def _from_stored(cls, **fields: Any) -> "Batch":
+        """An unpickled batch is read-only too."""
+        return cls(**fields)
+
     @property
     def converged(self) -> np.ndarray:
         """Which replicates can be used."""

@@ -1,4 +1,4 @@
-"""A batched bootstrap, by row or by cluster, for any fit."""
+"""A batched bootstrap, by row, by subject or by cluster, for any fit."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxsurv.analysis.failures import failure_counts, warn_of_failures
 from jaxsurv.core.numerics.newton import Status
+from jaxsurv.errors import one_of
 from jaxsurv.formulas.model_frame import Frame
 from jaxsurv.formulas.options import normal_quantile
 from jaxsurv.runtime.batching import checked_seed, positive_integer
@@ -30,7 +31,7 @@ class Bootstrap:
     @property
     def replicates(self) -> pd.DataFrame:
         """One row per replicate."""
-        return pd.DataFrame(self._params, columns=self._estimate.index, copy=True)
+        return pd.DataFrame(self._params, columns=self._estimate.index.copy(), copy=True)
 
     @property
     def failures(self) -> dict[str, int]:
@@ -51,7 +52,8 @@ class Bootstrap:
             "se": draws.std(),
         }
         ends = {"lower": draws.quantile(tail), "upper": draws.quantile(1 - tail)}
-        return pd.DataFrame({**table, **ends, "failures": sum(self.failures.values())})
+        failures = sum(self.failures.values())
+        return pd.DataFrame({**table, **ends, "failures": failures}, self._estimate.index.copy())
 
     def __repr__(self) -> str:
         return f"Bootstrap of {len(self._params):,} replicates\n{self.summary().to_string()}"
@@ -67,18 +69,18 @@ def _refit(shared: Any, row: Any, solve: Callable[..., Any], static: tuple[Any, 
 
 def _sampler(frame: Frame, replicates: int, seed: int) -> tuple[Callable[[int], Any], int]:
     """A function from a replicate's index to its rows and their copies, and how many rows."""
-    n, counts = len(frame), frame.counts
+    n, counts, cluster = len(frame), frame.counts, frame.units
 
     def random(replicate: int) -> np.random.Generator:
         return np.random.default_rng([seed, replicate])
 
-    if frame.cluster is None and counts is not None:
+    if cluster is None and counts is not None:
         total = int(counts.sum())
         return lambda r: (np.arange(n), random(r).multinomial(total, counts / total) * 1.0), n
-    if frame.cluster is None:
+    if cluster is None:
         return lambda r: (random(r).integers(n, size=n), np.ones(n)), n
 
-    cluster, copies = frame.cluster, np.ones(n) if counts is None else counts
+    copies = np.ones(n) if counts is None else counts
     sizes = np.bincount(cluster)
 
     def times_drawn(replicate: int) -> np.ndarray:
@@ -109,6 +111,9 @@ def resample(
     """Replicate r depends only on the seed and r."""
     replicates = positive_integer("replicates", replicates)
     seed = checked_seed(seed)
+    for name in running:
+        one_of("argument", name, ["precision", "chunk_size", "executor", "progress"])
+    frame.warn_of_unknown_units("the bootstrap")
     draw, size = _sampler(frame, replicates, seed)
     used = {name: values for name, values in columns.items() if name not in ("cluster", "counts")}
 

@@ -23,6 +23,8 @@ def compare(fits: Iterable[LikelihoodFit] | Mapping[str, LikelihoodFit]) -> pd.D
         raise InputError("compare takes a list or a dict of results from js.fit or js.cox.")
     for model in models:
         require_comparable(models[0], model)
+    if robust := [model for model in models if model._frame.why_robust()]:
+        robust[0]._warn_if_not_robust("A comparison by AIC or BIC", "Take it as a rough guide.")
     titles = [model._title().removesuffix(" model") for model in models]
     table = pd.DataFrame(
         {

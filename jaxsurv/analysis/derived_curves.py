@@ -1,6 +1,5 @@
 """Tables of what is built from fitted hazards: standardised survival, and causes' incidence."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,10 +9,15 @@ import pandas as pd
 
 from jaxsurv.analysis.fitted import Fitted
 from jaxsurv.analysis.nonparametric import bands
+from jaxsurv.analysis.nonparametric.cumulative_incidence import ONE_CAUSE_EACH
 from jaxsurv.analysis.normal_theory import two_sided_p
 from jaxsurv.core.derived_curves import NewRows, incidences, mean_survival
 from jaxsurv.errors import InputError, one_of
-from jaxsurv.formulas import checks, options
+from jaxsurv.formulas import checks, notices, options
+from jaxsurv.formulas.factors import Coded, levels_of
+from jaxsurv.formulas.model_frame import Frame
+from jaxsurv.formulas.pieces import require_constant
+from jaxsurv.formulas.types import is_factor
 from jaxsurv.runtime.mapping import map_replicates
 
 
@@ -21,21 +25,53 @@ def _means(shared: Any, time: Any, model: Any) -> Any:
     return mean_survival(shared[0], model, shared[1], shared[2], time)
 
 
+def _values_in_order(frame: Frame, name: str, column: pd.Series) -> list[Any]:
+    """A column's values in the order of its levels, or of those that the formula gives it."""
+    values, formula = levels_of(column).tolist(), frame.formula
+    for expression in (*formula.factors(), *formula.strata):
+        if formula.used_by(expression)[:1] != [name]:
+            continue
+        value = frame.rows.value(expression)
+        factor = value.column if isinstance(value, Coded) else value
+        if is_factor(factor):
+            places = dict(zip(frame.table[name], factor.cat.codes, strict=True))
+            contrasts = value.options.get("contrasts") if isinstance(value, Coded) else None
+            base = getattr(contrasts, "base", None)  # as in C(arm, Treatment("placebo"))
+            return sorted(values, key=lambda v: (v != base, places.get(v, len(places))))
+    return values  # type: ignore[no-any-return]
+
+
+def _subjects_to_average(fit: Any, over: Mapping[str, Any]) -> tuple[pd.DataFrame, np.ndarray]:
+    """A row for each fitted subject, and its weight."""
+    frame: Frame = fit._frame
+    if frame.entry is not None and frame.cluster is not None and frame.subjects is None:
+        raise InputError(
+            "These rows are not one for each subject. Give the subjects as newdata, or use id=."
+        )
+    frame.refuse_pieces("a standardised curve")
+    if frame.subjects is not None:
+        others = [name for name in fit._used_columns(frame.table) if name not in over]
+        advice = "A standardised curve needs covariates that stay. Give the subjects as newdata."
+        require_constant(frame, others, advice)
+    weights = frame.columns()["weights"] * (1 if frame.counts is None else frame.counts)
+    rows = frame.first_rows()
+    return frame.table.iloc[rows], weights[rows]
+
+
 def standardised(
     fit: Any, times: Any, over: Any, difference: bool, newdata: Any, level: float, cov: Any
 ) -> pd.DataFrame:
     """``standardised_survival``, for a Cox or a parametric fit."""
     times, frame = checks.numbers(checks.requested(times, "times"), "times"), fit._frame
-    if newdata is None and frame.entry is not None and frame.cluster is not None:
-        raise InputError("These rows are not one for each subject. Give the subjects as newdata.")
     table = frame.table if newdata is None else fit._used_columns(newdata)
-    over = (
-        {over: sorted(set(table[over])) if over in table else []}
-        if isinstance(over, str)
-        else over or {}
-    )
+    if isinstance(over, str):
+        over = {over: _values_in_order(frame, over, table[over]) if over in table else []}
+    over = over or {}
     if not isinstance(over, Mapping) or len(over) > 1:
         raise InputError('over must be one column, or that with its values, as in {"arm": [0, 1]}.')
+    weights = np.ones(len(table))
+    if newdata is None:
+        table, weights = _subjects_to_average(fit, over)
     versions, labels = [table], {}
     for name, values in over.items():
         one_of("covariate", name, fit._used_columns(table).columns)
@@ -46,13 +82,10 @@ def standardised(
             "over must give from 1 to 20 values, and at least 2 for a difference. "
             'Choose them as in over={"age": [50, 70]}.'
         )
-    weights = frame.columns()["weights"] * (1 if frame.counts is None else frame.counts)
     model, numbers = fit._for_predictions(cov)
-    shared = (
-        numbers,
-        [fit._rows_to_predict(own) for own in versions],
-        weights if newdata is None else np.ones(len(table)),
-    )
+    if fit._model == "cox" and fit._has_robust_baseline(cov):
+        numbers = numbers._replace(influence=fit._influence(fit._cov_kind(cov)))
+    shared = numbers, [fit._rows_to_predict(own) for own in versions], weights
     means, covs = map_replicates(
         _means, {"model": model}, shared, lambda a, b: times[a:b], len(times), len(table)
     )
@@ -89,6 +122,19 @@ def _require_rivals(fits: list[Any]) -> None:
             "The fits must use the same rows and times, each with its own cause as the event, "
             "as in Surv(time, cause == 1) and Surv(time, cause == 2)."
         )
+    any_cause = np.any([frame.event for frame in frames], axis=0)
+    for frame in frames:
+        if frame.subjects is not None:
+            frame.subjects.refuse_rows_after(any_cause, ONE_CAUSE_EACH)
+
+
+def _share_their_units(frames: list[Frame]) -> bool:
+    """Whether the fits have the same weights, and take the same rows as independent."""
+    first, *others = (frame.columns("cluster", "counts") for frame in frames)
+    return all(
+        other.keys() == first.keys() and all(np.array_equal(other[k], first[k]) for k in first)
+        for other in others
+    )
 
 
 def predict_incidence(
@@ -97,8 +143,8 @@ def predict_incidence(
     """Each cause's cumulative incidence for each row and time, from fits of its own hazard.
 
     ``fits`` has a Cox or a parametric fit for every cause, with the others censored. A list numbers
-    the causes from 1, and a dict names them. The errors are the models' own, by the delta method,
-    and are NaN if there are clusters or fractional weights.
+    the causes from 1, and a dict names them. The errors are by the delta method. They are the
+    models' own, or robust if the fits have clusters or fractional weights.
 
     >>> import jaxsurv as js
     >>> table = {"t": [1, 2, 3, 4], "cause": [1, 2, 1, 1]}
@@ -111,6 +157,12 @@ def predict_incidence(
     _require_rivals(each := list(named.values()))
     times = checks.numbers(checks.requested(times, "times"), "times")
     models, numbers = zip(*(fit._for_predictions("model") for fit in each), strict=True)
+    frames = [fit._frame for fit in each]
+    robust, alike = any(frame.why_robust() for frame in frames), _share_their_units(frames)
+    if robust and alike:
+        frames[0].warn_of_unknown_units("the robust errors")
+        pairs_of = zip(each, numbers, strict=True)
+        numbers = tuple(own._replace(influence=fit._influence("sandwich")) for fit, own in pairs_of)
     rows = [fit._rows_to_predict(newdata) for fit in each]
     count = max(len(own.offset) for own in rows)  # a fit with no covariates has one row for all
 
@@ -122,10 +174,8 @@ def predict_incidence(
     values, variances = map_replicates(
         _incidences, {"models": models}, numbers, pairs, count * len(times), size
     )
-    if any(f._frame.cluster is not None or f._frame.fractional_weights() for f in each):
-        warnings.warn(
-            "With clusters or fractional weights the incidence has no errors.", stacklevel=2
-        )
+    if robust and not alike:
+        notices.warn("The fits' clusters or weights differ, so the incidence has no errors.")
         variances = variances * np.nan
     places = pd.MultiIndex.from_product(
         [range(count), times, list(named)], names=["row", "time", "cause"]

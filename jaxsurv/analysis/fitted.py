@@ -19,6 +19,7 @@ from jaxsurv.analysis.normal_theory import two_sided_p
 from jaxsurv.core.numerics.newton import Status
 from jaxsurv.core.parametric.family import is_built_in
 from jaxsurv.errors import ConvergenceWarning, InputError, one_of
+from jaxsurv.formulas import notices
 from jaxsurv.formulas.design import Design, make_design
 from jaxsurv.formulas.model_frame import MEANING, Frame
 from jaxsurv.formulas.options import normal_quantile
@@ -70,6 +71,11 @@ class Fitted:
     def _design_of(frame: Frame, options: dict[str, Any]) -> Design:
         return make_design(frame)
 
+    @staticmethod
+    def _rows_of(frame: Frame) -> Frame:
+        """The rows that the model is fitted to, from those that were given."""
+        return frame
+
     def _risk_scores(self) -> np.ndarray:
         """For each fitted row, a number that is higher if it is expected to die sooner."""
         return -self._linear(self._design.names)
@@ -99,6 +105,12 @@ class Fitted:
             return self._refits._replace(params=self._to_working(self._refits.params)).cov()
         return self._refits.cov() if name == "cov_jackknife" else self._numbers[name]
 
+    def _covariance(self, kind: str, scale: str = "") -> np.ndarray:
+        """In the data's units, or with the ``scale`` "working_" on that."""
+        if kind != "model":
+            self._frame.warn_of_unknown_units(f"the {kind} covariance")
+        return self._matrix(f"{scale}cov_{kind}")
+
     def _to_working(self, params: np.ndarray) -> np.ndarray:
         """Rows of estimates, on this fit's working scale."""
         raise NotImplementedError
@@ -116,7 +128,7 @@ class Fitted:
         return tuple(dict.fromkeys([*self._covariances, chosen]))
 
     def _default_cov(self) -> str:
-        return self._covariances[0] if self._frame.cluster is None else self._covariances[-1]
+        return self._covariances[-1] if self._frame.why_robust() else self._covariances[0]
 
     def _fixed(self) -> np.ndarray:
         """Each parameter's fixed value, or NaN."""
@@ -146,15 +158,17 @@ class Fitted:
 
     @property
     def n(self) -> int:
-        """The number of rows used, or the total of ``counts``."""
+        """The number of rows used; or of subjects, if ``id`` or ``counts`` says who they are."""
         frame = self._frame
+        if frame.subjects is not None:
+            return len(frame.subjects)
+        frame.warn_of_pieces("n")
         return len(frame) if frame.counts is None else int(frame.counts.sum())
 
     @property
     def events(self) -> int:
-        """How many of them had the event, at a known time or within an interval."""
-        frame = self._frame
-        died = frame.event if frame.upper is None else frame.upper < np.inf
+        """How many events there were, at a known time or within an interval."""
+        frame, died = self._frame, self._frame.ended()
         return int(died.sum() if frame.counts is None else frame.counts[died].sum())
 
     @property
@@ -168,22 +182,23 @@ class Fitted:
         return kind
 
     def _working_cov(self, kind: str | None) -> np.ndarray:
-        return self._matrix(f"working_cov_{self._cov_kind(kind)}")
+        return self._covariance(self._cov_kind(kind), "working_")
 
     def cov(self, kind: str | None = None) -> pd.DataFrame:
         """The "model", "sandwich" or "jackknife" covariance.
 
-        The default is "model", or "sandwich" when there are clusters. The sandwich has no
-        small-sample factor. The jackknife refits without each row, or each cluster, in turn.
+        The default is "model", or "sandwich" with clusters, fractional weights or recurrent events.
+        The sandwich has no small-sample factor. The jackknife refits without each row, subject or
+        cluster in turn.
         """
-        matrix = self._matrix(f"cov_{self._cov_kind(kind)}")
+        matrix = self._covariance(self._cov_kind(kind))
         return pd.DataFrame(matrix, self._names(), self._names(), copy=True)
 
     def summary(self, cov: str | None = None, level: float = 0.95) -> pd.DataFrame:
         """Estimates with Wald intervals and tests of 0, and every kind of standard error."""
         estimate = self._numbers["params"]
         kinds = self._shown_covariances(self._cov_kind(cov))
-        errors = {f"se_{kind}": np.sqrt(np.diag(self._matrix(f"cov_{kind}"))) for kind in kinds}
+        errors = {f"se_{kind}": np.sqrt(np.diag(self._covariance(kind))) for kind in kinds}
         se = errors[f"se_{self._cov_kind(cov)}"]
         half = normal_quantile(level) * se
         with np.errstate(all="ignore"):
@@ -197,7 +212,7 @@ class Fitted:
             raise InputError(f"The fit failed, so it has no {what}: {self.status.message}.")
 
     def bootstrap(self, replicates: int = 1000, seed: int = 0, **running: Any) -> Bootstrap:
-        """Refit on resampled rows, or whole clusters if the fit has them, all in one batch.
+        """Refit on resampled rows, or whole subjects or clusters if it has them, in one batch.
 
         ``running`` may give ``chunk_size`` and ``progress``, as for ``fit_many``.
         """
@@ -209,6 +224,7 @@ class Fitted:
         """Harrell's concordance of the linear predictor, within strata, as in R."""
         self._require_estimates("concordance")
         self._frame.refuse("Concordance", "upper", "counts")
+        self._frame.warn_of_unknown_units("the concordance's error")
         names = ("time", "event", "entry", "strata", "cluster")
         return concordance_of(
             self._frame.columns(*names, risk=self._risk_scores()), None, "harrell"
@@ -239,6 +255,7 @@ class Fitted:
             frame = Frame._from_stored(
                 stored.formula, stored.table, stored.dropped, meaning, coding
             )
+            frame = cls._rows_of(frame)
             return cls(frame, cls._design_of(frame, stored.options), stored.options, stored.numbers)
 
         try:
@@ -279,23 +296,27 @@ class Fitted:
 
     def _about_errors(self) -> str:
         by = "" if self._frame.cluster is None else ", by cluster"
+        if not by and self._frame.units is not None and self._default_cov() != "model":
+            by = ", by subject"
         return f"Errors, 95% intervals and tests use the {self._default_cov()} covariance{by}."
 
     def _text(self) -> tuple[list[str], pd.DataFrame, list[str]]:
-        counts = f"n = {self.n:,}, events = {self.events:,}"
+        kind = self._default_cov()
+        with notices.silent_about_pieces():
+            table = self.summary().drop(columns=f"se_{kind}", errors="ignore")
+            n, notes = self.n, self._notes()
+        counts = f"n = {n:,}"
+        if self._frame.subjects is not None and n < len(self._frame):
+            counts += f" subjects in {len(self._frame):,} rows"
+        counts += f", events = {self.events:,}"
         counts += f", dropped for missing values = {self.dropped:,}" if self.dropped else ""
         head = [f"{self._title()}: {self.formula}", counts]
         if not self.converged:
             head.append(f"NOT CONVERGED: {self._failure()}.")
-        kind = self._default_cov()
-        table = self.summary().drop(columns=f"se_{kind}", errors="ignore")
-        errors = self._about_errors()
-        held = self._options.get("fixed")
-        return (
-            head,
-            table,
-            [*self._notes(), *([f"Fixed: {', '.join(held)}."] if held else []), errors],
-        )
+        if held := self._options.get("fixed"):
+            notes.append(f"Fixed: {', '.join(held)}.")
+        notes += [self._about_errors(), *notices.note_on_pieces(self._frame.in_pieces)]
+        return head, table, notes
 
     def __repr__(self) -> str:
         head, table, notes = self._text()

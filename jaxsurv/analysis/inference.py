@@ -11,10 +11,11 @@ from jaxsurv.analysis.derived_curves import standardised
 from jaxsurv.analysis.fitted import Fitted, Numbers
 from jaxsurv.analysis.nesting import require_nested
 from jaxsurv.analysis.profiles import Profile
-from jaxsurv.core.derived_curves import Fit, NewRows
+from jaxsurv.core.derived_curves import Fit, Influence, NewRows
 from jaxsurv.core.estimate import Estimate
 from jaxsurv.core.numerics.newton import Status
 from jaxsurv.errors import InputError, one_of
+from jaxsurv.formulas import notices
 from jaxsurv.formulas.model_frame import offset_of
 from jaxsurv.formulas.options import checked_values
 from jaxsurv.storage.pickles import pickled
@@ -35,6 +36,19 @@ def chi_square(statistic: float, df: int) -> Test:
 
     statistic = max(float(statistic), 0.0)
     return Test(statistic, df, float(chdtrc(df, statistic)))
+
+
+def quadratic_test(gap: np.ndarray, cov: np.ndarray) -> Test:
+    """The test that a normal vector with that covariance has a mean of 0."""
+    if not np.isfinite(cov).all():  # as after a failed jackknife, which has said so
+        return chi_square(np.nan, len(gap))
+    se = np.sqrt(np.diag(cov))
+    if not se.all() or np.linalg.matrix_rank(cov / np.outer(se, se)) < len(gap):
+        raise InputError(
+            f"The covariance is singular, so these {len(gap)} parameters cannot be tested together."
+            " A robust test needs more clusters than parameters."
+        )
+    return chi_square(gap @ np.linalg.solve(cov, gap), len(gap))
 
 
 def as_numbers(estimate: Estimate) -> dict[str, Any]:
@@ -63,7 +77,7 @@ class LikelihoodFit(Fitted):
     def _positive(self) -> Sequence[str]:
         return ()
 
-    def _score_test(self, restricted: Self) -> float:
+    def _score_test(self, restricted: Self, cov: str) -> Test:
         raise InputError("The score test is for Cox fits. Use method='lr' or 'wald'.")
 
     def _against_a_constant(self, method: str, cov: str | None) -> Test | None:
@@ -91,6 +105,18 @@ class LikelihoodFit(Fitted):
         """The model and its numbers, as ``core.derived_curves`` takes them."""
         raise NotImplementedError
 
+    def _influence(self, cov: str) -> Influence:
+        """What a prediction's robust error needs, for the padded rows."""
+        raise NotImplementedError
+
+    def _warn_if_not_robust(self, answer: str, advice: str) -> None:
+        """For an ``answer`` that rests on the likelihood, when the errors do not."""
+        if reason := self._frame.why_robust():
+            notices.warn(
+                f"{answer} does not allow for this fit's {reason}: it takes the rows as "
+                f"independent, and a weight as that many subjects. {advice}"
+            )
+
     def _rows_to_predict(self, newdata: Any) -> NewRows:
         x, rows = self._design.new_rows(self._frame, newdata)
         offset, n = offset_of(rows), x.shape[1]
@@ -117,8 +143,8 @@ class LikelihoodFit(Fitted):
         """The mean of the rows' S(t), as if every row had each value of the column ``over``.
 
         ``over`` is a name, or a dict that gives its values. With ``difference``, each later value's
-        curve is given less the first's. The rows are the fitted ones or ``newdata``, and the errors
-        take their covariates as fixed.
+        curve is given less the first's. The mean is over the fitted subjects or the rows of
+        ``newdata``, and the errors take their covariates as fixed.
         """
         self._require_estimates("predictions")
         return standardised(self, times, over, difference, newdata, level, cov)
@@ -142,6 +168,9 @@ class LikelihoodFit(Fitted):
 
     def _bic_size(self) -> int:
         counted, counts = self._frame.counted(), self._frame.counts
+        if self._frame.subjects is not None:
+            return len(np.unique(self._frame.subjects.code[counted]))
+        self._frame.warn_of_pieces("BIC")
         return int(counted.sum() if counts is None else counts[counted].sum())
 
     @property
@@ -193,10 +222,22 @@ class LikelihoodFit(Fitted):
 
         ``hypothesis`` is a dict of values, or the names of terms or coefficients that are 0, or
         another fit that is nested with this one. The default is that no covariate matters.
-        Only the Wald test allows for clusters.
+
+        ``cov`` is as for ``summary``. With "sandwich" the score test is the robust one. A
+        likelihood ratio has no robust form, so it takes no ``cov`` but "model", and without that it
+        warns if the fit has clusters, fractional weights or recurrent events.
         """
         self._require_estimates("tests")
         one_of("test method", method, ["lr", "wald", "score"])
+        kind = self._cov_kind(cov)
+        if method == "lr" and cov not in (None, "model"):
+            raise InputError(
+                f"A likelihood-ratio test cannot use cov={cov!r}. For a robust test give "
+                'method="wald" or, for a Cox fit, method="score".'
+            )
+        if method == "lr" and cov is None:
+            advice = 'Use method="wald", or give cov="model" if that is what you mean.'
+            self._warn_if_not_robust("The likelihood-ratio test", advice)
         if isinstance(hypothesis, LikelihoodFit):
             one_of("method for two fits", method, ["lr"])
             hypothesis._require_estimates("tests")
@@ -211,18 +252,19 @@ class LikelihoodFit(Fitted):
         if method == "wald":
             names = list(values)
             gap = self.params[names].to_numpy() - list(values.values())
-            return chi_square(gap @ np.linalg.solve(self.cov(cov).loc[names, names], gap), len(gap))
+            return quadratic_test(gap, self.cov(cov).loc[names, names].to_numpy())
         restricted = self._holding(values)
         if np.isnan(restricted._maximum()):
             raise InputError(f"The fit under that hypothesis failed: {restricted._failure()}.")
         if method == "score":
-            return chi_square(self._score_test(restricted), len(values))
+            return self._score_test(restricted, kind)
         return chi_square(2 * (self.loglik - restricted.loglik), len(values))
 
     def profile(self, parameter: str) -> Profile:
         """The log-likelihood maximised over all the other parameters."""
         self._require_estimates("profile")
         one_of("free parameter", parameter, self._free())
+        self._warn_if_not_robust("A profile likelihood", "summary() has intervals that do.")
         return Profile(self, parameter)
 
     def _notes(self) -> list[str]:

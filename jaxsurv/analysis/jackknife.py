@@ -39,8 +39,8 @@ def leave_out(
     solve: Callable[..., Any], static: dict[str, Any], columns: Any, given: Any, frame: Frame
 ) -> Refits:
     """``given`` are the arguments of ``solve`` that follow the columns."""
-    clustered, counted = frame.cluster is not None, frame.counted()
-    units = np.arange(len(frame)) if frame.cluster is None else frame.cluster
+    clustered, counted = frame.units is not None, frame.counted()
+    units = np.arange(len(frame)) if frame.units is None else frame.units
     used = np.unique(units[counted])
     copies = np.ones(len(used)) if clustered or frame.counts is None else frame.counts[used]
     if copies.sum() < 2:
@@ -53,7 +53,8 @@ def leave_out(
     )
     if counts := failure_counts(status):
         row = frame.table.index[np.argmax(units == used[np.argmax(status != Status.CONVERGED)])]
-        place = f"the cluster of row {row}" if clustered else f"row {row}"
+        unit = "subject" if frame.cluster is None else "cluster"
+        place = f"the {unit} of row {row}" if clustered else f"row {row}"
         message = f"The jackknife is NaN: {sum(counts.values())} refits failed, the first without "
         warnings.warn(
             f"{message}{place}. Reasons: {'; '.join(counts)}.", ConvergenceWarning, stacklevel=2

@@ -8,6 +8,7 @@ import jaxsurv as js
 from jaxsurv.cli.file_commands import (
     cluster_option,
     fixed_option,
+    id_option,
     number,
     reads_a_file,
     report_fit,
@@ -30,6 +31,7 @@ from jaxsurv.cli.output import show, write_plot
 @click.option("--counts", metavar="COLUMN", help="How many subjects each row stands for.")
 @fixed_option
 @weights_option
+@id_option
 @cluster_option
 @save_option
 @reads_a_file
@@ -48,6 +50,7 @@ def fit(varying: Any, **options: Any) -> None:
 @click.option("--firth", is_flag=True, help="Add Firth's penalty, with profile intervals.")
 @fixed_option
 @weights_option
+@id_option
 @cluster_option
 @save_option
 @reads_a_file
@@ -65,6 +68,7 @@ def cox(**options: Any) -> None:
 @click.option("--times", metavar="T1,T2,...", help="Give the curve at these times.")
 @click.option("--interval", default="log", help="log (default), log-log, plain, logit or arcsin.")
 @weights_option
+@id_option
 @cluster_option
 @reads_a_file
 def km(as_json: bool, csv: Any, plot: Any, times: str | None, **given: Any) -> None:
@@ -90,6 +94,7 @@ def km(as_json: bool, csv: Any, plot: Any, times: str | None, **given: Any) -> N
 @click.option("--permutations", default=0, help="Add a p-value from this many shuffles.")
 @click.option("--seed", default=0, help="For the shuffles.")
 @weights_option
+@id_option
 @reads_a_file
 def logrank(as_json: bool, csv: Any, plot: Any, **given: Any) -> None:
     """Compare groups by the log-rank test.
@@ -103,7 +108,7 @@ def logrank(as_json: bool, csv: Any, plot: Any, **given: Any) -> None:
     numbers = {name: getattr(test, name) for name in facts}
     record = {"formula": test.formula, **numbers, "dropped": test.dropped, "groups": test.summary()}
     show(str(test), record, test.summary().assign(**numbers), as_json, csv)
-    same = {name: given[name] for name in ("formula", "data", "weights", "missing")}
+    same = {name: given[name] for name in ("formula", "data", "weights", "id", "missing")}
     write_plot(plot, lambda: js.kaplan_meier(**same).plot())
 
 

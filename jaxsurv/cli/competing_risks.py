@@ -8,6 +8,7 @@ import jaxsurv as js
 from jaxsurv.cli.file_commands import (
     cluster_option,
     fixed_option,
+    id_option,
     number,
     reads_a_file,
     report_fit,
@@ -24,6 +25,7 @@ _censored = click.option("--censored", multiple=True, help="The label of censori
 @click.option("--times", metavar="T1,T2,...", help="Give the curves at these times.")
 @_censored
 @weights_option
+@id_option
 @cluster_option
 @reads_a_file
 def incidence(
@@ -61,6 +63,7 @@ def incidence(
 @_censored
 @fixed_option
 @weights_option
+@id_option
 @cluster_option
 @save_option
 @reads_a_file

@@ -1,6 +1,7 @@
 """What the commands that analyse a file share: options, reading, and a fit's report."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import wraps
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ import click
 import jaxsurv as js
 from jaxsurv.cli.output import check_outputs, picture_format, show, write_plot
 from jaxsurv.errors import InputError
+from jaxsurv.formulas.notices import silent_about_pieces
 
 FILE = click.Path(dir_okay=False, path_type=Path, allow_dash=True)
 _READING = ("sep", "decimal", "dates", "encoding", "header", "sheet", "missing_values")
@@ -36,6 +38,7 @@ _COMMON = [
 ]
 weights_option = click.option("--weights", metavar="COLUMN", help="Case weights.")
 cluster_option = click.option("--cluster", metavar="COLUMN", help="Clusters, for sandwich errors.")
+id_option = click.option("--id", metavar="COLUMN", help="Whose each (start, stop] row is.")
 save_option = click.option("--save", type=FILE, help="Save the fit, for jaxsurv.load.")
 fixed_option = click.option(
     "--fixed", multiple=True, metavar="NAME=VALUE", help="Hold a parameter."
@@ -66,7 +69,8 @@ def reads_a_file(function: Callable[..., None]) -> Callable[..., None]:
             picture_format(options["plot"])
         if options["as_json"] and str(options["csv"]) == "-":
             raise InputError("--json and --csv - would both print to the screen. Choose one.")
-        extras = [options[name] for name in ("weights", "counts", "cluster") if options.get(name)]
+        columns = (options.get(name) for name in ("weights", "counts", "cluster", "id"))
+        extras = [column for column in columns if column]
         whole = " + ".join([formula, *varying_terms(options.get("varying", ())).values()])
         reading = {name: options.pop(name) for name in _READING}
         data = js.read_table(file, columns=[*parse(whole).variables, *extras], **reading)
@@ -98,13 +102,14 @@ def report_fit(
     """Fit the model, and print, save and draw it."""
     pairs = [text.rpartition("=") for text in fixed]
     fit = model(**given, fixed={name: number(value, "--fixed") for name, _, value in pairs})
-    table = fit.summary().rename_axis("parameter").reset_index()
-    facts = ("formula", "converged", "n", "events", "dropped", "loglik", "aic", "bic")
-    record = {name: getattr(fit, name) for name in facts}
-    record.update(message=fit.status.message, params=fit.params.to_dict(), summary=table)
-    record.update(
-        {f"cov_{kind}": fit.cov(kind).to_numpy().tolist() for kind in ("model", "sandwich")}
-    )
+    # The printed fit has a note on rows that look like pieces. JSON and CSV need the warnings.
+    with nullcontext() if as_json or csv else silent_about_pieces():
+        table = fit.summary().rename_axis("parameter").reset_index()
+        facts = ("formula", "converged", "n", "events", "dropped", "loglik", "aic", "bic")
+        record = {name: getattr(fit, name) for name in facts}
+        record.update(message=fit.status.message, params=fit.params.to_dict(), summary=table)
+        for kind in ("model", "sandwich"):
+            record[f"cov_{kind}"] = fit.cov(kind).to_numpy().tolist()
     show(str(fit), record, table, as_json, csv)
     if save:
         fit.save(save)

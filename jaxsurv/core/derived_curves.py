@@ -1,7 +1,8 @@
 """Quantities that are built from fitted hazards, with errors by the delta method.
 
 A Cox fit enters by its coefficients and its baseline's steps, whose errors are independent once the
-steps move with the coefficients. A parametric fit enters by its parameters.
+steps move with the coefficients. A parametric fit enters by its parameters. For robust errors, each
+row's influences on all of these are added, and then squared.
 """
 
 from collections.abc import Callable, Sequence
@@ -22,6 +23,9 @@ from jaxsurv.core.parametric.family import Family, to_clock
 from jaxsurv.core.parametric.likelihood import constrain, scalars
 from jaxsurv.core.parametric.prediction import finite_clock
 from jaxsurv.core.parametric.units import working_clock, working_design
+from jaxsurv.core.semiparametric.cox_diagnostics import baseline_influence
+from jaxsurv.core.semiparametric.cox_risk_sets import RiskSets
+from jaxsurv.core.weighting import either, sum_of_products
 
 # Shares of the time asked for, at which a smooth hazard is evaluated.
 _SHARES = np.linspace(0, 1, 2049)[1:] ** 4
@@ -38,6 +42,17 @@ class Steps(NamedTuple):
     slope: Array  # minus the hazard's derivative in the coefficients, as (p, n)
 
 
+class Influence(NamedTuple):
+    """What robust errors need to know of the rows that were fitted."""
+
+    wanted: Array  # if false, the errors are the model's after all
+    effects: Array  # of each row on theta, as (parameters, n)
+    cluster: Array | None = None
+    sets: RiskSets | None = None  # of a Cox fit
+    step: Array | None = None  # for each row of ``sets``, its place among the Steps
+    widening: Array | None = None  # what the covariance chosen for theta adds to the sandwich
+
+
 class Fit(NamedTuple):
     """On the working scale."""
 
@@ -45,6 +60,7 @@ class Fit(NamedTuple):
     cov: Array
     units: Units
     steps: Steps | None = None
+    influence: Influence | None = None
 
 
 class NewRows(NamedTuple):
@@ -89,8 +105,22 @@ def _along_time(fit: Fit, model: Model, row: NewRows, times: Array) -> Array:
     return _risk(fit, row)[0] * step_values(fit.steps.time, running_sum(steps), times, 0.0)
 
 
+def _row_influences(fit: Fit, by_theta: Array, by_step: Array | None) -> Array:
+    """Each row's influence (k, n) on k statistics, from their slopes in the fit's estimates."""
+    assert fit.influence is not None
+    effects, sets, step = fit.influence.effects, fit.influence.sets, fit.influence.step
+    influence = matmul(by_theta, effects)
+    if sets is None or step is None or by_step is None:
+        return influence
+    return influence + baseline_influence(fit.theta, sets, take(by_step, step), effects.shape[1])
+
+
 def _with_errors(statistic: Callable[..., Array], fits: Sequence[Fit]) -> tuple[Array, Array]:
-    """``statistic(*fits)``, a vector, and its covariance if the fits are independent."""
+    """``statistic(*fits)``, a vector, and its covariance.
+
+    The model's covariance takes the fits as independent. The robust one is for fits to the same
+    rows, which all have an ``influence``.
+    """
 
     def moved(changes: Any) -> tuple[Array, Array]:
         new = []
@@ -107,7 +137,18 @@ def _with_errors(statistic: Callable[..., Array], fits: Sequence[Fit]) -> tuple[
     for fit, (by_theta, by_step) in zip(fits, slopes, strict=True):
         cov += matmul(matmul(by_theta, fit.cov), by_theta.T)
         cov += matmul(by_step * fit.steps.variance[None, :], by_step.T) if fit.steps else 0.0
-    return value, cov
+    if (first := fits[0].influence) is None:
+        return value, cov
+
+    def robust_cov() -> Array:
+        each = [_row_influences(fit, *own) for fit, own in zip(fits, slopes, strict=True)]
+        total = sum_of_products(sum(each[1:], each[0]), first.cluster)
+        for fit, (by_theta, _) in zip(fits, slopes, strict=True):
+            if fit.influence is not None and fit.influence.widening is not None:
+                total += matmul(matmul(by_theta, fit.influence.widening), by_theta.T)
+        return total
+
+    return value, either(first.wanted, robust_cov, cov)
 
 
 def mean_survival(

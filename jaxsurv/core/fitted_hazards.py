@@ -1,23 +1,36 @@
 """Fit and predict in one pure function: standardised survival, and cause-specific incidence."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsurv.core.arguments import covariate_rows, per_row
+from jaxsurv.core.arguments import Covariates, covariate_rows, new_row, per_row
 from jaxsurv.core.delta import Wald
-from jaxsurv.core.derived_curves import Fit, Model, NewRows, Steps, incidences, mean_survival
+from jaxsurv.core.derived_curves import (
+    Fit,
+    Influence,
+    Model,
+    NewRows,
+    Steps,
+    incidences,
+    mean_survival,
+)
 from jaxsurv.core.nonparametric.cumulative_incidence import own_and_other
 from jaxsurv.core.nonparametric.differences import Difference
+from jaxsurv.core.numerics.linalg import matmul
 from jaxsurv.core.numerics.scans import argsort_times, take
 from jaxsurv.core.numerics.special import as_float
 from jaxsurv.core.parametric.family import Family, as_family
 from jaxsurv.core.parametric.fit import fit
+from jaxsurv.core.parametric.likelihood import Rows, row_scores
+from jaxsurv.core.parametric.problem import set_up
 from jaxsurv.core.routines import routine, unless
 from jaxsurv.core.semiparametric.cox import CoxData, solve
-from jaxsurv.core.semiparametric.cox_diagnostics import details
+from jaxsurv.core.semiparametric.cox_diagnostics import details, scores_and_risk_sets
+from jaxsurv.core.weighting import are_fractional
 from jaxsurv.errors import InputError
 from jaxsurv.storage.pickles import pickled
 
@@ -37,21 +50,29 @@ class Standardised(NamedTuple):
 
 
 def _fitted(
-    time: Array, event: Array, x: Array, weights: Any, family: Any
+    time: Array, event: Array, x: Array, weights: ArrayLike | None, family: Any
 ) -> tuple[Fit, Model, Array]:
-    """With the model's own covariance, and whether the fit failed."""
+    """With the model's covariance or, for fractional weights, a robust one; and if it failed."""
+    robust, (mass,), influence = are_fractional(weights), per_row(time, weights=weights), None
     if family == "cox":
-        data = CoxData(time, event, x, weights)
+        data = CoxData(time, event, x, mass)
         estimate, order = solve(data, None, None, True), argsort_times(time)
-        parts = details(estimate.working.theta, data, True)
-        columns = time, jnp.zeros(time.shape, jnp.int32), *parts[3:]
+        theta, cov, _, units, *_ = estimate.working
+        columns = time, jnp.zeros(time.shape, jnp.int32), *details(theta, data, True)[3:]
         steps, model = Steps(*(take(column, order) for column in columns)), None
+        if not isinstance(robust, bool):
+            scores, sets = scores_and_risk_sets(theta, data, True)
+            places = jnp.zeros_like(order).at[order].set(jnp.arange(order.size, dtype=jnp.int32))
+            influence = Influence(robust, matmul(cov, scores), None, sets, take(places, sets.order))
     else:
-        estimate = fit(time, event, x.T, family=family, weights=weights)
-        steps = None
-        model = (family, True)
-    theta, cov, _, units, *_ = estimate.working
-    return Fit(theta, cov, units, steps), model, ~estimate.converged
+        estimate = fit(time, event, x.T, family=family, weights=mass)
+        theta, cov, _, units, *_ = estimate.working
+        steps, model = None, (family, True)
+        if not isinstance(robust, bool):
+            rows = set_up(family, Rows(time, event, x, mass), True, None, None).rows
+            scores = row_scores(family, theta, rows) * rows.mass()[None, :]
+            influence = Influence(robust, matmul(cov, scores))
+    return Fit(theta, cov, units, steps, influence), model, ~estimate.converged
 
 
 def _rows(x: Array) -> NewRows:
@@ -70,15 +91,14 @@ def _model(model: str | Family) -> Any:
 def _standardise(time: Array, event: Array, x: Array, weights: Any, at: Array, family: Any) -> Any:
     found, model, failed = _fitted(time, event, x, weights, family)
     settings = [_rows(jnp.concatenate([jnp.full_like(x[:1], arm), x[1:]])) for arm in (0, 1)]
-    return *mean_survival(
-        found, model, settings, jnp.ones_like(time) if weights is None else weights, at
-    ), failed
+    (mass,) = per_row(time, weights=1.0 if weights is None else weights)
+    return *mean_survival(found, model, settings, mass, at), failed
 
 
 def standardised_survival(
     time: ArrayLike,
     event: ArrayLike,
-    x: ArrayLike,
+    x: Covariates,
     at: ArrayLike,
     *,
     model: str | Family = "cox",
@@ -86,10 +106,12 @@ def standardised_survival(
 ) -> Standardised:
     """Fit the model, and average S(at) over the rows as if each were in arm 0, and in arm 1.
 
-    The arm is the first column of ``x``. The errors take the other covariates as fixed.
+    The arm is the first column of ``x``. The errors take the other covariates as fixed. They
+    are the model's own, or robust if a weight is fractional.
     """
     time = as_float(time)
-    event, mass = per_row(time, event=event, weights=weights)
+    (event,) = per_row(time, event=event)
+    mass = None if weights is None else jnp.asarray(weights)
     given = time, event, covariate_rows(x, time), mass, jnp.asarray(at, time.dtype).reshape(())
     survival, cov, failed = _standardise(*given, family=_model(model))
     return Standardised(unless(failed, "the model's fit failed", survival), cov)
@@ -117,8 +139,8 @@ def _predict(
 def predict_incidence(
     time: ArrayLike,
     status: ArrayLike,
-    x: ArrayLike,
-    row: ArrayLike,
+    x: Covariates,
+    row: ArrayLike | Mapping[str, ArrayLike],
     at: ArrayLike,
     *,
     causes: int = 2,
@@ -127,14 +149,13 @@ def predict_incidence(
 ) -> Wald:
     """Fit each cause's hazard, and give its incidence by ``at`` for the covariates ``row``.
 
-    ``status`` is 0 for censoring, or a cause from 1 to ``causes``.
+    ``status`` is 0 for censoring, or a cause from 1 to ``causes``. If ``x`` is a dict, ``row`` may
+    be one too. The errors are the models' own, or robust if a weight is fractional.
     """
     time = as_float(time)
-    (status, mass), design = per_row(time, status=status, weights=weights), covariate_rows(x, time)
-    new = (
-        jnp.asarray(row, time.dtype).reshape(len(design), 1),
-        jnp.asarray(at, time.dtype).reshape(()),
-    )
+    (status,), design = per_row(time, status=status), covariate_rows(x, time)
+    mass = None if weights is None else jnp.asarray(weights)
+    new = new_row(row, x, design), jnp.asarray(at, time.dtype).reshape(())
     value, se, failed = _predict(
         time, status, design, mass, *new, family=_model(model), causes=causes
     )

@@ -1,6 +1,6 @@
 """The bootstrap of any statistic, as a pure function."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsurv.core.arguments import two_sided_z
+from jaxsurv.core.arguments import Covariates, two_sided_z
 from jaxsurv.core.numerics.running_sums import running_sum
 from jaxsurv.core.numerics.scans import take
 from jaxsurv.core.numerics.special import as_float
@@ -53,16 +53,33 @@ def _rows(uniform: Array, strata: Array | None) -> Array:
     return take(order, jnp.arange(n, dtype=jnp.int32) - before + (uniform * size).astype(jnp.int32))
 
 
+def _as_arrays(column: Any, n: int) -> Any:
+    """An array; or a dict or a list of them, if several columns were given together."""
+    if isinstance(column, Mapping):
+        return {name: jnp.asarray(values) for name, values in column.items()}
+    if isinstance(column, list | tuple) and len(column) != n:
+        return [jnp.asarray(values) for values in column]
+    return jnp.asarray(column)
+
+
+def _drawn(column: Any, rows: Array) -> Any:
+    """Those rows of what ``_as_arrays`` gave. A dict keeps its order, which ``tree.map`` loses."""
+    if isinstance(column, dict):
+        return {name: _drawn(values, rows) for name, values in column.items()}
+    return jax.tree.map(lambda values: jnp.take(values, rows, axis=0, mode="clip"), column)
+
+
 def bootstrap(
     key: Array,
     statistic: Callable[..., Any],
-    *columns: ArrayLike,
+    *columns: Covariates,
     replicates: int = 200,
     strata: ArrayLike | None = None,
 ) -> Resamples:
     """Compute ``statistic(*columns)`` on the rows, and on resamples of them.
 
     The statistic is a number or an array. With ``strata``, such as the arm, each keeps its size.
+    After the first column, a list or a dict of columns reaches the statistic as the same.
 
     >>> means = bootstrap(jax.random.key(1), jnp.mean, jnp.arange(100.0), replicates=2000)
     >>> float(means.estimate), round(float(means.se))
@@ -70,7 +87,10 @@ def bootstrap(
     """
     if not isinstance(replicates, Integral) or int(replicates) < 2:
         raise InputError(f"replicates must be a whole number from 2, not {replicates!r}.")
-    arrays = [jnp.asarray(column) for column in columns]
+    given = [jnp.asarray(column) for column in columns[:1]]
+    n = len(given[0]) if given and given[0].ndim else 0
+    given += [_as_arrays(column, n) for column in columns[1:]]
+    arrays = jax.tree.leaves(given)
     labels = None if strata is None else jnp.asarray(strata)
     shapes = [a.shape for a in (*arrays, labels) if a is not None]
     if not arrays or not shapes[0] or any(shape[:1] != shapes[0][:1] for shape in shapes):
@@ -79,8 +99,8 @@ def bootstrap(
         )
 
     def resampled(rows: Array) -> Array:
-        value = as_float(statistic(*(jnp.take(a, rows, axis=0, mode="clip") for a in arrays)))
+        value = as_float(statistic(*(_drawn(column, rows) for column in given)))
         return jnp.where(jnp.isfinite(value), value, jnp.nan)
 
     rows = _rows(jax.random.uniform(key, (replicates, len(arrays[0]))), labels)
-    return Resamples(as_float(statistic(*arrays)), jax.vmap(resampled, out_axes=-1)(rows))
+    return Resamples(as_float(statistic(*given)), jax.vmap(resampled, out_axes=-1)(rows))

@@ -44,11 +44,33 @@ def event_codes(event: np.ndarray, start: int) -> np.ndarray:
     return died.view(np.int8) - odd.view(np.int8)
 
 
+def _places_among_levels(labels: Any) -> Any:
+    """A categorical, or a list of them, as places among its own levels. Others stay as they are."""
+    several = isinstance(labels, list | tuple) and len(labels) > 0
+    library = type(labels[0] if several else labels).__module__
+    if not library.startswith(("pandas", "polars", "pyarrow")):
+        return labels
+    import pandas as pd  # a batch of plain arrays does not wait for it
+
+    from jaxsurv.formulas.types import from_other_library, is_factor
+
+    by_column = isinstance(labels, pd.DataFrame)
+    parts = [column for _, column in labels.items()] if by_column else labels
+    parts = [from_other_library(part) for part in (parts if several or by_column else [labels])]
+    if not all(map(is_factor, parts)):
+        return labels
+    factors = [pd.Categorical(part) for part in parts]
+    if not all(factor.categories.equals(factors[0].categories) for factor in factors):
+        return labels
+    places = np.array([np.where(factor.codes < 0, np.nan, factor.codes) for factor in factors])
+    return places.T if by_column else places if several else places[0]
+
+
 def label_codes(labels: Any, name: str = "strata") -> np.ndarray | None:
-    """Labels of any kind as 0, 1, ... in sorted order."""
+    """Labels of any kind as 0, 1, ...: in a categorical's own order, or else in sorted order."""
     if labels is None:
         return None
-    labels = np.asarray(labels)
+    labels = np.asarray(_places_among_levels(labels))
     if labels.dtype.kind in "biu" and labels.min() == 0 and labels.max() == 1:
         return labels
     if labels.dtype.kind == "f" and np.isnan(labels).any():

@@ -1,13 +1,15 @@
 """A status with several codes: which mean censoring, and which is the cause of interest."""
 
+import difflib
 import warnings
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv.errors import InputError, unknown
-from jaxsurv.formulas import checks
+from jaxsurv.formulas import checks, notices
 from jaxsurv.formulas.types import is_factor, is_text
 
 _CENSORING = ("0", "false", "censor", "censored", "cens", "alive", "none", "no event")
@@ -36,6 +38,31 @@ def plain_label(label: Any) -> Any:
     return str(label)
 
 
+def means_censoring(label: object) -> bool:
+    """Whether it is 0, or a word such as "censored"."""
+    return str(label).strip().lower() in _CENSORING
+
+
+def _labels_of_censoring(
+    given: Sequence[object], labels: list[Any], column: pd.Series, name: str
+) -> list[Any]:
+    """Those of the column's ``labels`` that were given. One that no row has may be a slip."""
+    asked = [str(plain_label(label)) for label in given]
+    ends = [label for label in labels if str(label) in asked]
+    causes = [str(label) for label in labels if label not in ends]
+    levels = map(plain_label, column.cat.categories) if is_factor(column) else labels
+    known = {str(level) for level in levels}
+    for label, text in zip(given, asked, strict=True):
+        if text in known:
+            continue
+        near = difflib.get_close_matches(text.lower(), [cause.lower() for cause in causes], 1, 0.8)
+        if near or any(map(means_censoring, causes)):
+            raise unknown("label for censoring", label, labels)
+        if not means_censoring(text):
+            notices.warn(f"No row of {name!r} holds {label!r}, which was given as censored=.")
+    return ends
+
+
 def causes_of(values: Any, name: str, index: pd.Index, censored: Any) -> Causes:
     """``censored`` is a label or a list of them. None means 0, or a word such as "censored"."""
     column = checks.as_series(values, name)
@@ -45,7 +72,7 @@ def causes_of(values: Any, name: str, index: pd.Index, censored: Any) -> Causes:
     if len(labels) > _MOST_CAUSES:
         raise InputError(f"{name!r} has {len(labels):,} values, too many to be causes.")
     if censored is None:
-        ends = [label for label in labels if str(label).strip().lower() in _CENSORING]
+        ends = [label for label in labels if means_censoring(label)]
         numeric = not (is_text(column) or is_factor(column))
         if labels[0] < 0 if numeric else not ends:
             raise InputError(
@@ -57,7 +84,7 @@ def causes_of(values: Any, name: str, index: pd.Index, censored: Any) -> Causes:
             warnings.warn(f"{message}, or say which of {labels} means censoring.", stacklevel=2)
     else:
         given = censored if isinstance(censored, list | tuple) else [censored]
-        ends = [labels[Causes(codes, labels).code(label) - 1] for label in given]
+        ends = _labels_of_censoring(given, labels, column, name)
     if column.dtype == bool:
         message = f"{name!r} is true or false, so no cause competes. Give the column of causes."
         warnings.warn(message, stacklevel=2)

@@ -2,15 +2,21 @@
 
 import warnings
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxsurv.data.names import find_column, matching
 from jaxsurv.errors import InputError, one_of
 from jaxsurv.formulas.checks import as_series
 from jaxsurv.formulas.types import is_text
+
+# Polars and Arrow tables are taken too, but neither library has to be installed to say so.
+Table: TypeAlias = pd.DataFrame | Mapping[str, ArrayLike] | np.ndarray
+# A column's name, its values in row order, or a Series, which is aligned by its index.
+Column: TypeAlias = str | ArrayLike
 
 
 def _headers(data: Any) -> list[Any]:

@@ -3,21 +3,24 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv.errors import InputError, one_of
-from jaxsurv.formulas import checks
+from jaxsurv.formulas import checks, notices
 from jaxsurv.formulas.causes import Causes
 from jaxsurv.formulas.columns import columns_meant, select, warn_of_near_twins
 from jaxsurv.formulas.evaluation import SOFT_NAMES, Evaluator
 from jaxsurv.formulas.factors import extended
 from jaxsurv.formulas.first_meaning import FirstEvaluator
+from jaxsurv.formulas.learning import learned_by_subject, term_that_counts_rows
 from jaxsurv.formulas.operators import as_text
 from jaxsurv.formulas.outcome import outcome_of
 from jaxsurv.formulas.parsing import Formula, parse
+from jaxsurv.formulas.subjects import Evidence, Subjects, evidence_of_pieces, subjects_of
 from jaxsurv.formulas.syntax import tree
 from jaxsurv.formulas.tokens import in_python
 from jaxsurv.formulas.types import is_factor, is_text
@@ -45,6 +48,7 @@ class Frame:
     strata: np.ndarray | None
     strata_labels: list[str]
     causes: Causes | None = None
+    pieces: pd.DataFrame | None = None  # the table as given, if its rows were joined by subject
 
     @property
     def formula(self) -> Formula:
@@ -59,9 +63,79 @@ class Frame:
     def __len__(self) -> int:
         return len(self.table)
 
+    def ended(self) -> np.ndarray:
+        """Which rows end in an event, at a known time or within an interval."""
+        return self.event if self.upper is None else self.upper < np.inf
+
+    @cached_property
+    def subjects(self) -> Subjects | None:
+        """Whose each row is, if ``id=`` was given."""
+        if "(id)" not in self.table:
+            return None
+        stop = self.time if self.upper is None else np.where(self.ended(), self.upper, self.time)
+        advice = (
+            "A subject's rows are pieces of one follow-up, written Surv(start, stop, event). For "
+            "rows that are related but at risk together, give cluster= in place of id=."
+        )
+        return subjects_of(self.table["(id)"], self.entry, stop, advice)
+
+    @cached_property
+    def _evidence(self) -> Evidence:
+        if self.entry is None or "(id)" in self.table:
+            return Evidence.NONE
+        return evidence_of_pieces(self.entry, self.time, self.ended())
+
+    @property
+    def in_pieces(self) -> bool:
+        """Whether the rows look like pieces of follow-up, and no ``id=`` says whose they are."""
+        return self._evidence != Evidence.NONE
+
+    def refuse_pieces(self, estimate: str) -> None:
+        """For an ``estimate`` that pieces would make plainly wrong. In doubt, it only warns."""
+        if self._evidence == Evidence.STRONG:
+            raise InputError(notices.about_pieces(estimate))
+        self.warn_of_pieces(estimate)
+
+    def warn_of_pieces(self, answer: str) -> None:
+        """For an ``answer`` that depends on who the subjects are."""
+        if self.in_pieces:
+            notices.warn(notices.about_pieces(answer))
+
+    @property
+    def units(self) -> np.ndarray | None:
+        """What robust errors take as independent: clusters or subjects. None stands for rows."""
+        if self.cluster is not None or self.subjects is None:
+            return self.cluster
+        return self.subjects.code if len(self.subjects) < len(self) else None
+
+    def warn_of_unknown_units(self, answer: str) -> None:
+        """For an ``answer`` that takes the ``units`` as independent."""
+        if self.cluster is None:
+            self.warn_of_pieces(answer)
+
+    def why_robust(self) -> str | None:
+        """What makes robust errors the default, in words, if anything does."""
+        if self.cluster is not None:
+            return "clusters"
+        if self.fractional_weights():
+            return "fractional weights"
+        if self.subjects is not None and self.ended()[self.subjects.earlier].any():
+            return "recurrent events"
+        return None
+
+    def require_one_event(self, advice: str) -> None:
+        """Raise, with that advice, if a subject goes on after an event."""
+        if self.subjects is not None:
+            self.subjects.refuse_rows_after(self.ended(), advice)
+
+    def first_rows(self) -> np.ndarray:
+        """The position of each subject's first row."""
+        return np.arange(len(self)) if self.subjects is None else self.subjects.first_rows()
+
     def _to_stored(self) -> dict[str, Any]:
         meaning = 1 if isinstance(self.rows, FirstEvaluator) else MEANING
-        own = {"table": self.table, "dropped": self.dropped, "meaning": meaning}
+        table = self.table if self.pieces is None else self.pieces
+        own = {"table": table, "dropped": self.dropped, "meaning": meaning}
         return {"formula": self.formula.text, **own}
 
     @staticmethod
@@ -102,8 +176,12 @@ class Frame:
             )
 
     def columns(self, *names: str, **more: np.ndarray) -> dict[str, np.ndarray]:
-        """Those of the named arrays that exist, with ``more``, and always with weights."""
-        present = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+        """Those of the named arrays that exist, with ``more``, and always with weights.
+
+        "cluster" stands for the ``units``.
+        """
+        named = {name: self.units if name == "cluster" else getattr(self, name) for name in names}
+        present = {name: values for name, values in named.items() if values is not None}
         weights = np.ones(len(self)) if self.weights is None else self.weights
         return {**present, **more, "weights": weights}
 
@@ -154,7 +232,7 @@ class Frame:
         return np.all([np.ones(len(self), bool), *masses], axis=0)  # type: ignore[no-any-return]
 
     def fractional_weights(self) -> bool:
-        """R takes such weights as sampling weights, and switches to robust errors."""
+        """Such weights are sampling weights: ``core.weighting`` has the rule."""
         return self.weights is not None and bool(np.any(self.weights != np.round(self.weights)))
 
 
@@ -262,7 +340,7 @@ def offset_of(rows: Evaluator) -> np.ndarray | None:
 def model_frame(
     text: str, data: Any, missing: str = "error", coding: Any = None, **extras: Any
 ) -> Frame:
-    """``extras`` are ``weights``, ``counts`` and ``cluster``, each a column's name or an array.
+    """``extras`` are ``weights``, ``counts``, ``cluster`` and ``id``: columns' names, or arrays.
 
     For competing risks, ``coding`` gives what means "censored", and perhaps the "cause" that is the
     event.
@@ -274,10 +352,30 @@ def model_frame(
     rows = _complete(formula, whole, missing == "drop")
     warn_of_near_twins(rows.table)
     titles = {name: values for name, values in extras.items() if isinstance(values, str)}
-    return _frame(rows, len(whole) - len(rows.table), titles, coding)
+    frame = _frame(rows, len(whole) - len(rows.table), titles, coding)
+    _check_subjects(frame)
+    return frame
+
+
+def _check_subjects(frame: Frame) -> None:
+    """Raise if the ids do not fit the other columns. With no ids, warn if a term needs them."""
+    subjects = frame.subjects
+    if subjects is None:
+        if frame.rows.learned and frame.in_pieces and (term := term_that_counts_rows(frame.rows)):
+            frame.warn_of_pieces(f"what {frame.formula.shown(term)} learns from the data")
+        return
+    if frame.counts is not None:
+        raise InputError("With counts= a row stands for several subjects, so it can have no id=.")
+    if frame.cluster is not None:
+        fault = "is in one cluster in {earlier}, and another in {later}"
+        advice = "A cluster must hold whole subjects."
+        subjects.refuse(subjects.changes(frame.cluster), fault, advice)
+    elif len(subjects) == 1 < len(frame):
+        raise InputError("Every row has the same id, so there is only one subject.")
 
 
 def _frame(rows: Evaluator, dropped: int, titles: dict[str, str], coding: Any) -> Frame:
+    rows = learned_by_subject(rows)
     formula, table = rows.formula, rows.table
     masses = {}
     for name in ("weights", "counts"):

@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from jaxsurv.analysis.nonparametric.kaplan_meier import KaplanMeier, product_limit
 from jaxsurv.analysis.parametric.fit import ParametricFit
 from jaxsurv.errors import InputError
+from jaxsurv.formulas.notices import silent_about_pieces
 from jaxsurv.plots.style import legend, look, plain, styled
 from jaxsurv.plots.words import model_name, title
 
@@ -83,7 +84,9 @@ def kaplan_meier(
 def log_cumulative_hazard(km: KaplanMeier, *, ax: Axes | None = None) -> Axes:
     """ln(-ln S) against log time: parallel under proportional hazards, and straight for Weibull."""
     ax, lines = styled(ax, _time_label(km), "Log cumulative hazard"), {}
-    for i, (label, rows) in enumerate(series_of(km.table())):
+    with silent_about_pieces():  # this plot does not show the censorings
+        table = km.table()
+    for i, (label, rows) in enumerate(series_of(table)):
         rows = rows[(rows["time"] > 0) & (rows["estimate"] > 0) & (rows["estimate"] < 1)]
         heights = np.log(-np.log(rows["estimate"]))
         (lines[label],) = ax.step(rows["time"], heights, where="post", **look(i))
@@ -96,8 +99,9 @@ def fitted_survival(fit: ParametricFit, newdata: Any = None, *, ax: Axes | None 
     """The fitted curve over the Kaplan-Meier estimate: Johnson's Figure 2.
 
     With covariates it is the mean of the fitted rows' curves (of 500 of them, evenly spaced, if
-    there are more), or one curve for each row of ``newdata``. After delayed entry, every curve is
-    for those alive at the first entry, and has no band.
+    there are more), or one curve for each row of ``newdata``. With ``id``, a subject's first row
+    stands for it. After delayed entry, every curve is for those alive at the first entry, and has
+    no band.
     """
     frame, lines = fit._frame, {}
     ax = styled(ax, _time_label(fit), "Survival")
@@ -111,17 +115,21 @@ def fitted_survival(fit: ParametricFit, newdata: Any = None, *, ax: Axes | None 
     mass = frame.columns()["weights"] * (1 if frame.counts is None else frame.counts)
     if frame.upper is None:
         curve = product_limit(frame.time, frame.event, mass, frame.entry)
-        steps = thinned(len(curve.time))
+        steps = np.union1d(np.flatnonzero(curve.events), len(curve.time) - 1)
+        steps = steps[thinned(len(steps))]
         time, s = np.append(times[0], curve.time[steps]), np.append(1.0, curve.survival[steps])
         (lines["Kaplan-Meier"],) = ax.step(time, s, where="post", color="0.3", linewidth=1)
 
     name = f"Fitted {model_name(fit.family.name)}"
     if newdata is None and (fit._design.names or frame.offset is not None):
-        rows = np.linspace(0, len(frame) - 1, min(len(frame), _AVERAGED_ROWS)).astype(int)
+        frame.warn_of_pieces("the mean of the fitted curves")
+        rows = frame.first_rows()
+        rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), _AVERAGED_ROWS)).astype(int)]
         each = fit.survival(times, frame.table.iloc[rows])["estimate"].to_numpy()
         each = each.reshape(len(rows), -1)
         mean = np.average(each / each[:, :1] if late else each, axis=0, weights=mass[rows])
-        (lines[f"{name}, mean over rows"],) = ax.plot(times, mean, **look(0))
+        whom = "rows" if frame.subjects is None else "subjects"
+        (lines[f"{name}, mean over {whom}"],) = ax.plot(times, mean, **look(0))
     else:
         for i, curve in series_of(fit.survival(times, newdata).rename(columns={"row": "group"})):
             label = name if newdata is None else f"{name}, row {i}"

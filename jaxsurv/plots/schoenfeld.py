@@ -40,17 +40,20 @@ def schoenfeld(
     one_of("coefficient", name, fit.params.index)
     residuals = fit.residuals("scaled_schoenfeld")[name]
     times, order = residuals.index.to_numpy(), np.argsort(residuals.index, kind="stable")
-    g = time_scale(fit._frame, transform)[deaths_in_order(fit._frame, fit._details)][order]
+    deaths = deaths_in_order(fit._frame, fit._details)[order]
+    g, weights = time_scale(fit._frame, transform)[deaths], fit._frame.columns()["weights"][deaths]
     times, y = times[order], residuals.to_numpy()[order]
     if not np.ptp(g) > 0:
         raise InputError("This plot needs events at two times or more.")
     at = np.linspace(g.min(), g.max(), 100)
     basis, new = _smoother(g, at)
-    inverse = np.linalg.pinv(basis.T @ basis)
-    curve = new @ inverse @ basis.T @ y
-    half = 1.96 * np.sqrt(
-        len(y) * fit.cov("model").loc[name, name] * np.sum(new @ inverse * new, axis=1)
-    )
+    smoother = new @ np.linalg.pinv(basis.T * weights @ basis)
+    curve = smoother @ (basis.T @ (weights * y))
+    # A whole weight stands for that many residuals, and a fractional one multiplies a single one.
+    masses = weights**2 if fit._frame.fractional_weights() else weights
+    variance = weights.sum() * fit.cov("model").loc[name, name]  # of one residual
+    spread = np.sum(smoother @ (basis.T * masses @ basis) * smoother, axis=1)
+    half = 1.96 * np.sqrt(variance * spread)
 
     formula = fit._frame.formula
     ax = styled(ax, title(formula.shown(formula.outcome.time)), f"Coefficient of {name}")

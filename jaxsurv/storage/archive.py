@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxsurv.errors import InputError
 
-VERSIONS = {"fit": 2, "results": 2, "checkpoint": 1, "unit": 2}
+VERSIONS = {"fit": 3, "results": 2, "checkpoint": 1, "unit": 2}
 
 _PAUSES = (0.01, 0.03, 0.1, 0.3, 0.6, 1.0, 0.0)  # in seconds, after each try to replace a file
 

@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 
 from jaxsurv.analysis.ordering import time_order
-from jaxsurv.core.nonparametric.imputation import METHODS, impute_rows
-from jaxsurv.core.nonparametric.kernel_sums import KERNELS
-from jaxsurv.errors import InputError, one_of
+from jaxsurv.core.nonparametric.imputation import check_options, impute_rows
+from jaxsurv.errors import InputError
 from jaxsurv.formulas import options
 from jaxsurv.formulas.model_frame import plain_outcome
 from jaxsurv.runtime.compiling import run
@@ -45,11 +44,8 @@ def impute(
     >>> impute([1, 2, 3, 5], [1, 0, 1, 0], method="mean")
     array([1., 4., 3., 5.])
     """
-    one_of("method", method, METHODS)
-    one_of("kernel", kernel, KERNELS)
+    check_options(method, kernel, bandwidth, tau)
     rows, table = plain_outcome(time=time, event=event)
-    if tau is not None and method != "pseudo":
-        raise InputError('tau applies only to method="pseudo".')
     end = None if tau is None else options.positive_number(tau, "tau")
     rule, width = options.bandwidth(bandwidth)
     if not rows["event"].any():

@@ -11,14 +11,22 @@ import pandas as pd
 from jaxsurv import core
 from jaxsurv.analysis.display import as_html
 from jaxsurv.analysis.nonparametric import bands
+from jaxsurv.analysis.nonparametric.curve_frames import curve_frame
 from jaxsurv.analysis.normal_theory import two_sided_p
 from jaxsurv.analysis.ordering import steps_until, time_order
-from jaxsurv.core.nonparametric.kaplan_meier import ProductLimit, crossing, curve_at_slots, robust
-from jaxsurv.core.nonparametric.risk_sets import find_slots, ratio, tie_width
+from jaxsurv.core.nonparametric.kaplan_meier import (
+    ProductLimit,
+    RobustCurve,
+    crossing,
+    estimate_curve,
+)
+from jaxsurv.core.nonparametric.risk_sets import tie_width
 from jaxsurv.core.nonparametric.smoothing import curve_bandwidth
 from jaxsurv.errors import InputError, one_of
-from jaxsurv.formulas import checks, options
-from jaxsurv.formulas.model_frame import Frame, model_frame
+from jaxsurv.formulas import checks, notices, options
+from jaxsurv.formulas.columns import Column
+from jaxsurv.formulas.model_frame import Frame
+from jaxsurv.formulas.pieces import group_sizes, joined
 from jaxsurv.runtime.compiling import run
 from jaxsurv.runtime.padding import pad, padded_rows, padded_size
 from jaxsurv.storage.pickles import pickled
@@ -26,9 +34,14 @@ from jaxsurv.storage.pickles import pickled
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_RECURRENT = (
+    "A survival curve ends at a subject's first event, so keep the rows up to that. "
+    "cumulative_hazard() takes recurrent events, and gives their mean number."
+)
 
-def _curve(rows: dict[str, Any], censoring: bool) -> ProductLimit:
-    return core.kaplan_meier(**rows, censoring=censoring)
+
+def _curve(rows: dict[str, Any], censoring: bool, robust: bool) -> ProductLimit:
+    return estimate_curve(**rows, censoring=censoring, robust=robust)
 
 
 def product_limit(
@@ -38,21 +51,28 @@ def product_limit(
     entry: Any,
     censoring: bool = False,
     cluster: Any = None,
+    robust: bool = False,
 ) -> Any:
     """The estimate as NumPy arrays, with one entry for each distinct time of exit or entry."""
     given = {"time": time, "event": event, "weights": weights, "entry": entry, "cluster": cluster}
     rows = padded_rows({name: values for name, values in given.items() if values is not None})
     rows["order"] = time_order(rows["time"], rows.get("entry"))
-    curve = run(_curve, rows, censoring=censoring)
+    curve = run(_curve, rows, censoring=censoring, robust=robust)
     used = np.searchsorted(curve.time, np.inf)
-    return ProductLimit(*(column[:used] for column in curve))
+    return jax.tree.map(lambda column: column[..., :used], curve)
 
 
 def _padded(curve: Any) -> Any:
     """The form that the core takes, with unused slots at the end."""
     fills = {"time": np.inf, "at_risk": 0.0, "events": 0.0, "censored": 0.0}
     size = padded_size(len(curve.time))
-    return curve._make(pad(a, size, fills.get(name)) for name, a in curve._asdict().items())
+    plain = ProductLimit._make(pad(a, size, fills.get(k)) for k, a in curve._asdict().items())
+    return RobustCurve(plain, pad(curve.moments, size)) if isinstance(curve, RobustCurve) else plain  # type: ignore[arg-type]
+
+
+def _by_slot(curve: Any, time: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The total of the weights at each of the curve's times."""
+    return np.bincount(steps_until(curve.time, time) - 1, weights, len(curve.time))
 
 
 def _quantiles(curve: ProductLimit, levels: Any, probabilities: Any) -> Any:
@@ -65,14 +85,6 @@ def _quantiles(curve: ProductLimit, levels: Any, probabilities: Any) -> Any:
 
 def _restricted_mean(curve: ProductLimit, tau: Any) -> Any:
     return curve.restricted_mean(tau)
-
-
-def _robust_area_variance(rows: dict[str, Any], tau: Any) -> Any:
-    slots = find_slots(rows["time"], rows.get("entry"))
-    given = (1.0 * rows["event"], rows["weights"])
-    curve = curve_at_slots(slots, *given)
-    factor = ratio(curve.areas(tau), curve.at_risk - curve.events)
-    return robust(curve, slots, *given, rows.get("cluster"), factor)[-1]
 
 
 def _smoothed(curve: ProductLimit, at: Any, h: Any, rule: str, kernel: str, reflect: bool) -> Any:
@@ -94,16 +106,29 @@ class KaplanMeier:
 
     _frame: Frame
     _curves: dict[str, Any]
-    _robust_rows: dict[str, dict[str, np.ndarray]]  # only with clusters or fractional weights
     _interval: str
     _level: float
+    # With fractional weights, each group's effective number of events at each time.
+    _effective_events: dict[str, np.ndarray] | None = None
+
+    @classmethod
+    def _from_stored(cls, **fields: Any) -> "KaplanMeier":
+        """Earlier releases kept a robust curve's rows, where it now has its area's moments."""
+        for label, rows in fields.pop("robust_rows", {}).items():
+            given = rows["time"], rows["event"], rows["weights"], rows.get("entry")
+            fields["curves"][label] = product_limit(*given, cluster=rows["cluster"], robust=True)
+        return cls(**{f"_{name}": value for name, value in fields.items()})
 
     @property
     def dropped(self) -> int:
         """The rows left out by ``missing="drop"``."""
         return self._frame.dropped
 
-    def _by_group(self, columns: Callable[[str, Any], dict[str, Any]]) -> pd.DataFrame:
+    def _by_group(
+        self, columns: Callable[[str, Any], dict[str, Any]], takes_recurrences: bool = False
+    ) -> pd.DataFrame:
+        if not takes_recurrences:
+            self._frame.require_one_event(_RECURRENT)
         tables = [
             pd.DataFrame({**({"group": label} if label else {}), **columns(label, curve)})
             for label, curve in self._curves.items()
@@ -121,6 +146,7 @@ class KaplanMeier:
 
     def table(self) -> pd.DataFrame:
         """The counts and the estimate at every time of death or censoring."""
+        self._frame.warn_of_pieces("the count of those censored")
 
         def columns(_: str, curve: Any) -> dict[str, Any]:
             rows = np.flatnonzero(curve.events + curve.censored > 0)
@@ -160,7 +186,7 @@ class KaplanMeier:
                 "upper": h * factor,
             }
 
-        return self._by_group(columns)
+        return self._by_group(columns, takes_recurrences=True)
 
     def quantile(self, probabilities: Any) -> pd.DataFrame:
         """When those shares have died, with Brookmeyer and Crowley's interval; NaN if never."""
@@ -183,10 +209,8 @@ class KaplanMeier:
         end = self._frame.time.max() if tau is None else options.positive_number(tau, "tau")
         z = options.normal_quantile(self._level)
 
-        def columns(label: str, curve: Any) -> dict[str, Any]:
+        def columns(_: str, curve: Any) -> dict[str, Any]:
             mean, se = run(_restricted_mean, _padded(curve), end)
-            if label in self._robust_rows:
-                se = np.sqrt(run(_robust_area_variance, padded_rows(self._robust_rows[label]), end))
             ends = {"lower": mean - z * se, "upper": mean + z * se}
             return {"tau": [end], "estimate": float(mean), "se": float(se), **ends}
 
@@ -195,10 +219,11 @@ class KaplanMeier:
     def _differences(self, estimates: pd.DataFrame) -> pd.DataFrame:
         if len(self._curves) < 2:
             raise InputError("A difference needs groups, as in Surv(time, status) ~ arm.")
-        if (cluster := self._frame.cluster) is not None:
+        if (cluster := self._frame.units) is not None:
             groups = self._frame.groups(self._frame.formula.strata)[0]
             if pd.Series(groups).groupby(cluster).nunique().max() > 1:
-                raise InputError("A cluster spans two groups, so their curves are not independent.")
+                unit = "subject" if self._frame.cluster is None else "cluster"
+                raise InputError(f"A {unit} spans two groups, so their curves are not independent.")
         each, z = len(estimates) // len(self._curves), options.normal_quantile(self._level)
         table = estimates.iloc[each:].reset_index(drop=True)
         first = estimates.iloc[table.index % each].reset_index(drop=True)
@@ -237,10 +262,16 @@ class KaplanMeier:
         """
         times = checks.numbers(checks.requested(times, "times"), "times")
         rule, h = options.bandwidth(bandwidth)
+        if rule == "cv":
+            self._frame.warn_of_pieces("cross-validation")
 
         def columns(label: str, curve: Any) -> dict[str, Any]:
             if h is None and np.count_nonzero(curve.events) < 2:
                 raise InputError(f"{label or 'The data'}: a bandwidth needs deaths at two times.")
+            if rule == "plugin" and self._effective_events is not None:
+                # The rule takes the sample's size from the events. The jumps stay as they are.
+                factor = self._effective_events[label] * _inverse(curve.events)
+                curve = curve._replace(events=factor * curve.events, at_risk=factor * curve.at_risk)
             at = pad(times, padded_size(len(times)))
             static = {"rule": rule, "kernel": kernel, "reflect": bool(reflect)}
             values, width = run(_smoothed, _padded(curve), at, h, **static)
@@ -251,9 +282,15 @@ class KaplanMeier:
 
     def summary(self) -> pd.DataFrame:
         """Each group's size, events, and median with its interval."""
+        frame, sizes = self._frame, {}
+        frame.warn_of_pieces("n")
+        if frame.subjects is not None:
+            codes, labels = frame.groups(frame.formula.strata)
+            sizes = dict(zip(labels, group_sizes(frame, codes), strict=True))
 
-        def counts(_: str, curve: Any) -> dict[str, Any]:
-            return {"n": [curve.events.sum() + curve.censored.sum()], "events": curve.events.sum()}
+        def counts(label: str, curve: Any) -> dict[str, Any]:
+            size = sizes.get(label, curve.events.sum() + curve.censored.sum())
+            return {"n": [size], "events": curve.events.sum()}
 
         median = self.median().rename(columns={"estimate": "median"})
         return self._by_group(counts).join(median[["median", "lower", "upper"]])
@@ -264,16 +301,23 @@ class KaplanMeier:
 
         return plots.kaplan_meier(self, ax=ax)
 
-    def _title(self) -> str:
+    def _text(self) -> tuple[list[str], pd.DataFrame, list[str]]:
+        frame = self._frame
         dropped = f" ({self.dropped:,} rows dropped for missing values)" if self.dropped else ""
-        return f"Kaplan-Meier: {self._frame.formula.text}{dropped}"
+        head = [f"Kaplan-Meier: {frame.formula.text}{dropped}"]
+        if frame.subjects is not None and frame.event[frame.subjects.earlier].any():
+            events = self._by_group(lambda _, curve: {"events": [curve.events.sum()]}, True)
+            return head, events, [f"Some subjects go on after an event. {_RECURRENT}"]
+        with notices.silent_about_pieces():
+            return head, self.summary(), notices.note_on_pieces(frame.in_pieces)
 
     def __repr__(self) -> str:
-        body = self.summary().to_string(index=False, float_format="{:.6g}".format)
-        return f"{self._title()}\n\n{body}"
+        head, table, notes = self._text()
+        body = table.to_string(index=False, float_format="{:.6g}".format)
+        return "\n\n".join([*head, body, *notes])
 
     def _repr_html_(self) -> str:
-        return as_html([self._title()], self.summary(), [], index=False)
+        return as_html(*self._text(), index=False)
 
 
 def kaplan_meier(
@@ -286,13 +330,14 @@ def kaplan_meier(
     censoring: bool = False,
     missing: str = "error",
     cluster: Any = None,
-    id: Any = None,
+    id: Column | None = None,
 ) -> KaplanMeier:
     """One Kaplan-Meier curve for each combination of the terms, with R's defaults.
 
-    Errors are Greenwood's or, as in R, robust ones with a fractional weight or a ``cluster``.
-    ``id`` is R's name for that when a subject has several rows. ``interval`` is
-    "log", "log-log", "plain", "logit" or "arcsin". With ``censoring`` the curve is that of the
+    Errors are Greenwood's, or robust ones with a fractional weight, a ``cluster`` or an ``id``.
+    ``id`` says whose each (start, stop] row is, so that a cut in follow-up is not counted as a
+    censoring. If subjects go on after an event, only ``cumulative_hazard`` is defined. ``interval``
+    is "log", "log-log", "plain", "logit" or "arcsin". With ``censoring`` the curve is that of the
     censoring times, deaths coming first at a tie.
 
     >>> import jaxsurv as js
@@ -303,19 +348,29 @@ def kaplan_meier(
     """
     one_of("interval", interval, bands.INTERVALS)
     options.normal_quantile(level)
-    frame = model_frame(
-        formula, data, missing, weights=weights, cluster=id if cluster is None else cluster
-    )
+    given = frame = curve_frame(formula, data, missing, None, weights, cluster, id)
     frame.refuse("Kaplan-Meier", "upper", "offset")
     frame.require_support("nonnegative")
+    if censoring:
+        frame = joined(frame, "The curve of censoring", delayed_entry=True)
+    robust = id is not None or frame.why_robust() is not None
+    if robust:
+        frame.warn_of_unknown_units("the robust errors")
     codes, labels = frame.groups(frame.formula.strata)
     columns, curves = frame.columns("time", "event", "entry", "cluster"), {}
-    kept: dict[str, Any] = {}
-    if frame.cluster is None and frame.fractional_weights():
-        columns["cluster"] = np.arange(len(frame))
+    if frame.subjects is not None and not censoring:
+        columns["lost"] = ~frame.event & ~frame.subjects.continued(codes)
+    effective: dict[str, np.ndarray] | None = {} if frame.fractional_weights() else None
     for code, label in enumerate(labels):
         rows = columns if len(labels) == 1 else {k: a[codes == code] for k, a in columns.items()}
-        given = rows["time"], rows["event"], rows["weights"], rows.get("entry")
-        curves[label] = product_limit(*given, censoring, rows.get("cluster"))
-        kept |= {label: rows} if "cluster" in rows else {}
-    return KaplanMeier(frame, curves, kept, interval, level)
+        time, event, mass = rows["time"], rows["event"], rows["weights"]
+        curve = product_limit(
+            time, event, mass, rows.get("entry"), bool(censoring), rows.get("cluster"), robust
+        )
+        if "lost" in rows:
+            curve = curve._replace(censored=_by_slot(curve, time, mass * rows["lost"]))
+        if effective is not None:
+            squares = _by_slot(curve, time, mass**2 * (event != bool(censoring)))
+            effective[label] = curve.events**2 * _inverse(squares)
+        curves[label] = curve
+    return KaplanMeier(given, curves, interval, level, effective)

@@ -24,7 +24,10 @@ from jaxsurv.storage.pickles import pickled
 @pickled
 @dataclass(frozen=True, eq=False, repr=False)
 class Curves(Batch):
-    """``survival`` and Greenwood's ``se`` at each ``time``, and each curve's median."""
+    """``survival`` and its ``se`` at each ``time``, and each curve's median.
+
+    The error is Greenwood's, or a robust one in a data set that has a fractional weight.
+    """
 
     time: np.ndarray
     survival: np.ndarray

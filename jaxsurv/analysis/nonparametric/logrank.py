@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv import core
 from jaxsurv.analysis.display import as_html, as_text
 from jaxsurv.analysis.ordering import time_order
+from jaxsurv.core.nonparametric.logrank import RankData, rank_test
 from jaxsurv.errors import InputError
-from jaxsurv.formulas import checks
+from jaxsurv.formulas import notices
+from jaxsurv.formulas.columns import Column
 from jaxsurv.formulas.model_frame import Frame, model_frame
 from jaxsurv.formulas.options import exponents
+from jaxsurv.formulas.pieces import group_sizes, joined
 from jaxsurv.memory import require_memory
 from jaxsurv.runtime.batching import checked_seed, positive_integer
 from jaxsurv.runtime.compiling import run
@@ -35,6 +37,7 @@ class LogRank:
     dropped: int
     _table: pd.DataFrame
     _title: str = "Log-rank test"
+    _in_pieces: bool = False
 
     @classmethod
     def _of(
@@ -43,10 +46,12 @@ class LogRank:
         """From the core's result."""
         if test.df == 0:
             raise InputError("There are no events at times when two groups are at risk together.")
-        counts = {"n": np.bincount(group, frame.columns()["weights"]), "observed": test.observed}
+        counts = {"n": group_sizes(frame, group), "observed": test.observed}
         table = pd.DataFrame({"group": labels, **counts, "expected": test.expected})
         numbers = float(test.statistic), int(test.df), float(test.p_value)
-        return cls(frame.formula.text, *numbers, exact, frame.dropped, table, title)
+        return cls(
+            frame.formula.text, *numbers, exact, frame.dropped, table, title, frame.in_pieces
+        )
 
     @property
     def z(self) -> float:
@@ -68,6 +73,8 @@ class LogRank:
 
     def summary(self) -> pd.DataFrame:
         """Each group's size, and its observed and expected events."""
+        if self._in_pieces:
+            notices.warn(notices.about_pieces("n"))
         return self._table.copy()
 
     def _text(self) -> tuple[list[str], pd.DataFrame, list[str]]:
@@ -76,6 +83,7 @@ class LogRank:
             notes.append(f"Permutation p = {self.permutation_p_value:.4g}")
         if self.dropped:
             notes.append(f"{self.dropped:,} rows dropped for missing values")
+        notes += notices.note_on_pieces(self._in_pieces)
         return [f"{self._title}: {self.formula}"], self._table, notes
 
     def __repr__(self) -> str:
@@ -85,9 +93,13 @@ class LogRank:
         return as_html(*self._text(), index=False)
 
 
-def logrank_rows(rows: dict[str, Any], more: dict[str, Any], groups: int) -> Any:
+def logrank_rows(
+    rows: dict[str, Any], more: dict[str, Any], groups: int, robust: bool = False
+) -> Any:
     """``core.logrank`` for arguments that come in two dicts."""
-    return core.logrank(**{**rows, **more}, groups=groups)
+    columns = {**rows, **more}
+    rho, gamma = columns.pop("rho", None), columns.pop("gamma", None)
+    return rank_test(RankData(**columns), groups, rho, gamma, robust)
 
 
 def _permutation_p(
@@ -108,15 +120,11 @@ def _permutation_p(
     return float((1 + np.sum(tests.statistic >= observed * (1 - 1e-10))) / (1 + count))
 
 
-def grouped_rows(
-    test: str, formula: str, data: Any, weights: Any, missing: str, coding: Any = None
-) -> tuple[Frame, np.ndarray, list[str], dict[str, Any]]:
-    """The frame, each row's group, the groups' labels, and the arrays for a core rank test."""
-    frame = model_frame(formula, data, missing, coding, weights=weights)
+def grouped_rows(test: str, frame: Frame) -> tuple[np.ndarray, list[str], dict[str, Any]]:
+    """Each row's group, the groups' labels, and the arrays of a core rank test's ``RankData``."""
     frame.refuse(test, "upper", "offset", "cluster")
     frame.require_support("nonnegative")
-    if frame.weights is not None:
-        checks.weights(frame.weights, "weights", frame.table.index, whole=True)
+    frame.require_one_event(f"{test} takes one event for each subject. For more, use js.cox.")
     group, labels = frame.groups()
     if len(labels) < 2:
         raise InputError(f"{test} needs two groups or more, as in Surv(...) ~ arm.")
@@ -124,11 +132,13 @@ def grouped_rows(
     require_memory(size, f"Comparing {len(labels):,} groups", "Merge some of them.")
     columns = frame.columns("time", "event", "entry", "strata", group=group)
     if frame.causes is not None:
-        columns["status"] = frame.causes.status
-        del columns["event"]
+        columns["event"] = frame.causes.status
+    if frame.fractional_weights():
+        frame.warn_of_unknown_units("the robust variance")
+        columns |= frame.columns("cluster")
     rows: dict[str, Any] = padded_rows(columns)
     rows["order"] = time_order(rows["time"], rows.get("entry"), rows.get("strata"))
-    return frame, group, labels, rows
+    return group, labels, rows
 
 
 def logrank(
@@ -141,24 +151,29 @@ def logrank(
     permutations: int = 0,
     seed: int = 0,
     missing: str = "error",
+    id: Column | None = None,
 ) -> LogRank:
     """Test that the groups on the right side share one survival curve, within any ``strata()``.
 
-    Each time is weighted by S^rho (1 - S)^gamma; ``rho=1`` is Peto's test. ``weights`` are whole
-    numbers that count repeated rows. ``permutations`` adds a p-value from that many shuffles of the
-    labels within strata, which is exact when the groups are censored alike.
+    Each time is weighted by S^rho (1 - S)^gamma; ``rho=1`` is Peto's test. Whole ``weights`` count
+    repeated rows, and fractional ones make the variance robust. ``permutations`` adds a p-value
+    from that many shuffles of the labels within strata, which is exact when the groups are censored
+    alike. ``id`` says whose each (start, stop] row is.
 
     >>> import jaxsurv as js
     >>> test = js.logrank("Surv(time, status) ~ I(age > 50)", js.datasets.stanford_heart())
     >>> test.df, test.p_value < 0.01
     (1, True)
     """
-    frame, group, labels, rows = grouped_rows("The log-rank test", formula, data, weights, missing)
+    frame = model_frame(formula, data, missing, weights=weights, id=id)
+    if permutations:
+        frame.refuse("A permutation test", "weights")
+        frame = joined(frame, "A permutation test")
+    group, labels, rows = grouped_rows("The log-rank test", frame)
     rows.update(exponents(rho, gamma))
-    test = run(logrank_rows, rows, {}, groups=len(labels))
+    test = run(logrank_rows, rows, {}, groups=len(labels), robust=frame.fractional_weights())
     exact = None
     if permutations and test.df > 0:
-        frame.refuse("A permutation test", "weights", "entry")
         settings = positive_integer("permutations", permutations), checked_seed(seed)
         exact = _permutation_p(rows, len(frame), len(labels), float(test.statistic), *settings)
     return LogRank._of(test, frame, group, labels, exact, "Log-rank test")

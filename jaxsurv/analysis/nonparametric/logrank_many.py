@@ -5,6 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxsurv import core
 from jaxsurv.analysis.batches import Batch, Rows, reported, run_batch, without_negative_times
@@ -53,10 +54,17 @@ def logrank_many(
     entry: Any = None,
     rho: float = 0.0,
     gamma: float = 0.0,
+    weights: ArrayLike | None = None,
     **running: Any,
 ) -> Tests:
-    """R log-rank tests. Groups are in sorted order. See ``fit_many`` and ``logrank``."""
-    codes = label_codes(np.asarray(group), "group")
-    rows = batch_arrays(time, event=event, group=codes, strata=label_codes(strata), entry=entry)
+    """R log-rank tests. See ``fit_many`` and ``logrank`` for the arguments.
+
+    Groups are in sorted order, or in that of a categorical's levels.
+    """
+    codes = label_codes(group, "group")
+    if codes is None:
+        raise InputError("group must give each row's group.")
+    optional = {"strata": label_codes(strata), "entry": entry, "weights": weights}
+    rows = batch_arrays(time, event=event, group=codes, **optional)
     static, weighting = {"groups": count_of_groups(codes)}, exponents(rho, gamma)
     return reported(Tests(*run_batch(_test, static, weighting, rows, running, takes_order=True)))

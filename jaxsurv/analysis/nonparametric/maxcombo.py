@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv import core
 from jaxsurv.analysis.display import as_html, as_text
 from jaxsurv.analysis.nonparametric.logrank import grouped_rows
 from jaxsurv.analysis.normal_theory import two_sided_p
-from jaxsurv.core.nonparametric.maxcombo import exponent_pairs
+from jaxsurv.core.nonparametric.logrank import RankData
+from jaxsurv.core.nonparametric.maxcombo import exponent_pairs, most_extreme
 from jaxsurv.errors import InputError
+from jaxsurv.formulas.columns import Column
+from jaxsurv.formulas.model_frame import model_frame
 from jaxsurv.runtime.compiling import run
 from jaxsurv.storage.pickles import pickled
 
@@ -51,8 +53,8 @@ class MaxCombo:
         return as_html(*self._text(), index=False)
 
 
-def _test(rows: dict[str, Any], rho: Any, gamma: Any) -> Any:
-    return core.maxcombo(**rows, rho=rho, gamma=gamma)
+def _test(rows: dict[str, Any], pairs: Sequence[tuple[float, float]], robust: bool) -> Any:
+    return most_extreme(RankData(**rows), pairs, robust)
 
 
 def maxcombo(
@@ -63,6 +65,7 @@ def maxcombo(
     gamma: Sequence[float] = (0, 1, 0, 1),
     weights: Any = None,
     missing: str = "error",
+    id: Column | None = None,
 ) -> MaxCombo:
     """Compare two groups by the most extreme of several weighted log-rank tests.
 
@@ -73,11 +76,13 @@ def maxcombo(
     >>> test.p_shorter < 0.01
     True
     """
-    rho, gamma = zip(*exponent_pairs(rho, gamma), strict=True)
-    frame, _, labels, rows = grouped_rows("The max-combo test", formula, data, weights, missing)
+    pairs = exponent_pairs(rho, gamma)
+    rho, gamma = zip(*pairs, strict=True)
+    frame = model_frame(formula, data, missing, weights=weights, id=id)
+    _, labels, rows = grouped_rows("The max-combo test", frame)
     if len(labels) != 2:
         raise InputError(f"The max-combo test compares two groups, and there are {len(labels)}.")
-    test = run(_test, rows, rho=rho, gamma=gamma)
+    test = run(_test, rows, pairs=pairs, robust=frame.fractional_weights())
     if np.isnan(test.p_value):
         raise InputError("There are too few events at times when both groups are at risk.")
     table = pd.DataFrame({"rho": rho, "gamma": gamma, "z": test.z, "p_value": two_sided_p(test.z)})

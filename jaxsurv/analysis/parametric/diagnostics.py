@@ -17,6 +17,18 @@ from jaxsurv.runtime.compiling import run
 from jaxsurv.runtime.padding import padded_rows
 
 
+def entry_times(frame: Frame, family: Family) -> np.ndarray | None:
+    """When each row came under observation. A subject who is followed from 0 did not enter late.
+
+    That matters only to a family that allows negative times, where entry at 0 would rule them out.
+    """
+    if frame.entry is None or frame.subjects is None or family.support != "real":
+        return frame.entry
+    entry, first = frame.entry.copy(), frame.first_rows()
+    entry[first[entry[first] == 0]] = -np.inf
+    return entry
+
+
 def _hazard_range(
     model: Estimated, frame: Frame, x: np.ndarray, since_entry: bool
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -31,7 +43,8 @@ def _hazard_range(
     low, high = begun(frame.time), np.full(len(frame), np.inf)
     if frame.upper is not None:
         high = np.where(frame.upper < np.inf, cumulative(frame.upper), np.inf)
-    before = begun(frame.entry) if since_entry and frame.entry is not None else 0.0
+    entry = entry_times(frame, model.family)
+    before = begun(entry) if since_entry and entry is not None else 0.0
     return low - before, np.where(frame.event, low, high) - before
 
 
@@ -56,18 +69,34 @@ def working_rows(columns: Any, units: Units, family: Family, intercept: bool) ->
     return in_units(family, on_clock(family, raw), units.log_time, design)
 
 
-def _influence(theta: Any, cov: Any, units: Units, columns: Any, **model: Any) -> jax.Array:
+def _effects(
+    theta: Any, cov: Any, units: Units, columns: Any, **model: Any
+) -> tuple[jax.Array, ...]:
+    """Each row's influence on the working scale, and the derivative of the data's units in it."""
     scores = row_scores(model["family"], theta, working_rows(columns, units, **model))
-    return jax.jacfwd(lambda theta: to_natural(model["family"], theta, units))(theta) @ cov @ scores
+    return cov @ scores, jax.jacfwd(lambda theta: to_natural(model["family"], theta, units))(theta)
+
+
+def working_effects(
+    model: Estimated, cov: np.ndarray, columns: dict[str, np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The change in the working estimates that each row causes, as (parameters, n).
+
+    The second result turns such a change into the data's units.
+    """
+    given = model.theta, cov, model.units, padded_rows(columns)
+    change, jacobian = run(_effects, *given, **model.static)
+    idle = columns["weights"] * columns.get("counts", 1) == 0
+    if model.family.support == "positive" and "upper" not in columns:
+        idle |= columns["time"] == 0
+    return np.where(idle, 0.0, change[:, : len(idle)]) * columns["weights"], jacobian
 
 
 def dfbeta(model: Estimated, cov: np.ndarray, columns: dict[str, np.ndarray]) -> np.ndarray:
     """The change in each estimate that each row causes, as (n, parameters)."""
-    change = run(_influence, model.theta, cov, model.units, padded_rows(columns), **model.static)
-    idle = columns["weights"] * columns.get("counts", 1) == 0
-    if model.family.support == "positive" and "upper" not in columns:
-        idle |= columns["time"] == 0
-    return (np.where(idle, 0.0, change[:, : len(idle)]) * columns["weights"]).T
+    change, jacobian = working_effects(model, cov, columns)
+    with np.errstate(all="ignore"):  # the data's units may overflow, as the fit's status says
+        return (jacobian @ change).T  # type: ignore[no-any-return]
 
 
 def cox_snell(model: Estimated, frame: Frame, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

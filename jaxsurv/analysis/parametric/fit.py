@@ -11,26 +11,29 @@ import pandas as pd
 
 from jaxsurv import core
 from jaxsurv.analysis.fitted import Numbers
-from jaxsurv.analysis.inference import LikelihoodFit, Test, as_numbers, chi_square
+from jaxsurv.analysis.inference import LikelihoodFit, Test, as_numbers, chi_square, quadratic_test
 from jaxsurv.analysis.parametric import (
     diagnostics,
     prediction,
 )
 from jaxsurv.analysis.parametric.qq_test import QQTest, qq_test
-from jaxsurv.core.derived_curves import Fit
+from jaxsurv.core.derived_curves import Fit, Influence
 from jaxsurv.core.numerics.newton import Status
 from jaxsurv.core.numerics.scaling import Units
 from jaxsurv.core.parametric.family import Family, as_family, is_built_in, varied
+from jaxsurv.core.parametric.fit import warn_of_binary_outcome
 from jaxsurv.core.parametric.likelihood import Rows
 from jaxsurv.core.parametric.problem import knots_of
 from jaxsurv.errors import InputError, one_of
 from jaxsurv.formulas import checks
+from jaxsurv.formulas.columns import Column
 from jaxsurv.formulas.design import Design
 from jaxsurv.formulas.model_frame import Frame, offset_of
 from jaxsurv.formulas.options import checked_values, normal_quantile
+from jaxsurv.formulas.pieces import joined
 from jaxsurv.formulas.varying import checked_terms, design_for, frame_for
 from jaxsurv.runtime.compiling import run
-from jaxsurv.runtime.padding import padded_rows
+from jaxsurv.runtime.padding import pad, pad_rows, padded_rows, padded_size
 from jaxsurv.storage.pickles import pickled
 
 if TYPE_CHECKING:
@@ -82,6 +85,15 @@ class ParametricFit(LikelihoodFit):
         family, intercept, theta, units = self._estimated("predictions")
         return (family, intercept), Fit(theta, self._working_cov(cov), units)  # type: ignore[arg-type]
 
+    def _influence(self, cov: str) -> Influence:
+        frame, model = self._frame, self._estimated("predictions")
+        bread = self._numbers["working_cov_model"]
+        effects = diagnostics.working_effects(model, bread, self._kernel()[2])[0]
+        if frame.counts is not None:  # copies add up within a cluster, and else their squares do
+            effects = effects * (np.sqrt(frame.counts) if frame.units is None else frame.counts)
+        size = padded_size(len(frame))
+        return Influence(np.array(True), pad(effects, size, 0.0), pad_rows(frame.units, size))  # type: ignore[arg-type]
+
     def _names(self) -> list[str]:
         return self.family.names(["Intercept"] * self._design.intercept + self._design.names)
 
@@ -95,6 +107,8 @@ class ParametricFit(LikelihoodFit):
     def _kernel(self) -> tuple[Callable[..., Any], dict[str, Any], Numbers]:
         names = ("time", "event", "counts", "offset", "entry", "upper", "cluster")
         rows = self._frame.columns(*names, x=self._design.x)
+        if (entry := diagnostics.entry_times(self._frame, self.family)) is not None:
+            rows["entry"] = entry
         return solve_rows, {"family": self._varied(), "intercept": self._design.intercept}, rows
 
     def _refit_arguments(self) -> tuple[Any, ...]:
@@ -144,9 +158,7 @@ class ParametricFit(LikelihoodFit):
         if method == "wald":
             contrasts = np.linalg.svd(level[None])[2][1:]
             gap, matrix = contrasts @ self.params[names], self.cov(cov).loc[names, names].to_numpy()
-            return chi_square(
-                gap @ np.linalg.solve(contrasts @ matrix @ contrasts.T, gap), len(gap)
-            )
+            return quadratic_test(gap, contrasts @ matrix @ contrasts.T)
         constant = replace(self, _design=design.without_covariates())
         constant = replace(constant, _numbers=constant._run(self._options["fixed"], {}, None))
         if np.isnan(constant._maximum()):
@@ -234,7 +246,8 @@ class ParametricFit(LikelihoodFit):
         - "dfbeta": the change in each estimate that the row causes, to first order.
         """
         one_of("kind of residual", kind, ["normal", "cox_snell", "martingale", "dfbeta"])
-        model, frame, index = self._estimated("residuals"), self._frame, self._frame.table.index
+        model, frame = self._estimated("residuals"), self._frame
+        index = frame.table.index.copy()
         if kind == "dfbeta":
             change = diagnostics.dfbeta(
                 model, self._numbers["working_cov_model"], self._kernel()[2]
@@ -251,7 +264,7 @@ class ParametricFit(LikelihoodFit):
         """Each fitted row's linear predictor."""
         self._require_estimates("fitted values")
         eta = self._linear(self._coefficients()) + self.params.get("Intercept", 0.0)
-        return pd.Series(eta, self._frame.table.index)
+        return pd.Series(eta, self._frame.table.index.copy())
 
     def imputed(self) -> pd.Series:
         """Transformed times, each censored one replaced by its mean: Johnson's (8) and (10)."""
@@ -274,9 +287,13 @@ class ParametricFit(LikelihoodFit):
     def qq_test(self, replicates: int = 1000, seed: int = 0) -> QQTest:
         """The Q-Q correlation of the deaths, with a simulated p-value that honours censoring."""
         model = self._estimated("Q-Q test")
-        self._frame.refuse("qq_test", "upper", "entry", "weights", "counts", "cluster")
+        self._frame.refuse("qq_test", "upper", "weights", "counts", "cluster")
+        frame, x = joined(self._frame, "qq_test"), self._design.x
+        if self._frame.subjects is not None:
+            x = x[:, self._frame.subjects.last_rows()]
         fixed = self._fixed() if self._options["fixed"] else None
-        return qq_test(model, self._kernel()[2], fixed, replicates, seed)
+        columns = frame.columns("time", "event", "offset", x=x)
+        return qq_test(model, columns, fixed, replicates, seed)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """The fitted survival curve over the Kaplan-Meier estimate."""
@@ -314,6 +331,7 @@ def fit(
     start: Mapping[str, float] | None = None,
     solver: Any = None,
     varying: Mapping[str, str] | None = None,
+    id: Column | None = None,
 ) -> ParametricFit:
     """Fit a parametric model by maximum likelihood.
 
@@ -325,8 +343,8 @@ def fit(
             "loglogistic", "normal", "logistic", "gamma", "gengamma", one from ``js.families``, or
             your own ``Family``.
         fixed: Parameters to hold, such as ``{"lambda": 0}``.
-        weights: Case weights, as a column's name or an array. As in R, the sandwich still takes
-            each row as one subject.
+        weights: Case weights, as a column's name or an array. Whole ones count repeated rows. If
+            any is fractional, errors are the sandwich's, which takes each row as one subject.
         counts: How many identical subjects each row stands for, as in a life table.
         cluster: Rows with the same label may be dependent. Errors are then sandwich errors.
         missing: "error", or "drop" to leave out and count rows with a missing value in use.
@@ -334,6 +352,9 @@ def fit(
         solver: "lbfgs" or an optax optimiser to run first. Newton's method always finishes.
         varying: Terms for the family's other parameters, such as ``{"sigma": "arm"}``. As in R,
             ``strata(g)`` in the formula gives each stratum its own sigma.
+        id: Whose each (start, stop] row is. ``n``, BIC, robust errors and means over subjects then
+            do not depend on where follow-up was cut. A subject's rows must not overlap, or go on
+            after its event.
 
     A fit with no finite optimum returns with ``converged`` false, and warns once.
 
@@ -345,9 +366,16 @@ def fit(
     family = as_family(family)
     terms = checked_terms(varying, formula, list(family.parameters))
     frame = frame_for(
-        formula, terms, data, missing, weights=weights, counts=counts, cluster=cluster
+        formula, terms, data, missing, weights=weights, counts=counts, cluster=cluster, id=id
+    )
+    frame.require_one_event(
+        "A lifetime ends at its event. For recurrent events use js.cox, or give cluster= for id=."
     )
     frame.require_support(family.support, f"the {family.name} family")
+    if frame.upper is None:
+        warn_of_binary_outcome(family, frame.time)
+    if family.support == "real" and frame.entry is not None and np.any(frame.entry == 0):
+        frame.warn_of_pieces(f"the {family.name} family, to which a start of 0 is a delayed entry,")
     if family.learn is not None:
         if not np.any(frame.event | (frame.upper is not None and frame.upper < np.inf)):
             raise InputError(f"There are no events from which {family.name} could take its knots.")

@@ -16,7 +16,7 @@ from jaxsurv.analysis.batches import (
     run_batch,
 )
 from jaxsurv.core.parametric.family import Family, as_family
-from jaxsurv.core.parametric.fit import by_parameter, parameter_names
+from jaxsurv.core.parametric.fit import by_parameter, parameter_names, warn_of_binary_outcome
 from jaxsurv.formulas.batch_arrays import batch_arrays
 from jaxsurv.formulas.options import checked_values
 
@@ -61,6 +61,8 @@ def fit_many(
     rows = batch_arrays(
         time, event=event, x=x, upper=upper, jackknife=jackknife_units(jackknife, time), **optional
     )
+    if upper is None:
+        warn_of_binary_outcome(family, rows["time"])
     for name, values in zip(family.parameters, by_parameter(family, varying), strict=True):
         rows |= {} if values is None else {f"x:{name}": batch_arrays(time, x=values)["x"]}
     p, *widths = (

@@ -2,17 +2,17 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv.analysis.fitted import Numbers
-from jaxsurv.analysis.inference import LikelihoodFit, as_numbers
-from jaxsurv.analysis.ordering import deaths_first_order
+from jaxsurv.analysis.inference import LikelihoodFit, Test, as_numbers, chi_square, quadratic_test
+from jaxsurv.analysis.ordering import deaths_first_order, time_order
 from jaxsurv.analysis.semiparametric import cox_curves, cox_residuals
-from jaxsurv.core.derived_curves import Fit, NewRows
+from jaxsurv.core.derived_curves import Fit, Influence, NewRows
 from jaxsurv.core.numerics.newton import Status
 from jaxsurv.core.numerics.scaling import Units
 from jaxsurv.core.numerics.scans import PACKED_ROWS
@@ -20,9 +20,11 @@ from jaxsurv.core.semiparametric import cox_diagnostics
 from jaxsurv.core.semiparametric.cox import CoxData, solve
 from jaxsurv.errors import InputError, one_of
 from jaxsurv.formulas import checks
+from jaxsurv.formulas.columns import Column
 from jaxsurv.formulas.design import Design, make_design
 from jaxsurv.formulas.model_frame import Frame, model_frame
 from jaxsurv.formulas.options import checked_values, normal_quantile
+from jaxsurv.formulas.pieces import shares_of_follow_up
 from jaxsurv.runtime.compiling import run
 from jaxsurv.runtime.padding import pad_rows, padded_rows
 from jaxsurv.storage.pickles import pickled
@@ -59,6 +61,47 @@ class CoxFit(LikelihoodFit):
         units, matrix = Units._make(numbers[k] for k in Units._fields), self._working_cov(cov)
         return None, Fit(numbers["working_params"], matrix, units, steps)  # type: ignore[arg-type]
 
+    def _has_robust_baseline(self, cov: str | None) -> bool:
+        """The model's variance of the baseline would count sampling weights as subjects."""
+        return self._cov_kind(cov) != "model" and self._frame.fractional_weights()
+
+    def _influence(self, cov: str) -> Influence:
+        scores, sets = self._diagnostic(cox_diagnostics.scores_and_risk_sets)
+        n, size = len(self._frame), scores.shape[1]
+        places = np.zeros(size, np.int32)  # the padding has no deaths, so any place will do
+        places[time_order(self._frame.time)] = np.arange(n)
+        return Influence(
+            wanted=np.array(True),  # type: ignore[arg-type]
+            effects=self._numbers["working_cov_model"] @ scores,
+            cluster=pad_rows(self._frame.units, size),
+            sets=sets,
+            step=places[sets.order % size],
+            widening=None if cov == "sandwich" else self._working_cov(cov) - self._sandwich,
+        )
+
+    def _hazards(
+        self, times: np.ndarray, newdata: Any, cov: str | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The cumulative hazard of each row at each time, and its error."""
+        frame, parts, matrix = self._frame, self._details, self._working_cov(cov)
+        given = self._design.new_rows(frame, newdata)
+        new = cox_curves.new_rows(frame, self._numbers, *given, len(times))
+        if not self._has_robust_baseline(cov):
+            return cox_curves.hazards(frame, parts, matrix, times, new)
+        sums = partial(self._diagnostic, cox_diagnostics.hazard_influence, frame.units)
+        bread = self._numbers["working_cov_model"]
+        return cox_curves.robust_hazards(frame, parts, bread, matrix, times, new, sums)
+
+    def _mean_subject(self) -> tuple[np.ndarray, float]:
+        """The mean covariates and offset. Any that change are first averaged over time at risk."""
+        frame = self._frame
+        frame.warn_of_pieces('the reference "mean"')
+        if frame.subjects is None:
+            return self._numbers["center"], float(self._numbers["log_time"])
+        share = frame.columns()["weights"] * shares_of_follow_up(frame)
+        share /= share.sum()
+        return self._design.x @ share, 0.0 if frame.offset is None else frame.offset @ share
+
     def _rows_to_predict(self, newdata: Any) -> NewRows:
         strata = cox_curves.strata_of(self._frame, self._design.new_rows(self._frame, newdata)[1])
         return super()._rows_to_predict(newdata)._replace(stratum=strata)  # type: ignore[arg-type]
@@ -69,9 +112,6 @@ class CoxFit(LikelihoodFit):
     def _title(self) -> str:
         penalty = ", Firth's penalty" * bool(self._options.get("firth"))
         return f"Cox model ({self._options['ties'].capitalize()} ties{penalty})"
-
-    def _default_cov(self) -> str:
-        return "sandwich" if self._frame.fractional_weights() else super()._default_cov()
 
     def _shown_covariances(self, chosen: str) -> tuple[str, ...]:
         return self._covariances if chosen == "sandwich" else (chosen,)
@@ -91,7 +131,7 @@ class CoxFit(LikelihoodFit):
     @cached_property
     def _sandwich(self) -> np.ndarray:
         bread = self._numbers["working_cov_model"]
-        meat = self._diagnostic(cox_diagnostics.meat, self._frame.cluster)
+        meat = self._diagnostic(cox_diagnostics.meat, self._frame.units)
         return bread @ meat @ bread  # type: ignore[no-any-return]
 
     def _bic_size(self) -> int:
@@ -147,11 +187,24 @@ class CoxFit(LikelihoodFit):
         names = ", ".join(repr(name) for name in np.array(self._names(), object)[flat])
         return self.status.message + f"; no risk set tells anything about {names}" * bool(names)
 
-    def _score_test(self, restricted: Self) -> float:
+    def _score_test(self, restricted: Self, cov: str) -> Test:
         if not self._has_likelihood():
             raise InputError("A penalised fit has no score test. Use method='lr'.")
+        one_of("covariance for a score test", cov, self._covariances)
         at, free = restricted._diagnostic(cox_diagnostics.expansion), np.isnan(self._fixed())
-        return at.score[free] @ np.linalg.solve(at.information[np.ix_(free, free)], at.score[free])
+        nuisance = np.isnan(restricted._fixed())
+        tested, information = free & ~nuisance, at.information
+        if cov == "model":
+            step = np.linalg.solve(information[np.ix_(free, free)], at.score[free])
+            return chi_square(at.score[free] @ step, int(tested.sum()))
+        # The efficient score is what is left after regression on the other coefficients' scores.
+        efficient = np.eye(len(free))[tested]
+        efficient[:, nuisance] = -np.linalg.solve(
+            information[np.ix_(nuisance, nuisance)], information[np.ix_(nuisance, tested)]
+        ).T
+        self._frame.warn_of_unknown_units("the robust score test")
+        meat = restricted._diagnostic(cox_diagnostics.meat, self._frame.units)
+        return quadratic_test(efficient @ at.score, efficient @ meat @ efficient.T)
 
     def _profiles(self) -> bool:
         return (
@@ -165,8 +218,9 @@ class CoxFit(LikelihoodFit):
     def summary(self, cov: str | None = None, level: float = 0.95) -> pd.DataFrame:
         """Log hazard ratios with Wald intervals and tests, and ``hazard_ratio`` itself.
 
-        As in R, clusters or fractional weights make the sandwich the default covariance. Unless
-        ``cov`` is given, a penalised fit has profile intervals and likelihood-ratio tests.
+        As in R, clusters, fractional weights or recurrent events make the sandwich the default
+        covariance. Unless ``cov`` is given, a penalised fit has profile intervals and
+        likelihood-ratio tests.
         """
         table = super().summary(cov, level)
         for name in self._free() if self._profiles() and cov is None else ():
@@ -180,10 +234,8 @@ class CoxFit(LikelihoodFit):
         self, times: Any, newdata: Any = None, *, level: float = 0.95, cov: str | None = None
     ) -> pd.DataFrame:
         """S(t) for each row of ``newdata`` (by default, each fitted row), with R's log band."""
-        times, parts = checks.requested(times, "times"), self._details
-        given = self._design.new_rows(self._frame, newdata)
-        new = cox_curves.new_rows(self._frame, self._numbers, *given, len(times))
-        return cox_curves.survival(self._frame, parts, self._working_cov(cov), times, new, level)
+        times = checks.requested(times, "times")
+        return cox_curves.survival(*self._hazards(times, newdata, cov), times, level)
 
     def predict(
         self,
@@ -196,13 +248,14 @@ class CoxFit(LikelihoodFit):
         """Each row's ``linear_predictor`` with its error, and its exponential, the ``risk``.
 
         They are against a subject whose covariates are all 0; or with ``reference``, against one
-        row, or the fitted rows' "mean". The interval is the risk's.
+        row, or the fitted subjects' "mean". The interval is the risk's.
         """
         self._require_estimates("predictions")
         x, offset, _ = LikelihoodFit._rows_to_predict(self, newdata)
         if isinstance(reference, str):
             one_of("reference", reference, ["mean"])
-            x, offset = x - self._numbers["center"][:, None], offset - self._numbers["log_time"]
+            mean_x, mean_offset = self._mean_subject()
+            x, offset = x - mean_x[:, None], offset - mean_offset
         elif reference is not None:
             base = LikelihoodFit._rows_to_predict(self, reference)
             if len(base.offset) != 1:
@@ -223,7 +276,7 @@ class CoxFit(LikelihoodFit):
         """Each fitted row's linear predictor, not centred."""
         self._require_estimates("fitted values")
         eta, offset = self._numbers["params"] @ self._design.x, self._frame.offset
-        return pd.Series(eta if offset is None else eta + offset, self._frame.table.index)
+        return pd.Series(eta if offset is None else eta + offset, self._frame.table.index.copy())
 
     def residuals(self, kind: str = "martingale") -> pd.Series | pd.DataFrame:
         """R's "martingale", "deviance", "score", "dfbeta", "schoenfeld" or "scaled_schoenfeld".
@@ -240,6 +293,8 @@ class CoxFit(LikelihoodFit):
         The alternative is an effect linear in the "km", "rank", "log" or "identity" of time.
         """
         self._require_estimates("test of proportional hazards")
+        advice = "Look at js.plots.schoenfeld(fit), or test a term that changes with time."
+        self._warn_if_not_robust("The test of proportional hazards", advice)
         g, free = cox_residuals.centred_times(self._frame, transform), np.isnan(self._fixed())
         score, information = self._diagnostic(cox_diagnostics.time_varying, g)
         return cox_residuals.score_tests(score, information, self._design.terms, free)
@@ -278,19 +333,21 @@ def cox(
     cluster: Any = None,
     missing: str = "error",
     firth: bool = False,
+    id: Column | None = None,
 ) -> CoxFit:
     """Fit Cox's proportional hazards model, with R's conventions.
 
     The formula may hold ``strata(...)``, ``offset(...)`` and ``cluster(...)``, and its outcome may
     be ``Surv(start, stop, event)``. ``ties`` is "efron" or "breslow". ``firth`` adds Firth's
-    penalty, which gives finite estimates under separation. The rest is as for ``fit``.
+    penalty, which gives finite estimates under separation. With ``id``, a subject may go on after
+    an event; such recurrent events make the sandwich the default. The rest is as for ``fit``.
 
     >>> import jaxsurv as js
     >>> model = js.cox("Surv(time, status) ~ age", js.datasets.stanford_heart())
     >>> round(model.test(method="wald").p_value, 4)
     0.0061
     """
-    frame = model_frame(formula, data, missing, weights=weights, cluster=cluster)
+    frame = model_frame(formula, data, missing, weights=weights, cluster=cluster, id=id)
     frame.refuse("Cox's model", "upper")
     model = fitted_by(CoxFit, frame, fixed, ties=ties, **({"firth": True} if firth else {}))
     model._warn_if_failed()

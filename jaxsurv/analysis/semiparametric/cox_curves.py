@@ -1,5 +1,6 @@
 """The baseline hazard and predicted survival curves of a Cox fit."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ import pandas as pd
 
 from jaxsurv.analysis.ordering import steps_until, time_order
 from jaxsurv.core.derived_curves import Steps
-from jaxsurv.core.nonparametric.risk_sets import distinct_from_previous
+from jaxsurv.core.nonparametric.risk_sets import distinct_from_previous, tie_width
 from jaxsurv.core.semiparametric.cox_diagnostics import Details
 from jaxsurv.formulas import checks, options
 from jaxsurv.formulas.evaluation import Evaluator
@@ -73,14 +74,15 @@ def steps(frame: Frame, parts: Details) -> Steps:
     return Steps(*(column[..., order] for column in columns))  # type: ignore[arg-type]
 
 
-def survival(
-    frame: Frame, parts: Details, matrix: np.ndarray, times: np.ndarray, new: Scored, level: float
-) -> pd.DataFrame:
-    """H = r H0(t), with variance r^2 (var H0 + q' V q) and q = x H0 + dH0/dbeta (Tsiatis).
+def hazards(
+    frame: Frame, parts: Details, matrix: np.ndarray, times: np.ndarray, new: Scored
+) -> tuple[np.ndarray, np.ndarray]:
+    """H = r H0(t) for each row and time, and its error.
 
-    ``matrix`` is V on the working scale.
+    The variance is r^2 (var H0 + q' V q), with q = x H0 + dH0/dbeta (Tsiatis). ``matrix`` is V on
+    the working scale.
     """
-    z, (x, risk, stratum) = options.normal_quantile(level), new
+    x, risk, stratum = new
     increments = np.vstack([parts.hazard, parts.hazard_variance, parts.hazard_slope]).T
     deaths = _deaths_by_stratum(frame, parts)
     hazard, variance = np.zeros((2, len(x), len(times)))
@@ -89,12 +91,45 @@ def survival(
         totals = totals[steps_until(frame.time[deaths[code]], times)]
         q = x[own, None, :] * totals[None, :, :1] - totals[None, :, 2:]
         hazard[own], variance[own] = totals[:, 0], totals[:, 1] + np.sum(q @ matrix * q, axis=-1)
-    risk = risk[:, None]
-    hazard, se = (risk * hazard).ravel(), (risk * np.sqrt(variance)).ravel()
+    return risk[:, None] * hazard, risk[:, None] * np.sqrt(variance)
+
+
+def robust_hazards(
+    frame: Frame,
+    parts: Details,
+    bread: np.ndarray,
+    matrix: np.ndarray,
+    times: np.ndarray,
+    new: Scored,
+    baseline_sums: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
+) -> tuple[np.ndarray, np.ndarray]:
+    """The same, with an error from each subject's influence on the baseline and the coefficients.
+
+    ``bread`` is the inverse information. ``baseline_sums`` is ``cox_diagnostics.hazard_influence``,
+    as a function of the deaths that are counted.
+    """
+    strata = np.zeros(len(frame)) if frame.strata is None else frame.strata
+    hazard, variance = np.zeros((2, len(new.x), len(times)))
+    for stratum in np.unique(new.stratum):
+        in_stratum = new.stratum == stratum
+        for j, time in enumerate(times):
+            counted = (strata == stratum) & (frame.time - tie_width(frame.time) <= time)
+            square, with_scores = baseline_sums(counted)
+            hazard[in_stratum, j] = total = parts.hazard @ counted
+            q = new.x[in_stratum] * total - parts.hazard_slope @ counted
+            cross, of_coefficients = q @ bread @ with_scores, np.sum(q @ matrix * q, axis=1)
+            variance[in_stratum, j] = square + 2 * cross + of_coefficients
+    return new.risk[:, None] * hazard, new.risk[:, None] * np.sqrt(np.maximum(variance, 0))
+
+
+def survival(hazard: np.ndarray, se: np.ndarray, times: np.ndarray, level: float) -> pd.DataFrame:
+    """The table of exp(-H) for each row and time, with a band that is symmetric in H."""
+    rows, z = len(hazard), options.normal_quantile(level)
+    hazard, se = hazard.ravel(), se.ravel()
     return pd.DataFrame(
         {
-            "row": np.repeat(np.arange(len(x)), len(times)),
-            "time": np.tile(times, len(x)),
+            "row": np.repeat(np.arange(rows), len(times)),
+            "time": np.tile(times, rows),
             "estimate": np.exp(-hazard),
             "lower": np.exp(-hazard - z * se),
             "upper": np.exp(np.minimum(-hazard + z * se, 0.0)),

@@ -19,18 +19,20 @@ def residuals(frame: Frame, parts: Any, numbers: Numbers, names: list[str], kind
     """On the scale of the data."""
     kinds = ["martingale", "deviance", "score", "dfbeta", "schoenfeld", "scaled_schoenfeld"]
     one_of("kind of residual", kind, kinds)
-    index, spread = frame.table.index, numbers["spread"]
+    index, spread = frame.table.index.copy(), numbers["spread"]
     if kind in ("martingale", "deviance"):
         m, died = parts.martingale, parts.hazard > 0
         if kind == "deviance":
             loss = m + np.log(np.where(died, 1 - m, 1.0))
             m = np.sign(m) * np.sqrt(np.maximum(-2 * loss, 0.0))
-        return pd.Series(m, index, name=kind)
+        return pd.Series(m, index, name=kind, copy=True)
     if kind.endswith("schoenfeld"):
         deaths = deaths_in_order(frame, parts)
         values = parts.schoenfeld.T[deaths] * spread
         if kind != "schoenfeld":
-            values = len(deaths) * values @ numbers["cov_model"] + numbers["params"]
+            # The information is a sum over the deaths' weights, so this divides by its mean.
+            total = frame.columns()["weights"][deaths].sum()
+            values = total * values @ numbers["cov_model"] + numbers["params"]
         return pd.DataFrame(values, pd.Index(frame.time[deaths], name="time"), names)
     score = parts.score.T * spread
     if kind == "dfbeta":
@@ -64,8 +66,14 @@ def time_scale(frame: Frame, transform: str) -> np.ndarray:
             "the log transform needs times above 0.",
         )
         g[counted] = np.log(time)
+    elif transform == "rank":
+        frame.warn_of_pieces("the ranks of the times")
+        exits = counted
+        if frame.subjects is not None:  # a cut in follow-up is no exit, and has no rank
+            exits = counted & (frame.event | ~frame.subjects.continued())
+        g[exits] = mid_ranks(frame.time[exits])
     else:
-        g[counted] = mid_ranks(time) if transform == "rank" else time
+        g[counted] = time
     return g
 
 

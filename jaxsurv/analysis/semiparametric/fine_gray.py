@@ -9,14 +9,14 @@ import pandas as pd
 from jaxsurv.analysis.fitted import Numbers
 from jaxsurv.analysis.inference import Test
 from jaxsurv.analysis.nonparametric import bands
-from jaxsurv.analysis.semiparametric import cox_curves
+from jaxsurv.analysis.nonparametric.cumulative_incidence import require_one_cause
 from jaxsurv.analysis.semiparametric.cox import CoxFit, fitted_by
-from jaxsurv.core.nonparametric.risk_sets import tie_width
-from jaxsurv.core.semiparametric import cox_diagnostics
 from jaxsurv.errors import InputError, one_of
 from jaxsurv.formulas import checks
 from jaxsurv.formulas.causes import plain_label
-from jaxsurv.formulas.model_frame import model_frame
+from jaxsurv.formulas.columns import Column
+from jaxsurv.formulas.model_frame import Frame, model_frame
+from jaxsurv.formulas.pieces import joined
 from jaxsurv.storage.pickles import pickled
 
 
@@ -38,6 +38,14 @@ class FineGrayFit(CoxFit):
     profile = _lacking("profile likelihood", "Use summary() or bootstrap().")
     concordance = _lacking("concordance", "Give predict()'s risk to js.concordance.")
     test_proportional_hazards = _lacking("score test", "Look at js.plots.schoenfeld(fit).")
+
+    @staticmethod
+    def _rows_of(frame: Frame) -> Frame:
+        require_one_cause(frame)
+        return joined(frame, "The Fine-Gray model")
+
+    def _has_robust_baseline(self, cov: str | None) -> bool:
+        return True
 
     def _title(self) -> str:
         return f"Fine-Gray model of cause {self._options['coding']['cause']}"
@@ -66,31 +74,12 @@ class FineGrayFit(CoxFit):
 
         The error is the sandwich's, and allows for the baseline and the censoring weights.
         """
-        times, frame = checks.requested(times, "times"), self._frame
-        new = cox_curves.new_rows(
-            frame, self._numbers, *self._design.new_rows(frame, newdata), len(times)
-        )
-        parts, bread, cov = self._details, self._numbers["working_cov_model"], self._sandwich
-        strata = np.zeros(len(frame)) if frame.strata is None else frame.strata
-        hazard, variance = np.zeros((2, len(new.x), len(times)))
-        for stratum, j in ((s, j) for s in np.unique(new.stratum) for j in range(len(times))):
-            counted = (strata == stratum) & (frame.time - tie_width(frame.time) <= times[j])
-            own = new.stratum == stratum
-            square, with_scores = self._diagnostic(
-                cox_diagnostics.hazard_influence, frame.cluster, counted
-            )
-            hazard[own, j] = total = parts.hazard @ counted
-            q = new.x[own] * total - parts.hazard_slope @ counted
-            variance[own, j] = square + 2 * q @ bread @ with_scores + np.sum(q @ cov * q, axis=1)
-        hazard, se = (
-            (new.risk[:, None] * a).ravel() for a in (hazard, np.sqrt(np.maximum(variance, 0)))
-        )
+        times = checks.requested(times, "times")
+        hazard, se = self._hazards(times, newdata, "sandwich")
+        rows, hazard, se = len(hazard), hazard.ravel(), se.ravel()
         free = bands.of_probability(np.exp(-hazard), np.exp(-hazard) * se, level, "log-log")
         ends = {"se": free["se"], "lower": 1 - free["upper"], "upper": 1 - free["lower"]}
-        places = {
-            "row": np.repeat(range(len(new.x)), len(times)),
-            "time": np.tile(times, len(new.x)),
-        }
+        places = {"row": np.repeat(range(rows), len(times)), "time": np.tile(times, rows)}
         return pd.DataFrame({**places, "estimate": -np.expm1(-hazard), **ends})
 
     def _notes(self) -> list[str]:
@@ -112,11 +101,14 @@ def fine_gray(
     weights: Any = None,
     cluster: Any = None,
     missing: str = "error",
+    id: Column | None = None,
 ) -> FineGrayFit:
     """Regress one cause's cumulative incidence, as R's ``crr`` does.
 
     The outcome and ``censored`` are as for ``cumulative_incidence``, without delayed entry, and the
     rest is as for ``cox``. Each stratum has its own baseline and its own censoring distribution.
+    With ``id``, a subject's (start, stop] rows are joined into one. They must run from 0 without a
+    gap, and their covariates must not change.
 
     >>> table = {"t": [1, 2, 3, 4, 5, 6], "cause": [1, 2, 1, 1, 0, 1], "x": [0, 1, 0, 1, 0, 1]}
     >>> round(float(fine_gray("Surv(t, cause) ~ x", table).params["x"]), 2)
@@ -124,8 +116,8 @@ def fine_gray(
     """
     ends = censored if censored is None or isinstance(censored, list | tuple) else [censored]
     coding = {"cause": plain_label(cause), "censored": ends and [*map(plain_label, ends)]}
-    frame = model_frame(formula, data, missing, coding, weights=weights, cluster=cluster)
-    frame.refuse("The Fine-Gray model", "upper", "entry")
+    frame = model_frame(formula, data, missing, coding, weights=weights, cluster=cluster, id=id)
+    frame = FineGrayFit._rows_of(frame)
     model = fitted_by(FineGrayFit, frame, fixed, ties=ties, coding=coding)
     model._warn_if_failed()
     return model

@@ -9,8 +9,10 @@ import numpy as np
 from jaxsurv import core
 from jaxsurv.analysis.fitted import Fitted, Numbers
 from jaxsurv.errors import InputError, one_of
+from jaxsurv.formulas.columns import Column
 from jaxsurv.formulas.design import make_design
-from jaxsurv.formulas.model_frame import model_frame
+from jaxsurv.formulas.model_frame import Frame, model_frame
+from jaxsurv.formulas.pieces import joined
 from jaxsurv.runtime.compiling import run
 from jaxsurv.runtime.padding import padded_rows
 from jaxsurv.storage.pickles import pickled
@@ -29,6 +31,10 @@ class LinearFit(Fitted):
 
     _model = "linear"
     _covariances = ("bootstrap",)
+
+    @staticmethod
+    def _rows_of(frame: Frame) -> Frame:
+        return joined(frame, "Linear regression")
 
     def _names(self) -> list[str]:
         return ["Intercept", *self._design.names]
@@ -60,12 +66,15 @@ def linear_regression(
     replicates: int = 500,
     seed: int = 0,
     missing: str = "error",
+    id: Column | None = None,
 ) -> LinearFit:
     """Regress the log time, or with ``log=False`` the time, with no assumed error distribution.
 
     ``method`` is "buckley_james", or "ipcw" for Koul, Susarla and Van Ryzin's estimator. The second
     needs censoring that does not depend on the covariates and that reaches past the lifetimes, and
     its slopes change with the unit of a log time. Errors come from ``replicates`` bootstrap refits.
+    With ``id``, a subject's (start, stop] rows are joined into one. They must run from 0 without a
+    gap, and their covariates must not change.
 
     >>> import jaxsurv as js
     >>> heart = js.datasets.stanford_heart()
@@ -74,8 +83,9 @@ def linear_regression(
     True
     """
     one_of("method", method, _TITLES)
-    frame = model_frame(formula, data, missing, weights=weights, cluster=cluster)
-    frame.refuse("Linear regression", "upper", "entry", "offset", "strata")
+    frame = model_frame(formula, data, missing, weights=weights, cluster=cluster, id=id)
+    frame.refuse("Linear regression", "upper", "offset", "strata")
+    frame = LinearFit._rows_of(frame)
     frame.require_support("positive" if log else "real", "log=True")
     design = make_design(frame)
     if not design.intercept:

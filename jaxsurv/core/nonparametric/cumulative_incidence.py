@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from jaxsurv.core.arguments import labels_per_row, per_row
 from jaxsurv.core.nonparametric.kaplan_meier import checked_weights, curve_at_slots, step_values
 from jaxsurv.core.nonparametric.risk_sets import find_slots, ratio, tally
-from jaxsurv.core.nonparametric.robust import robust_variance
+from jaxsurv.core.nonparametric.robust import Influences
 from jaxsurv.core.numerics.newton import Status
 from jaxsurv.core.numerics.running_sums import running_sum
 from jaxsurv.core.numerics.scans import shifted, take
@@ -81,9 +81,7 @@ def cumulative_incidence(
     jump = (own + other) * take(through, slots.exit)
     drift = through * ratio(every.events, every.at_risk)
     direct = own * take(each, slots.exit) + jump * take(incidence, slots.exit)
-    parts: Any = [
-        (direct, each * ratio(events, every.at_risk) + drift * incidence, 1.0),
-        (jump, drift, -incidence),
-    ]
-    variance = robust_variance(slots, mass, labels_per_row(time, cluster), parts)
+    parts = [(direct, each * ratio(events, every.at_risk) + drift * incidence), (jump, drift)]
+    influences = Influences(slots, mass, labels_per_row(time, cluster), parts)
+    variance = influences.variance({0: 1.0, 1: -incidence})
     return Incidence(every.time, every.at_risk, events, incidence, variance)

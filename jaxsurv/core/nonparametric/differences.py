@@ -1,7 +1,8 @@
 """Two groups' difference in restricted mean, or in survival at a time."""
 
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +17,12 @@ from jaxsurv.core.nonparametric.kaplan_meier import (
     curve_at_slots,
     step_values,
 )
-from jaxsurv.core.nonparametric.risk_sets import find_slots, tie_width
+from jaxsurv.core.nonparametric.risk_sets import Slots, find_slots, ratio, tie_width
+from jaxsurv.core.numerics.running_sums import running_sum
+from jaxsurv.core.numerics.scans import take
 from jaxsurv.core.numerics.special import as_float, normal_tail
 from jaxsurv.core.routines import routine, unless
+from jaxsurv.core.weighting import are_fractional, either
 from jaxsurv.storage.pickles import pickled
 
 
@@ -37,13 +41,34 @@ class Difference(Wald):
         return normal_tail(-self.z)
 
 
-def _survival(curve: ProductLimit, at: Array) -> tuple[Array, Array]:
+class _Measure(NamedTuple):
+    """A number that is read from a curve."""
+
+    value: Array
+    se: Array  # from Greenwood's formula
+    slopes: Array  # its derivative in the step of ln S at each time
+
+
+def _survival(curve: ProductLimit, at: Array) -> _Measure:
     s = curve.at(at)
-    return s, jnp.where(s == 0, 0.0, s * jnp.sqrt(step_values(curve.time, curve.greenwood, at, 0)))
+    se = jnp.where(s == 0, 0.0, s * jnp.sqrt(step_values(curve.time, curve.greenwood, at, 0)))
+    return _Measure(s, se, jnp.where(curve.time <= at + tie_width(at), s, 0.0))
 
 
-def _restricted_mean(curve: ProductLimit, tau: Array) -> tuple[Array, Array]:
-    return curve.restricted_mean(tau)
+def _restricted_mean(curve: ProductLimit, tau: Array) -> _Measure:
+    return _Measure(*curve.restricted_mean(tau), curve.areas(tau))
+
+
+def _robust_error(
+    curve: ProductLimit, slopes: Array, slots: Slots, event: Array, weights: Array
+) -> Array:
+    """The infinitesimal jackknife: a row's influence is its death less its expected deaths."""
+    of_a_death = ratio(slopes, curve.at_risk - curve.events)
+    expected = running_sum(of_a_death * ratio(curve.events, curve.at_risk))
+    influence = event * take(of_a_death, slots.exit) - take(expected, slots.exit)
+    if slots.entry is not None:
+        influence += take(expected, slots.entry)
+    return jnp.sqrt(jnp.sum((weights * influence) ** 2))
 
 
 @routine("measure")
@@ -54,15 +79,23 @@ def _compare(
     weights: Array | None,
     entry: Array | None,
     at: Array,
-    measure: Callable[..., tuple[Array, Array]],
+    fractional: Array | None,
+    measure: Callable[[ProductLimit, Array], _Measure],
 ) -> tuple[Array, Array, Array, Array]:
-    """The difference and its error; whether the data are unusable; whether they end too soon."""
+    """The difference and its error; whether the data are unusable; whether they end too soon.
+
+    ``fractional`` is None if the weights are known to be whole.
+    """
+    robust = False if fractional is None else fractional
     slots, mass = find_slots(time, entry), checked_weights(time, event, weights, entry)
     found = []
     for label in (0, 1):
-        curve = curve_at_slots(slots, event, jnp.where(group == label, mass, 0.0))
+        in_group = jnp.where(group == label, mass, 0.0)
+        curve = curve_at_slots(slots, event, in_group)
         ended = (at - tie_width(at) > curve.last_time()) & (curve.survival[-1] > 0)
-        found.append((*measure(curve, at), ended))
+        value, se, slopes = measure(curve, at)
+        se = either(robust, partial(_robust_error, curve, slopes, slots, event, in_group), se)
+        found.append((value, se, ended))
     values, errors, early = zip(*found, strict=True)
     unusable = jnp.any((group != 0) & (group != 1) | jnp.isnan(mass))
     return values[1] - values[0], jnp.hypot(*errors), unusable, early[0] | early[1]
@@ -71,9 +104,11 @@ def _compare(
 def _difference(measure: Any, at: Any, time: Any, **columns: Any) -> Difference:
     time = as_float(time)
     at, rows = jnp.asarray(at, time.dtype), per_row(time, **columns)
+    robust = are_fractional(columns["weights"])
+    fractional = None if robust is False else robust
 
     def compare(at: Array) -> Difference:
-        estimate, se, unusable, early = _compare(time, *rows, at, measure=measure)  # type: ignore
+        estimate, se, unusable, early = _compare(time, *rows, at, fractional, measure=measure)  # type: ignore
         why = (
             "a group is not numbered 0 or 1, or a time, event or weight is missing or out of range"
         )
@@ -95,8 +130,10 @@ def restricted_mean_difference(
 ) -> Difference:
     """The area under group 1's Kaplan-Meier curve up to ``tau``, less group 0's.
 
-    It is NaN if a group's follow-up ends before ``tau`` with survivors. Weights count as repeated
-    rows. ``tau`` may be a list.
+    It is NaN if a group's follow-up ends before ``tau`` with survivors. ``tau`` may be a list.
+    Whole ``weights`` count repeated rows. If any is fractional, as propensity weights are, the
+    error is robust and takes each row as one subject. ``entry`` is when each came under
+    observation.
 
     >>> arm = jnp.array([0, 0, 1, 1])
     >>> float(restricted_mean_difference(jnp.arange(1.0, 5), jnp.ones(4), arm, 3.5).estimate)
@@ -115,7 +152,7 @@ def survival_difference(
     weights: ArrayLike | None = None,
     entry: ArrayLike | None = None,
 ) -> Difference:
-    """Group 1's Kaplan-Meier estimate at a time less group 0's, with Greenwood's errors.
+    """Group 1's Kaplan-Meier estimate at a time less group 0's.
 
     The rest is as for ``restricted_mean_difference``.
     """

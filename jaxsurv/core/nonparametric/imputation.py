@@ -4,6 +4,7 @@ Every row at the largest time counts as a death, so that the Kaplan-Meier jumps 
 "Later" means at a strictly later time: deaths come before censorings at the same time.
 """
 
+import warnings
 from functools import partial
 from typing import Any
 
@@ -19,13 +20,14 @@ from jaxsurv.core.nonparametric.kaplan_meier import (
     curve_at_slots,
     reversed_roles,
 )
+from jaxsurv.core.nonparametric.kernel_sums import KERNELS
 from jaxsurv.core.nonparametric.risk_sets import Slots, find_slots, ratio
 from jaxsurv.core.nonparametric.smoothing import curve_bandwidth, negligible, smooth
 from jaxsurv.core.numerics.running_sums import running_sum
 from jaxsurv.core.numerics.scans import shifted, take
 from jaxsurv.core.numerics.special import as_float
 from jaxsurv.core.routines import routine
-from jaxsurv.errors import one_of
+from jaxsurv.errors import InputError, one_of
 
 METHODS = ("density_ratio", "conditional_mean", "mean", "buckley_james", "ipcw", "pseudo")
 
@@ -114,6 +116,20 @@ def impute_rows(
     return jnp.where(jnp.isnan(mass), jnp.nan, times)
 
 
+def check_options(
+    method: str, kernel: str, bandwidth: ArrayLike | str, tau: ArrayLike | None
+) -> None:
+    """Refuse a ``tau`` that the method has no use for, and warn of such a kernel or bandwidth."""
+    one_of("method", method, METHODS)
+    one_of("kernel", kernel, KERNELS)
+    if tau is not None and method != "pseudo":
+        raise InputError('tau applies only to method="pseudo".')
+    defaults = kernel == "epanechnikov" and isinstance(bandwidth, str) and bandwidth == "cv"
+    if not defaults and method not in ("density_ratio", "conditional_mean"):
+        message = f"The method {method!r} does not smooth, so kernel and bandwidth have no effect."
+        warnings.warn(message, stacklevel=3)
+
+
 def impute(
     time: ArrayLike,
     event: ArrayLike,
@@ -128,7 +144,7 @@ def impute(
     >>> impute(jnp.array([1.0, 2, 3, 5]), jnp.array([1, 0, 1, 0]), "mean").tolist()
     [1.0, 4.0, 3.0, 5.0]
     """
-    one_of("method", method, METHODS)
+    check_options(method, kernel, bandwidth, tau)
     time = as_float(time)
     (event,) = per_row(time, event=event)
     rule, width = (bandwidth, None) if isinstance(bandwidth, str) else ("", bandwidth)

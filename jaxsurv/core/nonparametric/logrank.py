@@ -12,6 +12,7 @@ from jaxsurv.core.nonparametric.risk_sets import ratio, tally_by_row
 from jaxsurv.core.numerics.running_sums import running_sum
 from jaxsurv.core.numerics.special import as_float, chi_square_tail, normal_tail
 from jaxsurv.core.routines import routine
+from jaxsurv.core.weighting import Robust, are_fractional, either, score_covariance
 from jaxsurv.errors import InputError
 from jaxsurv.storage.pickles import pickled
 
@@ -74,6 +75,10 @@ class Table(NamedTuple):
     spread: Array  # q (r - q)/(r - 1)
     log_before: Array  # ln S just before that time
 
+    def excess(self) -> Array:
+        """The observed less the expected deaths, as (groups, rows)."""
+        return self.events - self.deaths[None, :] * self.share
+
     def weight(self, rho: Any, gamma: Any) -> Array:
         """S^rho (1 - S)^gamma. An exponent that is None is 0."""
         weight = jnp.ones_like(self.deaths)
@@ -99,23 +104,29 @@ def chi_square_test(observed: Array, expected: Array, variance: Array) -> RankTe
     return RankTest(statistic, df, p_value, observed, expected, variance)
 
 
-def rank_table(
-    time: Any,
-    event: Any,
-    group: Any,
-    groups: int,
-    strata: Any,
-    weights: Any,
-    entry: Any,
-    order: Any,
-) -> Table:
-    """From the arguments of ``logrank``. It is NaN if any row is unusable."""
-    time = as_float(time)
+class RankData(NamedTuple):
+    """The rows of a rank test, as ``logrank`` takes them, and whose they are."""
+
+    time: ArrayLike
+    event: ArrayLike
+    group: ArrayLike
+    strata: Array | None = None
+    weights: ArrayLike | None = None
+    entry: ArrayLike | None = None
+    order: Array | None = None
+    cluster: Array | None = None  # for a robust variance, where a subject has several rows
+
+
+def rank_table(data: RankData, groups: int) -> Table:
+    """It is NaN if any row is unusable."""
+    time = as_float(data.time)
     event, label, mass, start = per_row(
-        time, event=event, group=group, weights=weights, entry=entry
+        time, event=data.event, group=data.group, weights=data.weights, entry=data.entry
     )
     label, mass = group_labels(time, event, label, groups, mass, start)
-    at_risk, events, strata = tally_by_row(time, event, mass, label, groups, start, strata, order)
+    at_risk, events, strata = tally_by_row(
+        time, event, mass, label, groups, start, data.strata, data.order
+    )
     r, q = jnp.sum(at_risk, axis=0), jnp.sum(events, axis=0)
 
     drop = jnp.maximum(jnp.log1p(-ratio(q, r)), -800.0)
@@ -125,12 +136,46 @@ def rank_table(
     return Table(events, ratio(at_risk, r[None, :]), q, q * ratio(r - q, r - 1), log_before)
 
 
+def robust_covariance(data: RankData, groups: int, factors: Array) -> Array:
+    """That of k sums of the table's excess deaths, whose ``factors`` are (k, groups, rows)."""
+
+    def excess(weights: Array) -> Array:
+        return rank_table(data._replace(weights=weights), groups).excess()
+
+    (weights,) = per_row(as_float(data.time), weights=data.weights)
+    return score_covariance(excess, weights, data.cluster, factors)
+
+
+def of_each_group(weight: Array, groups: int) -> Array:
+    """The factors that pick out each group's own excess, with that weight at each time."""
+    return jnp.eye(groups, dtype=weight.dtype)[:, :, None] * weight[None, None, :]
+
+
 def rank_failure(total: Array, p_value: Array, groups: int) -> tuple[Array, dict[int, str]]:
     """Why a rank test has no p-value, as a code with the meanings of the codes."""
     unusable = f"a group is not numbered from 0 to {groups - 1}, or a time, event or weight is "
     unusable += "missing or out of range"
     reasons = {1: unusable, 2: "there are no events while two groups are at risk"}
     return jnp.where(jnp.isnan(total), 1, 2 * jnp.isnan(p_value)), reasons
+
+
+def rank_test(
+    data: RankData, groups: int, rho: ArrayLike | None, gamma: ArrayLike | None, robust: Robust
+) -> RankTest:
+    """``logrank`` for a caller that has decided whether the variance is robust."""
+    table = rank_table(data, groups)
+    weight, share = table.weight(rho, gamma), table.share
+    observed = jnp.sum(weight[None, :] * table.events, axis=1)
+    expected = jnp.sum((weight * table.deaths)[None, :] * share, axis=1)
+    spread = weight**2 * table.spread
+    between = jnp.sum(spread[None, None, :] * share[:, None, :] * share[None, :, :], axis=2)
+    between = jnp.where(jnp.eye(groups, dtype=bool), 0.0, between)
+    variance = either(
+        robust,
+        lambda: robust_covariance(data, groups, of_each_group(weight, groups)),
+        jnp.diag(jnp.sum(between, axis=1)) - between,
+    )
+    return chi_square_test(observed, expected, variance)
 
 
 @routine("groups")
@@ -152,17 +197,15 @@ def logrank(
     At a time with q deaths among r at risk, r_g of them in group g, the deaths in g have mean
     q r_g/r and variance q (r_g/r)(1 - r_g/r)(r - q)/(r - 1). Each time is weighted by
     S^rho (1 - S)^gamma, with S the stratum's pooled Kaplan-Meier estimate just before it.
-    Weights count as repeated rows. ``order`` is as for ``kaplan_meier``, by stratum first.
+    ``order`` is as for ``kaplan_meier``, by stratum first.
+
+    Whole ``weights`` count repeated rows. If any is fractional, as propensity weights are, the
+    variance is robust and takes each row as one subject. The test is then the robust score test of
+    Cox's model with Breslow's ties.
 
     >>> test = logrank(jnp.arange(1.0, 5), jnp.ones(4), jnp.array([0, 0, 1, 1]))
     >>> round(float(test.statistic), 3)
     2.882
     """
-    table = rank_table(time, event, group, groups, strata, weights, entry, order)
-    weight, share = table.weight(rho, gamma), table.share
-    observed = jnp.sum(weight[None, :] * table.events, axis=1)
-    expected = jnp.sum((weight * table.deaths)[None, :] * share, axis=1)
-    spread = weight**2 * table.spread
-    between = jnp.sum(spread[None, None, :] * share[:, None, :] * share[None, :, :], axis=2)
-    between = jnp.where(jnp.eye(groups, dtype=bool), 0.0, between)
-    return chi_square_test(observed, expected, jnp.diag(jnp.sum(between, axis=1)) - between)
+    data = RankData(time, event, group, strata, weights, entry, order)
+    return rank_test(data, groups, rho, gamma, are_fractional(weights))

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsurv.core.nonparametric.logrank import rank_failure, rank_table
+from jaxsurv.core.nonparametric.logrank import RankData, rank_failure, rank_table, robust_covariance
 from jaxsurv.core.numerics.normal_maximum import maximum_tail
 from jaxsurv.core.routines import routine
+from jaxsurv.core.weighting import Robust, are_fractional, either
 from jaxsurv.errors import InputError
 from jaxsurv.storage.pickles import pickled
 
@@ -46,15 +47,15 @@ def exponent_pairs(rho: Sequence[float], gamma: Sequence[float]) -> tuple[tuple[
     return tuple(tuple(int(a) if a == int(a) else float(a) for a in pair) for pair in pairs)  # type: ignore[misc]
 
 
-@routine("pairs")
-def _maxcombo(
-    time: Any, event: Any, group: Any, strata: Any, weights: Any, entry: Any, order: Any, pairs: Any
-) -> MaxCombo:
-    table = rank_table(time, event, group, 2, strata, weights, entry, order)
+def most_extreme(data: RankData, pairs: Sequence[tuple[float, float]], robust: Robust) -> MaxCombo:
+    """``maxcombo`` for a caller that has decided whether the covariance is robust."""
+    table = rank_table(data, 2)
     weight = jnp.stack([table.weight(rho or None, gamma or None) for rho, gamma in pairs])
     excess = jnp.sum(weight * (table.events[1] - table.deaths * table.share[1])[None, :], axis=1)
     variance = table.spread * table.share[0] * table.share[1]
     cov = jnp.sum(weight[:, None, :] * weight[None, :, :] * variance[None, None, :], axis=2)
+    of_group_1 = jnp.stack([jnp.zeros_like(weight), weight], axis=1)
+    cov = either(robust, lambda: robust_covariance(data, 2, of_group_1), cov)
     sd = jnp.sqrt(jnp.where(jnp.diagonal(cov) > 0, jnp.diagonal(cov), jnp.nan))
     z, correlation = excess / sd, cov / (sd[:, None] * sd[None, :])
     return MaxCombo(
@@ -65,6 +66,11 @@ def _maxcombo(
         maximum_tail(jnp.max(z), correlation, two_sided=False),
         jnp.sum(table.deaths * table.share[0]) + jnp.sum(table.deaths * table.share[1]),
     )
+
+
+@routine("pairs")
+def _maxcombo(data: RankData, pairs: Sequence[tuple[float, float]]) -> MaxCombo:
+    return most_extreme(data, pairs, are_fractional(data.weights))
 
 
 def maxcombo(
@@ -89,4 +95,4 @@ def maxcombo(
     (-2.22, 0.03)
     """
     pairs = exponent_pairs(rho, gamma)
-    return _maxcombo(time, event, group, strata, weights, entry, order, pairs=pairs)
+    return _maxcombo(RankData(time, event, group, strata, weights, entry, order), pairs=pairs)

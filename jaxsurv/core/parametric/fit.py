@@ -1,15 +1,24 @@
 """Maximum likelihood for any family, with model and sandwich covariances."""
 
+import warnings
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxsurv.core.arguments import by_name, covariate_rows, default_names, per_row
+from jaxsurv.core.arguments import (
+    Covariates,
+    by_name,
+    by_position,
+    covariate_rows,
+    default_names,
+    per_row,
+)
 from jaxsurv.core.estimate import Estimate, Working, cluster_meat, conclude, hold, report
 from jaxsurv.core.numerics.first_order import climb
 from jaxsurv.core.numerics.linalg import sandwich
@@ -102,10 +111,30 @@ def parameter_names(family: Family, p: int, widths: Any, intercept: bool = True)
     return family.names(default_names(p, intercept) + more)
 
 
+def warn_of_binary_outcome(family: Family, time: ArrayLike) -> None:
+    """Whoever gives the logistic family a 0/1 outcome wants another model of the same name.
+
+    Inside a trial the values are not known, and only a boolean outcome can be told apart.
+    """
+    if family is not as_family("logistic"):
+        return
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(time)):
+        binary = jnp.asarray(time).dtype == bool
+    else:
+        binary = bool(np.isin(np.asarray(time), (0, 1)).all())
+    if binary:
+        message = (
+            'The outcome is 0 or 1, but family="logistic" is a location-scale model for times. '
+            "This is not logistic regression, which is a generalised linear model (glm), and its "
+            "coefficients are not log odds ratios."
+        )
+        warnings.warn(message, stacklevel=3)
+
+
 def fit(
     time: ArrayLike,
     event: ArrayLike,
-    x: ArrayLike | None = None,
+    x: Covariates | None = None,
     *,
     family: str | Family = "boxcox",
     weights: ArrayLike | None = None,
@@ -118,7 +147,7 @@ def fit(
     start: Mapping[str, Any] | ArrayLike | None = None,
     intercept: bool = True,
     solver: Any = None,
-    varying: Mapping[str, ArrayLike] | None = None,
+    varying: Mapping[str, Covariates] | None = None,
 ) -> Estimate:
     """Fit one data set. Composes with ``jit``, ``vmap`` and ``grad``.
 
@@ -127,9 +156,11 @@ def fit(
 
     Args:
         time, event: (n,). The dtype of ``time`` sets the precision.
-        x: (n, p) covariates, without a column of ones. They are named x0, x1, ...
+        x: (n, p) covariates without a column of ones, or a list or a dict of columns, in order.
+            They are named x0, x1, ..., and ``fixed`` and ``start`` know a dict's names too.
         family: A built-in family's name, or a ``Family``.
-        weights: Case weights. For the sandwich each row is still one subject, as in R.
+        weights: Case weights. The model covariance counts them as repeated rows. The sandwich takes
+            each row as one subject, as in R, so it is the one to use with fractional weights.
         counts: How many identical subjects each row stands for.
         offset: Added to the linear predictor.
         entry: The time at which each row came under observation.
@@ -146,7 +177,9 @@ def fit(
     >>> round(float(1 / sigma), 3)
     1.836
     """
-    family, time = as_family(family), as_float(time)
+    family = as_family(family)
+    warn_of_binary_outcome(family, time)
+    time = as_float(time)
     design = covariate_rows(x, time)
     if isinstance(solver, str):
         one_of("solver", solver, ["lbfgs"])
@@ -162,8 +195,8 @@ def fit(
     return _fit(
         raw,
         None if cluster is None else jnp.asarray(cluster),
-        by_name(fixed, names, time.dtype),
-        by_name(start, names, time.dtype),
+        by_name(by_position(fixed, x), names, time.dtype),
+        by_name(by_position(start, x), names, time.dtype),
         varied(family, widths) if any(widths) else family,
         intercept,
         solver,

@@ -15,7 +15,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxsurv.core.arguments import (
+    Covariates,
     by_name,
+    by_position,
     covariate_rows,
     default_names,
     per_row,
@@ -263,14 +265,15 @@ def solve_columns(
     rows = dict(zip(columns, per_row(time, **columns), strict=True))
     strata, cluster = (None if a is None else jnp.asarray(a) for a in (strata, cluster))
     data = CoxData.of({"time": time, "x": design, "strata": strata, **rows})
-    held = by_name(fixed, default_names(design.shape[0], intercept=False), time.dtype)
+    names = default_names(design.shape[0], intercept=False)
+    held = by_name(by_position(fixed, x), names, time.dtype)
     return solve(data, cluster, held, ties == "efron", firth=bool(firth and len(design)))
 
 
 def cox(
     time: ArrayLike,
     event: ArrayLike,
-    x: ArrayLike,
+    x: Covariates,
     *,
     ties: str = "efron",
     weights: ArrayLike | None = None,

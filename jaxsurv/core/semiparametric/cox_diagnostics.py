@@ -23,6 +23,7 @@ from jaxsurv.core.semiparametric.cox import (
     terms,
     weighted_scores,
 )
+from jaxsurv.core.semiparametric.cox_risk_sets import RiskSets, mean_over_tied_deaths
 
 
 class Details(NamedTuple):
@@ -79,6 +80,25 @@ def meat(beta: Array, data: CoxData, cluster: Array | None, efron: bool) -> Arra
     return score_products(beta, prepare(data, efron, tied=True)[0], data.time.shape[0], cluster)
 
 
+def scores_and_risk_sets(beta: Array, data: CoxData, efron: bool) -> tuple[Array, RiskSets]:
+    """Each row's weighted score residual, as (p, n), and the risk sets that it came from."""
+    sets, _ = prepare(data, efron, tied=True)
+    return in_given_order(sets, weighted_scores(sets, terms(beta, sets)), data.time.shape[0]), sets
+
+
+def baseline_influence(beta: Array, sets: RiskSets, factors: Array, n: int) -> Array:
+    """Each row's weighted influence (k, n) on k sums of the baseline's steps, at a fixed ``beta``.
+
+    ``factors`` is (k, sorted rows). A step is w/D, so a row adds its own death, and takes away from
+    every step at which it was at risk.
+    """
+    at = terms(beta, sets)
+    over_risk = jnp.where(sets.event[None, :], factors * at.inverse[None, :], 0.0)
+    own = sets.death_weight()[None, :] * mean_over_tied_deaths(sets, over_risk)
+    exposure = jax.vmap(at.accumulate)(over_risk * at.hazard[None, :])
+    return in_given_order(sets, own - at.weighted_risk[None, :] * exposure, n)
+
+
 def hazard_influence(
     beta: Array, data: CoxData, cluster: Array | None, counted: Array, efron: bool
 ) -> tuple[Array, Array]:
@@ -86,12 +106,13 @@ def hazard_influence(
 
     Each one's a is its influence on the baseline hazard's total over the ``counted`` deaths.
     """
+    n = data.time.shape[0]
 
     def total(weights: Array) -> tuple[Array, Array]:
         sets, _ = prepare(data._replace(weights=weights), efron, tied=True)
         at = terms(beta, sets)
-        hazard = jnp.sum(jnp.where(take(counted, sets.order), at.hazard, 0.0))
-        return hazard, in_given_order(sets, weighted_scores(sets, at), len(weights))
+        hazard = jnp.sum(jnp.where(take(counted, sets.order % n), at.hazard, 0.0))
+        return hazard, in_given_order(sets, weighted_scores(sets, at), n)
 
     slopes, scores = jax.grad(total, has_aux=True)(data.weights)
     both = jnp.concatenate([(data.weights * slopes)[None, :], scores])

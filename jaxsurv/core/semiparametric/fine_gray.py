@@ -5,7 +5,7 @@ from typing import Any
 
 from jax.typing import ArrayLike
 
-from jaxsurv.core.arguments import per_row
+from jaxsurv.core.arguments import Covariates, per_row
 from jaxsurv.core.estimate import Estimate
 from jaxsurv.core.nonparametric.cumulative_incidence import own_and_other
 from jaxsurv.core.numerics.special import as_float
@@ -15,7 +15,7 @@ from jaxsurv.core.semiparametric.cox import solve_columns
 def fine_gray(
     time: ArrayLike,
     status: ArrayLike,
-    x: ArrayLike,
+    x: Covariates,
     cause: ArrayLike = 1,
     *,
     ties: str = "breslow",

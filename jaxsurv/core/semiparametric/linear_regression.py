@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxsurv.core.arguments import covariate_rows, per_row
+from jaxsurv.core.arguments import Covariates, covariate_rows, per_row
 from jaxsurv.core.nonparametric.imputation import complete
 from jaxsurv.core.nonparametric.risk_sets import find_slots, usable
 from jaxsurv.core.numerics.linalg import combine, definite_inverse, gram, matmul
@@ -39,27 +39,9 @@ class Line(NamedTuple):
 
 
 @routine("method")
-def linear_regression(
-    response: ArrayLike,
-    event: ArrayLike,
-    x: ArrayLike | None = None,
-    *,
-    method: str = "buckley_james",
-    weights: ArrayLike | None = None,
+def _solve(
+    y: Array, event: ArrayLike, covariates: Array, weights: ArrayLike | None, method: str
 ) -> Line:
-    """Least squares on a completed response, usually the log time.
-
-    "ipcw" (Koul, Susarla and Van Ryzin) completes it once, as delta y/G(y-). "buckley_james"
-    replaces each censored residual by the Kaplan-Meier mean of the larger ones, refits, and
-    repeats. That map is not continuous, so it often ends in a cycle, whose mean is returned.
-
-    >>> line = linear_regression(jnp.array([1.0, 3, 4, 7]), jnp.array([1, 1, 0, 1]), jnp.arange(4))
-    >>> bool(line.converged)
-    True
-    """
-    one_of("method", method, ["buckley_james", "ipcw"])
-    y = as_float(response)
-    covariates = covariate_rows(x, y)
     event, mass = per_row(y, event=event, weights=1.0 if weights is None else weights)
     center, spread = center_and_spread(covariates, mass)
     design = jnp.pad(
@@ -105,3 +87,27 @@ def linear_regression(
     slopes = beta[1:] / spread
     params = jnp.concatenate([(beta[0] - jnp.sum(slopes * center))[None], slopes])
     return Line(jnp.where(status == Status.CONVERGED, params, jnp.nan), status, cycle)
+
+
+def linear_regression(
+    response: ArrayLike,
+    event: ArrayLike,
+    x: Covariates | None = None,
+    *,
+    method: str = "buckley_james",
+    weights: ArrayLike | None = None,
+) -> Line:
+    """Least squares on a completed response, usually the log time.
+
+    "ipcw" (Koul, Susarla and Van Ryzin) completes it once, as delta y/G(y-). "buckley_james"
+    replaces each censored residual by the Kaplan-Meier mean of the larger ones, refits, and
+    repeats. That map is not continuous, so it often ends in a cycle, whose mean is returned.
+
+    >>> line = linear_regression(jnp.array([1.0, 3, 4, 7]), jnp.array([1, 1, 0, 1]), jnp.arange(4))
+    >>> bool(line.converged)
+    True
+    """
+    one_of("method", method, ["buckley_james", "ipcw"])
+    y = as_float(response)
+    # The columns are joined out here, because jit would put a dict's in alphabetical order.
+    return _solve(y, event, covariate_rows(x, y), weights, method=method)
