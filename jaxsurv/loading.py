@@ -5,12 +5,18 @@ from typing import Any
 
 from jaxsurv.core.parametric.family import Family, as_family
 from jaxsurv.errors import InputError
+from jaxsurv.formulas import notices
 from jaxsurv.formulas.trust import risky_word
 from jaxsurv.simulation.results import Results, results_from_checkpoint
 from jaxsurv.storage.archive import read_archive
 from jaxsurv.storage.fits import StoredFit, read_fit
 from jaxsurv.storage.pickles import class_of
 from jaxsurv.storage.results import read_results
+
+
+def _warn_if_unused(family: Family | None) -> None:
+    if family is not None:
+        notices.warn("This is not a parametric fit, so family= has no effect.")
 
 
 def _fit(model: str, built_in: bool, stored: StoredFit, family: Family | None, trust: bool) -> Any:
@@ -25,6 +31,8 @@ def _fit(model: str, built_in: bool, stored: StoredFit, family: Family | None, t
         if family is None or family.name != name:
             raise InputError(f"This fit uses your own family {name!r}. Pass it as family=.")
         stored.options["family"] = family
+    else:
+        _warn_if_unused(family)
     return class_of(f"{model} fit")._from_stored(**stored._asdict())
 
 
@@ -36,6 +44,7 @@ def load(path: str | Path, *, family: Family | None = None, trust: bool = False)
     """
     path = Path(path)
     if path.is_dir():
+        _warn_if_unused(family)
         return results_from_checkpoint(path)
     if not path.exists():
         raise InputError(f"There is no file {path}.")
@@ -43,5 +52,6 @@ def load(path: str | Path, *, family: Family | None = None, trust: bool = False)
     if kind == "fit":
         return _fit(*read_fit(header, arrays), family, trust)
     if kind == "results":
+        _warn_if_unused(family)
         return Results(*read_results(header, arrays))
     raise InputError(f"{path} is one unit of a checkpoint. Load the checkpoint's folder.")

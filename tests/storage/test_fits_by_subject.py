@@ -44,3 +44,9 @@ def test_a_robust_curve_that_was_pickled_with_its_rows_keeps_its_errors():
     old = pickle.loads((REFERENCE / "formats" / "robust-curve-1.pickle").read_bytes())
     found, expected = old.restricted_mean(3.1), reference("weights-and-subjects")["restricted_mean"]
     close(found[["estimate", "se"]], [[expected["estimate"], expected["se"]]])
+
+
+@pytest.mark.parametrize("name", ["fit-3-cox.jaxsurv", "results-2.jaxsurv", "checkpoint-1"])
+def test_a_family_that_is_not_used_is_mentioned(name):
+    with pytest.warns(UserWarning, match="family= has no effect"):
+        js.load(REFERENCE / "formats" / name, family=js.families.spline(1))
