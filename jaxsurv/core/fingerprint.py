@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, jaxprs_in_params
 
 # JAX keeps the trace of a jitted function or a loop's body, with the globals that it read. This is
 # part of the key that it keeps them under, so a new value makes it read them again.
@@ -102,18 +103,46 @@ def describe(program: Any) -> Traced:
     return _seen[program]
 
 
-def computed_by(calls: Iterable[tuple[Callable[..., object], tuple[object, ...]]]) -> Hashable:
-    """Identify what some functions compute now, each for arguments of the given shapes.
+def _may_be_stale(jaxpr: Jaxpr) -> bool:
+    """Whether it holds a user's function whose trace JAX may have kept from an earlier call."""
+    for equation in jaxpr.eqns:
+        if equation.primitive.name in ("scan", "while", "cond"):
+            return True
+        for inner in jaxprs_in_params(equation.params):
+            source = inner.debug_info.func_src_info.replace("\\", "/")
+            if "/jax/_src/" not in source or _may_be_stale(inner):
+                return True
+    return False
 
-    If that cannot be told, the result is equal to no other, so no old code is found under it.
+
+def _traced(function: Callable[..., object], args: tuple[object, ...]) -> ClosedJaxpr:
+    """A trace of the function as it is now."""
+
+    def with_slopes(*values: jax.Array) -> object:
+        return jax.jvp(function, values, values)
+
+    # A new lambda, since make_jaxpr also keeps the traces of functions that it has seen.
+    program = jax.make_jaxpr(lambda *values: function(*values))(*args)
+    if not _may_be_stale(program.jaxpr):
+        return program
+    # This is ten times slower. A derivative rule of the user's is code too, so it is traced.
+    has_slopes = all(aval.dtype.kind == "f" for aval in program.in_avals)
+    with edition(object()):
+        return jax.make_jaxpr(with_slopes if has_slopes else function)(*args)
+
+
+def computed_by(calls: Iterable[tuple[Callable[..., object], tuple[object, ...]]]) -> str | None:
+    """A digest of what some functions compute now, each for arguments of the given shapes.
+
+    It is None if that cannot be told.
     """
     try:
-        with edition(object()), jax.enable_x64(True):
-            programs = [jax.make_jaxpr(function)(*args) for function, args in calls]
+        with jax.enable_x64(True):
+            programs = [_traced(function, args) for function, args in calls]
     except Exception:  # a user's function may raise anything, and will do so again in its real use
-        return object()
+        return None
     if any(isinstance(value, jax.core.Tracer) for program in programs for value in program.consts):
-        return object()
+        return None
     return " ".join(describe(program).digest for program in programs)
 
 
@@ -124,5 +153,7 @@ def edition_for(static: Iterable[object]) -> Hashable:
     """
     if edition.value is not None:
         return edition.value  # type: ignore[no-any-return]
-    codes = (value._own_code() for value in static if hasattr(value, "_own_code"))
-    return tuple(code for code in codes if code is not None) or None
+    codes = [value._own_code() for value in static if hasattr(value, "_own_code")]
+    if None in codes:
+        return object()  # equal to no other, so that nothing old is found under it
+    return " ".join(filter(None, codes)) or None

@@ -1,6 +1,7 @@
 """Compiled code is found by what a family computes, and not by its name or its identity."""
 
 import pickle
+import warnings
 from dataclasses import replace
 from functools import wraps
 
@@ -37,6 +38,20 @@ def test_an_edited_global_is_read_again(backend, monkeypatch):
             js.core.fit(TIME, EVENT, family=own).params[0],
         ]
         close(estimates, [LOG_RATE - notebook["shift"]] * 3, 1e-9)
+
+
+@pytest.mark.parametrize("wrapped", [lambda function: function, jax.jit], ids=["plain", "jitted"])
+def test_a_fit_warns_once_its_family_has_been_edited(wrapped):
+    notebook = {"rate": 1.0}
+    log_survival = wrapped(lambda t, eta: -notebook["rate"] * t * jnp.exp(eta))
+    own = js.Family("own", lambda t, eta: eta + log_survival(t, eta), log_survival)
+    fit = js.fit("Surv(t, e) ~ 1", SMALL, own)
+    with warnings.catch_warnings(action="error"):
+        close(fit.survival([5.0])["estimate"], np.exp(-5 * np.exp(LOG_RATE)), 1e-9)
+    notebook["rate"] = 2.0
+    with pytest.warns(UserWarning, match="'own' have changed since this fit was made"):
+        fit.survival([5.0])
+    close(js.fit("Surv(t, e) ~ 1", SMALL, own).params, [LOG_RATE - np.log(2)], 1e-9)
 
 
 def test_a_family_that_has_not_changed_is_not_compiled_again(compilations):

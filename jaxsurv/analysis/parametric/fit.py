@@ -57,6 +57,13 @@ class ParametricFit(LikelihoodFit):
 
     _model = "parametric"
 
+    def __init__(
+        self, _frame: Frame, _design: Design, _options: dict[str, Any], _numbers: Numbers
+    ) -> None:
+        super().__init__(_frame, _design, _options, _numbers)
+        # A user's family reads its globals afresh, and they may be edited after the fit.
+        self._fitted_code = self.family._own_code() if _numbers else None
+
     @property
     def family(self) -> Family:
         """The fitted family."""
@@ -68,6 +75,11 @@ class ParametricFit(LikelihoodFit):
 
     def _varied(self) -> Family:
         """The family, told which of the covariates act on its own parameters."""
+        if self._fitted_code and self.family._own_code() != self._fitted_code:
+            message = f"The functions of the family {self.family.name!r} have changed since this "
+            warnings.warn(
+                message + "fit was made, so its answers are not sound. Fit it again.", stacklevel=2
+            )
         return varied(self.family, tuple(map(self._design.owners().count, self.family.parameters)))
 
     def _coefficients(self) -> list[str]:

@@ -2,7 +2,7 @@
 
 import ast
 import pickle
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields
 from functools import lru_cache
 from typing import Any, ClassVar
@@ -107,28 +107,22 @@ class Family:
         given = pickle.loads(payload)
         return Made(**given) if "kinks" in given else cls(**given)
 
-    def _own_code(self) -> Hashable:
-        """What the user's functions compute now, with their globals; None if it is built in."""
+    def _own_code(self) -> str | None:
+        """What the user's functions compute now: "" if it is built in, and None if unknown."""
         if is_built_in(self):
-            return None
+            return ""
         rows, number = jax.ShapeDtypeStruct((2,), float), jax.ShapeDtypeStruct((), float)
         own = (number,) * len(self.parameters)
-
-        def with_slopes(*args: Array) -> tuple[Array, ...]:
-            # A derivative rule of the user's is code too.
-            both = [self.log_density, self.log_survival]
-            return jax.jvp(lambda *at: [function(*at) for function in both], args, args)
-
         calls = [
-            (with_slopes, (rows, rows, *own)),
+            (self.log_density, (rows, rows, *own)),
+            (self.log_survival, (rows, rows, *own)),
             (self.start, (rows, jax.ShapeDtypeStruct((2,), bool), rows)),
             (self.inverse, (rows, rows, *own)),
             (self.rescale, (number, number, *own)),
             (self.derived, (number, *own)),
             (self.mean, (number, *own)),
         ]
-        computed = computed_by((function, args) for function, args in calls if function)
-        return computed, repr(dict(self.parameters)), tuple(self.positive)
+        return computed_by((function, args) for function, args in calls if function)
 
     def names(self, coefficients: Sequence[str]) -> list[str]:
         """Every parameter's name, in the order in which fits report them."""
@@ -185,7 +179,7 @@ class Varied(Family):
     costly: Any = False  # type: ignore[misc]
     varying: Any = ()  # type: ignore[misc]
 
-    def _own_code(self) -> Hashable:
+    def _own_code(self) -> str | None:
         return self.base._own_code()
 
 
