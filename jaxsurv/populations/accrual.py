@@ -10,11 +10,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsurv.core.numerics.special import as_float, log
-from jaxsurv.core.routines import unless
 from jaxsurv.errors import InputError
 from jaxsurv.populations.censoring import Censoring, Cohorts
 from jaxsurv.populations.inversion import invert
 from jaxsurv.populations.law import Law, require_law, standard_exponential
+from jaxsurv.populations.reporting import nan_where
 from jaxsurv.populations.settings import is_known, is_list, listed, number, settings
 from jaxsurv.storage.pickles import pickled
 
@@ -101,7 +101,7 @@ class Accrual(Censoring):
         if is_known(self):
             return self.duration * s
         wrong = jnp.any(jnp.stack(jax.tree.leaves((self.duration, self.end, self.ramp))) < 0)
-        return unless(wrong, "Accrual's duration, end or ramp is negative", self.duration * s)
+        return nan_where(wrong, "Accrual's duration, end or ramp is negative", self.duration * s)
 
     def _changes(self) -> list[Any]:
         """The dates at which the rate of entry is not smooth."""
@@ -168,9 +168,12 @@ class _FollowUp(Law):
         own = [] if dropout is None else dropout._kinks()
         return [*(design.end - date for date in design._changes()), *own]
 
-    def _landmarks(self, levels: Array) -> Array:
-        dropout = self.design.dropout
-        return jnp.full_like(levels, jnp.inf) if dropout is None else dropout._landmarks(levels)
+    def _landmarks(
+        self, levels: Array, shift: ArrayLike = 0.0, until: ArrayLike = jnp.inf
+    ) -> Array:
+        if self.design.dropout is None:
+            return jnp.full_like(levels, jnp.inf)
+        return self.design.dropout._landmarks(levels, until=until)  # type: ignore[no-any-return]
 
     def _present(self, t: Array) -> Array:
         return self.design.entered(jnp.where(self.design.end == jnp.inf, 1e30, self.design.end - t))

@@ -2,10 +2,8 @@
 
 import inspect
 import pickle
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, field
-from functools import cache
-from itertools import pairwise
 from typing import Any
 
 import jax
@@ -16,26 +14,23 @@ from jax.extend.core import Jaxpr
 from jax.typing import ArrayLike
 
 from jaxsurv.core.numerics.special import as_float, log
-from jaxsurv.core.routines import unless
 from jaxsurv.errors import InputError
+from jaxsurv.populations import panels
 from jaxsurv.populations.inversion import solve
 from jaxsurv.populations.law import Law
-from jaxsurv.populations.settings import STATIC, by_subject, listed, settings
+from jaxsurv.populations.own_code import own_code
+from jaxsurv.populations.panels import Outcome
+from jaxsurv.populations.reporting import is_supervised, nan_where
+from jaxsurv.populations.settings import STATIC, by_subject, is_known, listed, settings
+from jaxsurv.runtime.compiling import run_unpadded
+from jaxsurv.runtime.fingerprint import edition
 from jaxsurv.storage.pickles import pickled
 
-_TOLERANCE = 1e-4  # for a rule of half the nodes; the full rule's error is about its square
-_SPANS = (0, 1e-6, 1e-4, 3e-3, 0.06, 1)  # of the time, since a hazard may have several scales
 _NEGATIVE = "the truth's hazard is negative or not a number"
-_UNSETTLED = "the integral of the hazard does not settle: list its jumps and corners in breaks="
-
-
-@cache
-def _rule(dtype: Any) -> tuple[np.ndarray, ...]:
-    """Tanh-sinh nodes on (0, 1), their weights, and those weights less a coarser rule's."""
-    k = np.arange(-32 if dtype == np.float64 else -24, 25)
-    nodes, rest = (1 / (1 + np.exp(sign * np.pi * np.sinh(k / 8))) for sign in (-1, 1))
-    weights = np.pi / 8 * np.cosh(k / 8) * nodes * rest
-    return tuple(a.astype(dtype) for a in (nodes, weights, np.where(k % 2, weights, -weights)))
+_UNSETTLED = (
+    "the integral of the hazard does not settle: it is infinite, or has too many cycles, or has "
+    "jumps that should be listed in breaks="
+)
 
 
 def _switches(function: Callable[[Array], Any]) -> list[Any]:
@@ -62,13 +57,18 @@ def _switches(function: Callable[[Array], Any]) -> list[Any]:
 class Hazard(Law):
     """The hazard is ``function(t, **parameters)``. Covariates multiply it by exp(x beta).
 
+    The hazard is integrated adaptively, to about 1e-9. A peak is found if it is at least 1/200 as
+    wide as the time at which it stands. Where the hazard is negative, or its integral does not
+    settle, the result is NaN: a study counts that as a failure, and anywhere else it warns.
+
     Args:
         function: Plain JAX that works element by element.
         parameters: Numbers, or arrays with a value for each subject. An effect that varies over
             time is a covariate that is passed here.
         cumulative: The function is the cumulative hazard, which is exact and several times faster.
-        breaks: Times at which the hazard jumps or turns a corner. One that is written as a
-            comparison with t, as in ``t < 4``, is found without help.
+        breaks: Times at which the hazard jumps, turns a corner or has a narrower peak. A jump that
+            is written as a comparison with t, as in ``t < 4``, needs no listing. Any other is found
+            by subdividing, which is slower and gives no derivative.
 
     >>> arm = jnp.array([0.0, 1.0])
     >>> delayed = Hazard(lambda t, arm: jnp.where(t < 4, 0.1, 0.1 * 0.5**arm), {"arm": arm})
@@ -110,6 +110,11 @@ class Hazard(Law):
     def _from_stored(cls, function: bytes, **rest: Any) -> "Hazard":
         return cls(pickle.loads(function), **rest)
 
+    def _users_functions(self) -> Iterator[tuple[Callable[..., Any], tuple[Any, ...]]]:
+        """For ``own_code``: the function, with arguments to trace it on."""
+        shapes = {k: jax.ShapeDtypeStruct(jnp.shape(a), float) for k, a in self.parameters.items()}
+        yield (lambda t, parameters: self.function(t, **parameters)), (1.0, shapes)
+
     def _given(self, t: Array) -> Array:
         value = jnp.asarray(self.function(t, **self.parameters), t.dtype)
         return jnp.broadcast_to(value, jnp.broadcast_shapes(value.shape, t.shape))
@@ -122,52 +127,66 @@ class Hazard(Law):
     def _kinks(self, shift: Any = 0.0) -> list[Any]:
         return [*self.breaks, *_switches(self._given)]
 
-    def _edges(self) -> list[Any]:
-        """The kinks in order, for each subject."""
-        edges = self._kinks()
-        for last in reversed(range(len(edges))):
-            for i in range(last):
-                pair = edges[i], edges[i + 1]
-                edges[i], edges[i + 1] = jnp.minimum(*pair), jnp.maximum(*pair)
-        return edges
+    def _finite(self, t: Array) -> Array:
+        return jnp.minimum(t, 1e24 if t.dtype == jnp.float64 else 1e12)
 
-    def _extend(self, start: Array, before: Array, end: Array) -> tuple[Array, Array]:
-        """The cumulative hazard at ``end``, from its value at ``start``, and the error added."""
+    def _given_cumulative(self, t: Array) -> Array:
+        """The user's cumulative hazard, or NaN where it is negative or falls."""
+        value = self._given(t)
+        return jnp.where((value < 0) | (self._rate(t) < 0), jnp.nan, value)
+
+    def _cumulative_at(self, t: Array, shift: ArrayLike) -> Outcome:
+        """The cumulative hazard, before ``shift`` multiplies it."""
         if self.cumulative:
-            value = self._given(end)
-            return jnp.where((value < 0) | (self._rate(end) < 0), jnp.nan, value), 0 * before
-        shape = jax.eval_shape(self._given, end).shape
-        nodes, weights, gaps = (a.reshape(-1, *[1] * len(shape)) for a in _rule(end.dtype))
-        total, error = before, jnp.zeros_like(before)
-        for a, b in pairwise([start, *(jnp.clip(at, start, end) for at in self._edges()), end]):
-            rate = self._given(jnp.where(b > a, a + (b - a) * nodes, end))
-            rate = jnp.where(rate < 0, jnp.nan, rate)
-            total += jnp.where(b > a, (b - a) * jnp.sum(weights * rate, axis=0), 0.0)
-            error += jnp.where(b > a, (b - a) * jnp.abs(jnp.sum(gaps * rate, axis=0)), 0.0)
-        return total, error
+            value = self._given_cumulative(jnp.where(t > 0, self._finite(t), 1.0))
+            value = jnp.where(t > 0, value, 0.0)
+            outcome = Outcome(value, jnp.isnan(value), jnp.zeros(value.shape, bool))
+        else:
+            time = jnp.where(t > 0, self._finite(t), 0.0)
+            outcome = panels.integral(self._given, self._kinks(), time, shift)
+        return outcome._replace(value=jnp.where(jnp.isnan(t), jnp.nan, outcome.value))
 
-    def _inside(self, t: Array) -> Array:
-        far = 1e24 if t.dtype == jnp.float64 else 1e12
-        return jnp.where(t <= 0, 1.0, jnp.minimum(t, far))
+    def _time_at(self, target: Array, until: ArrayLike) -> Outcome:
+        """The inverse of ``_cumulative_at``."""
+        if not self.cumulative:
+            return panels.inverse(self._given, self._kinks(), target, until)
+        time = solve(self._given_cumulative, self._rate, target)
+        return Outcome(time, jnp.isnan(time) & ~jnp.isnan(target), jnp.zeros(time.shape, bool))
+
+    def _answer(self, method: Callable[..., Outcome], question: Array, option: ArrayLike) -> Array:
+        """The value of one of those two methods, with its failures reported.
+
+        Plain numbers get code that is compiled once and works in float64, whatever JAX's setting.
+        """
+        plain = not is_supervised() and is_known(self, question, option)
+        if plain and (code := own_code(self)) and not code.traced:
+            with edition(code):
+                arguments = self, np.asarray(question, float), np.asarray(option, float)
+                outcome = run_unpadded(method, arguments, {}, code)
+        else:
+            outcome = method(self, question, option)
+        value = jnp.asarray(outcome.value, question.dtype)
+        value = nan_where(outcome.negative, _NEGATIVE, value, under_jit=True)
+        if self.cumulative:
+            return value
+        return nan_where(outcome.unsettled, _UNSETTLED, value, under_jit=True)
 
     def log_survival(self, t: ArrayLike, shift: ArrayLike = 0.0) -> Array:
-        t = as_float(t)
-        end = self._inside(t)
-        value = error = jnp.zeros_like(end)
-        for a, b in pairwise((0, 1) if self.cumulative else _SPANS):
-            value, added = self._extend(a * end, value, b * end)
-            error = error + added
-        value, error = (jnp.where(t <= 0, 0.0, a * jnp.exp(shift)) for a in (value, error))
-        return unless((error > _TOLERANCE * value) & (value - error < 200), _UNSETTLED, -value)
+        return -self._answer(Hazard._cumulative_at, as_float(t), shift) * jnp.exp(shift)
 
     def log_density(self, t: ArrayLike, shift: ArrayLike = 0.0) -> Array:
         t = as_float(t)
-        rate, log_s = self._rate(jnp.where(t == 0, t, self._inside(t))), self.log_survival(t, shift)
+        rate, log_s = (
+            self._rate(jnp.where(t < 0, 1.0, self._finite(t))),
+            self.log_survival(t, shift),
+        )
         none = (t < 0) | (rate == 0) | (log_s == -jnp.inf)
         return jnp.where(none, -jnp.inf, log(jnp.where(none, 1.0, rate)) + shift + log_s)
 
     def inverse_hazard(self, cumulative: Array, shift: ArrayLike = 0.0) -> Array:
-        target = as_float(cumulative) / jnp.exp(shift)
-        time, error = solve(self._extend, self._rate, target)
-        time = unless((error > _TOLERANCE * target) & (time > 0), _UNSETTLED, time)
-        return unless(jnp.isnan(time), _NEGATIVE, time)
+        return self._landmarks(cumulative, shift)
+
+    def _landmarks(
+        self, levels: Array, shift: ArrayLike = 0.0, until: ArrayLike = jnp.inf
+    ) -> Array:
+        return self._answer(Hazard._time_at, as_float(levels) / jnp.exp(shift), until)

@@ -44,9 +44,14 @@ class Law:
         """The times at which the hazard is not smooth."""
         return []
 
-    def _landmarks(self, levels: Array) -> Array:
-        """Times that show its scale, near where the cumulative hazard has those values."""
-        return self.inverse_hazard(levels)
+    def _landmarks(
+        self, levels: Array, shift: ArrayLike = 0.0, until: ArrayLike = jnp.inf
+    ) -> Array:
+        """Times that show its scale, near where the cumulative hazard has those values.
+
+        One that is later than ``until`` is of no interest, and may be given as infinite.
+        """
+        return self.inverse_hazard(levels, shift)
 
     def _evaluate(self, function: str, t: ArrayLike, shift: ArrayLike, before: float) -> Array:
         name, eta, *given = self._model()

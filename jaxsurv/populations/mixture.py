@@ -10,10 +10,10 @@ from jax.typing import ArrayLike
 
 from jaxsurv.core.numerics.special import as_float, log, log1p
 from jaxsurv.core.parametric.family import as_family
-from jaxsurv.core.routines import unless
 from jaxsurv.errors import InputError
 from jaxsurv.populations.inversion import invert
 from jaxsurv.populations.law import Law, require_law
+from jaxsurv.populations.reporting import nan_where
 from jaxsurv.populations.settings import by_subject, is_known, listed, settings, shares_of
 from jaxsurv.storage.pickles import pickled
 
@@ -60,7 +60,7 @@ class Mixture(Law):
         wrong = (self.cure < 0) | (self.cure > 1) | jnp.any(shares < 0)
         wrong |= jnp.abs(jnp.sum(shares) - 1) > 1e-6
         total = (1 - self.cure) * sum(shares[k] * value for k, value in enumerate(values))
-        return unless(wrong, "a mixture's shares or its cure are not proportions", total)
+        return nan_where(wrong, "a mixture's shares or its cure are not proportions", total)
 
     def log_survival(self, t: ArrayLike, shift: ArrayLike = 0.0) -> Array:
         each = [truth.log_survival(t, shift) for truth in self.truths]

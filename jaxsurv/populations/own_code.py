@@ -5,10 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
 from jaxsurv.core.parametric.family import Family, is_built_in
-from jaxsurv.populations.hazard import Hazard
 from jaxsurv.populations.settings import is_known
 from jaxsurv.runtime.fingerprint import describe, edition
 
@@ -23,9 +21,8 @@ class OwnCode:
 
 def _functions(value: Any) -> Iterator[tuple[Any, Any]]:
     """Each function of the user's, with arguments to trace it on."""
-    if isinstance(value, Hazard):
-        shapes = {k: jax.ShapeDtypeStruct(jnp.shape(a), float) for k, a in value.parameters.items()}
-        yield (lambda t, given: value.function(t, **given)), (1.0, shapes)
+    if hasattr(value, "_users_functions"):  # a Hazard
+        yield from value._users_functions()
     elif isinstance(value, Family):
         functions = (
             () if is_built_in(value) else (value.log_density, value.log_survival, value.inverse)

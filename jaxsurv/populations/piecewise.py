@@ -10,9 +10,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsurv.core.numerics.special import as_float, log
-from jaxsurv.core.routines import unless
 from jaxsurv.errors import InputError
 from jaxsurv.populations.law import Law
+from jaxsurv.populations.reporting import nan_where
 from jaxsurv.populations.settings import by_subject, is_known, listed, settings
 from jaxsurv.storage.pickles import pickled
 
@@ -59,7 +59,7 @@ class PiecewiseExponential(Law):
             return value
         gaps = [*self.rates, *(b - a for a, b in pairwise([0.0, *self.breaks]))]
         wrong = sum(~(jnp.asarray(gap) >= 0) for gap in gaps) > 0
-        return unless(wrong, "a rate is negative, or the breaks are out of order", value)
+        return nan_where(wrong, "a rate is negative, or the breaks are out of order", value)
 
     def log_survival(self, t: ArrayLike, shift: ArrayLike = 0.0) -> Array:
         t = as_float(t)

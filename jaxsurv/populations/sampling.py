@@ -10,13 +10,14 @@ from jax.typing import ArrayLike
 
 from jaxsurv.core.numerics.linalg import matmul
 from jaxsurv.core.numerics.special import as_float
-from jaxsurv.core.routines import SAMPLING, drawn, unless
+from jaxsurv.core.routines import SAMPLING, drawn
 from jaxsurv.errors import InputError
 from jaxsurv.populations.accrual import Accrual
 from jaxsurv.populations.censoring import Censoring, as_design
 from jaxsurv.populations.competing import CompetingRisks
 from jaxsurv.populations.law import Law, require_law, standard_exponential
 from jaxsurv.populations.randomisation import allocate, allocation_ratio
+from jaxsurv.populations.reporting import nan_where
 from jaxsurv.populations.settings import is_list
 from jaxsurv.populations.subjects import Subjects, followed_to_the_end
 
@@ -48,7 +49,7 @@ def _of_arm(values: Sequence[Array], arm: Any, name: str) -> Array:
     chosen, known = values[0], arm == 0
     for k, value in enumerate(values[1:], 1):
         chosen, known = jnp.where(arm == k, value, chosen), known | (arm == k)
-    return unless(~known, f"an arm is not numbered from 0 to {len(values) - 1}", chosen)
+    return nan_where(~known, f"an arm is not numbered from 0 to {len(values) - 1}", chosen)
 
 
 def _of_truth(key: Array, n: int, truth: Any, x: Any, beta: Any) -> tuple[Array, Array | None]:

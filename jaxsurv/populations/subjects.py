@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsurv.core.nonparametric.risk_sets import tie_width
-from jaxsurv.core.routines import unless
 from jaxsurv.errors import InputError
 from jaxsurv.populations.accrual import whole_events
+from jaxsurv.populations.reporting import nan_where
 from jaxsurv.populations.settings import is_known, is_list, listed, number
 from jaxsurv.storage.pickles import pickled
 
@@ -67,7 +67,7 @@ class Subjects(NamedTuple):
             index = jnp.ceil(events - 1e-3).astype(jnp.int32) - 1
             reached = jnp.where(index < n, self.event_dates[jnp.clip(index, 0, n - 1)], jnp.inf)
             when = jnp.minimum(when, reached)
-            when = unless((when == jnp.inf) | (index < 0), "the events were never reached", when)
+            when = nan_where((when == jnp.inf) | (index < 0), "the events were never reached", when)
         return self._replace(date=when)
 
     def intervals(self, visits: Any) -> tuple[Array, Array]:

@@ -103,7 +103,7 @@ def test_a_numerical_quantile_has_the_implicit_derivative():
 
 @pytest.mark.parametrize(
     ("hazard", "reason"),
-    [(lambda t: 0.2 + jnp.floor(t), "breaks="), (lambda t: 1 - t, "negative")],
+    [(lambda t: 0.2 + jnp.floor(1e4 * t) % 2, "breaks="), (lambda t: 1 - t, "negative")],
 )
 def test_a_hazard_that_cannot_be_integrated_fails_with_the_reason(hazard, reason):
     results = js.simulate(

@@ -114,7 +114,8 @@ def test_sample_takes_a_truth_and_a_design_for_each_arm():
     for k in (0, 1):
         alone = js.sample(KEY, 200, ARMS[k], designs[k])
         close([time[k::2], event[k::2]], [a[k::2] for a in alone], 1e-14)
-    assert np.isnan(js.sample(KEY, 200, ARMS, arm=arm + 1)[0][1])
+    with pytest.warns(js.ConvergenceWarning, match="an arm is not numbered"):
+        assert np.isnan(js.sample(KEY, 200, ARMS, arm=arm + 1)[0][1])
 
 
 def test_an_accrual_can_be_integrated_and_calibrated():

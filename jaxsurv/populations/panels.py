@@ -1,0 +1,346 @@
+"""Integrate a hazard adaptively, by one walk from time 0 across panels of Lobatto nodes.
+
+The walk proposes a panel, halves it if its error is too large, and widens the next if it is not.
+It keeps no list of panels. Each time that is asked about, or each cumulative hazard, just notes
+the panel that holds it as the walk goes by. So the memory is fixed, the loop suits ``jit``,
+``vmap`` and lanes, and subjects who share a hazard share the work.
+
+Panels are laid out in s = t^(1/8), here called the root. That smooths a hazard such as t^-0.5 at
+time 0, and needs only multiplications.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cache, reduce
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
+from numpy.polynomial import legendre
+
+from jaxsurv.core.numerics.linalg import EXACT
+from jaxsurv.populations.inversion import Bracket, solve
+from jaxsurv.populations.loops import bounded_loop
+from jaxsurv.populations.settings import is_known
+
+Rate = Callable[[Array], Array]
+
+# No rule can see a peak that falls between its nodes. So between these two times no panel is wider
+# than a fixed ratio, however flat the hazard looks. The first time and the ratio are not round, so
+# that a jump at a round time does not pass unnoticed at a panel's end.
+_WATCHED_FROM, _WATCHED_UNTIL = 0.0093, 4e9
+_MOST_PANELS, _UNHURRIED_PANELS = 4096, 1024  # rejected ones included
+_PANEL_NODES, _PARTIAL_NODES = 25, 17
+
+
+class _Precision(NamedTuple):
+    """The walk's constants for one floating type. Errors are relative to the integral so far."""
+
+    ratio: float  # of a watched panel's end to its start, which sets how narrow a peak is seen
+    suspicion: float  # the error in a panel of full width that may be the foot of a peak
+    tolerance: float  # the error allowed in a narrower panel
+    hurried: float  # the same, once the walk has used many of its panels
+    last_resort: float  # the error allowed in a panel that cannot be halved
+    negligible: float  # errors are relative to this where the integral is smaller still
+    certain_death: float  # past this cumulative hazard, the survival is 0 whatever the error
+    never: float  # a later time counts as infinite
+
+
+_DOUBLE = _Precision(1.99, 1e-12, 1e-10, 1e-8, 1e-6, 1e-6, 300.0, 1e30)
+_SINGLE = _Precision(1.59, 2e-6, 1e-5, 1e-4, 1e-3, 1e-3, 60.0, 1e15)
+
+
+class Outcome(NamedTuple):
+    """A value for each question, which is meaningless where one of the two failures is marked."""
+
+    value: Array
+    negative: Array  # the hazard was negative, or NaN, before that point
+    unsettled: Array  # the walk could not get there within its tolerance and its bound
+
+
+class _Panel(NamedTuple):
+    """Its ends as roots, and the cumulative hazard at each."""
+
+    start: Array
+    end: Array
+    before: Array
+    after: Array
+
+
+class _Walk(NamedTuple):
+    """The first three are shared by the subjects, unless they have breaks of their own."""
+
+    edge: Array  # the root at which the next panel starts
+    width: Array  # that panel's, unless something cuts it short
+    going: Array  # someone has further to go
+    total: Array  # each subject's integral so far, or one of the two marks of failure
+    noted: tuple[Array, ...]  # for each question, what it keeps of the panel that holds it
+
+
+# A subject's total is NaN after a hazard that was negative or NaN, and this if it did not settle.
+_UNSETTLED = -np.inf
+# What a subject makes of a panel. Those who share the panel follow the highest of their verdicts.
+_FINISHED, _WIDEN, _CONTINUE, _HALVE = 0.0, 1.0, 2.0, 3.0
+
+
+def _precision(dtype: DTypeLike) -> _Precision:
+    return _DOUBLE if dtype == jnp.float64 else _SINGLE
+
+
+@cache
+def lobatto_rule() -> tuple[np.ndarray, ...]:
+    """Nodes on [0, 1], and three rows of weights: the rule itself, and two null rules.
+
+    A null rule gives one of the two highest Legendre coefficients of the polynomial through the
+    nodes. Both are tiny if the panel is smooth. The ends are nodes, so a jump cannot hide there.
+    """
+    degree = _PANEL_NODES - 1
+    highest = legendre.Legendre.basis(degree)
+    inner = highest.deriv().roots()
+    inner -= highest.deriv()(inner) / highest.deriv(2)(inner)  # polish the last digits
+    nodes = np.concatenate([[-1.0], inner, [1.0]])
+    weights = 1 / (degree * (degree + 1) * highest(nodes) ** 2)
+    null = weights * highest(nodes) / highest(0.0)  # scaled to be the size of the weights
+    return (nodes + 1) / 2, np.stack([weights, null, null * nodes])
+
+
+@cache
+def _gauss_rule() -> tuple[np.ndarray, ...]:
+    nodes, weights = legendre.leggauss(_PARTIAL_NODES)
+    return (nodes + 1) / 2, weights / 2
+
+
+def _as_column(values: np.ndarray, ndim: int) -> np.ndarray:
+    """The values along a new first axis, in front of that many others."""
+    return values.reshape(-1, *[1] * ndim)
+
+
+def _root(time: Array) -> Array:
+    """t^(1/8), which is 0 with a slope of 0 for a time that is not positive."""
+    positive = time > 0
+    return jnp.where(positive, jnp.sqrt(jnp.sqrt(jnp.sqrt(jnp.where(positive, time, 1.0)))), 0.0)
+
+
+def _time(root: Array) -> Array:
+    return jnp.square(jnp.square(jnp.square(root)))
+
+
+def _in_roots(rate: Rate, roots: Array, earliest: ArrayLike) -> tuple[Array, Array]:
+    """The hazard at those roots, taken no earlier than the time ``earliest``, and dt/ds there."""
+    squares = jnp.square(roots)
+    return rate(jnp.maximum(_time(roots), earliest)), 8 * roots * squares * jnp.square(squares)
+
+
+def _panel_integral(rate: Rate, start: Array, end: Array, ndim: int) -> tuple[Array, Array]:
+    """The integral over a panel, which is NaN if the hazard is ever negative, and its error."""
+    limits = jnp.finfo(end.dtype)
+    nodes, rules = (part.astype(end.dtype) for part in lobatto_rule())
+    # The end nodes are moved a hair inward, to stay on this panel's side of a jump at a break.
+    low, high = start * (1 + 2 * limits.eps), end * (1 - 2 * limits.eps)
+    earliest = jnp.maximum(1e-37 * _time(end), limits.tiny)
+    hazard, stretch = _in_roots(rate, low + (high - low) * _as_column(nodes, ndim), earliest)
+    integrand = stretch * jnp.where(hazard < 0, jnp.nan, hazard)
+    value, even, odd = jnp.tensordot(rules, integrand, axes=1, precision=EXACT)
+    return (end - start) * value, lax.stop_gradient((end - start) * (jnp.abs(even) + jnp.abs(odd)))
+
+
+def _partial_integral(rate: Rate, start: Array, end: Array) -> Array:
+    """The integral over a part of a panel that the walk has accepted, and so is smooth."""
+    nodes, weights = (_as_column(part.astype(end.dtype), end.ndim) for part in _gauss_rule())
+    hazard, stretch = _in_roots(rate, start + (end - start) * nodes, jnp.finfo(end.dtype).tiny)
+    return (end - start) * jnp.sum(weights * stretch * hazard, axis=0)
+
+
+def _widest_end(start: Array) -> Array:
+    """The root at which a panel must end, so that its nodes are close enough to see a peak."""
+    watched = jnp.maximum(
+        start * _precision(start.dtype).ratio ** (1 / 8), _WATCHED_FROM ** (1 / 8)
+    )
+    return jnp.where(start < _WATCHED_UNTIL ** (1 / 8), watched, 2 * start)
+
+
+def _largest_for_each(values: Array, subjects: tuple[int, ...]) -> Array:
+    """The largest of the questions that each subject is asked."""
+    padded = (1,) * (values.ndim - len(subjects)) + subjects
+    axes = tuple(axis for axis, length in enumerate(padded) if length == 1)
+    return lax.stop_gradient(jnp.max(values, axis=axes, initial=0.0).reshape(subjects))
+
+
+@jax.custom_jvp
+def _unknown_slope(inputs: list[Array], where: Array) -> Array:
+    """Zeros, whose derivative in any of the inputs is NaN in those places."""
+    return jnp.zeros(where.shape, inputs[0].dtype)
+
+
+@_unknown_slope.defjvp
+def _unknown_slope_rule(
+    primals: tuple[list[Array], Array], changes: tuple[list[Array], Array]
+) -> tuple[Array, Array]:
+    zeros = _unknown_slope(*primals)
+    return zeros, jnp.where(primals[1], jnp.nan, zeros) * sum(map(jnp.sum, changes[0]))
+
+
+def _walk(
+    rate: Rate,
+    breaks: Sequence[ArrayLike],
+    last_root: Array,
+    last_total: ArrayLike,
+    certain_death: ArrayLike,
+    note: Callable[[_Panel, tuple[Array, ...]], tuple[Array, ...]],
+    noted: tuple[Array, ...],
+) -> _Walk:
+    """Walk until each subject has reached its ``last_root`` or its ``last_total``, or has failed.
+
+    ``note(panel, noted)`` is shown every panel that is tried. One that is rejected is followed by
+    another with the same start.
+    """
+    subjects, dtype = last_root.shape, last_root.dtype
+    precision, limits = _precision(dtype), jnp.finfo(dtype)
+    break_roots = [_root(jnp.asarray(time, dtype)) for time in breaks]
+    furthest = jnp.max(last_root)
+    captured = jax.make_jaxpr(rate)(furthest).consts
+    parameters = [
+        value.astype(dtype)
+        for value in captured
+        if not is_known(value) and jnp.issubdtype(value.dtype, jnp.floating)
+    ]
+
+    def has_further_to_go(edge: Array, total: Array) -> Array:
+        return (edge < last_root) & (total < last_total) & (total >= 0)
+
+    def advance(turn: Array, walk: _Walk) -> _Walk:
+        start = walk.edge
+        widest = lax.stop_gradient(_widest_end(start))
+        end = jnp.minimum(lax.stop_gradient(start) + walk.width, jnp.minimum(widest, furthest))
+        for root in break_roots:
+            end = jnp.where((root > start) & (root <= end), root, end)
+        width = lax.stop_gradient(end - start)
+        value, error = _panel_integral(rate, start, end, len(subjects))
+        error = error / lax.stop_gradient(walk.total + value + precision.negligible)
+
+        at_full_width = width > 0.6 * (widest - start)
+        cannot_halve = (width < 16 * limits.eps * end) | (_time(end) < limits.tiny / limits.eps)
+        usual = jnp.where(turn < _UNHURRIED_PANELS, precision.tolerance, precision.hurried)
+        tolerance = jnp.where(at_full_width, precision.suspicion, usual)
+        tolerance = jnp.where(cannot_halve, precision.last_resort, tolerance)
+        # Once all are dead, nothing that the hazard does matters: it may overflow, or cycle for
+        # ever. It may also jump to infinity, at the greatest age that can be reached.
+        all_dead = walk.total > certain_death
+        greatest_age = cannot_halve & (value == jnp.inf) & (start > 0)
+        settled = (error <= tolerance) | all_dead | greatest_age
+        easy = (error <= usual / 100) | all_dead
+
+        # Only a jump that is not among the breaks needs so narrow a panel. If it moves with a
+        # parameter, the nodes cannot show that, and no derivative is better than a wrong one.
+        at_jump = settled & ~easy & (walk.width < precision.hurried**0.6 / 8 * start)
+        after = walk.total + value
+        if parameters:
+            after += _unknown_slope(parameters, at_jump)
+        after = jnp.where(settled, after, _UNSETTLED)
+        after = jnp.where(jnp.isnan(value), jnp.where(all_dead, jnp.inf, jnp.nan), after)
+
+        walking = has_further_to_go(start, walk.total)
+        verdict = jnp.where(easy, _WIDEN, _CONTINUE)
+        verdict = jnp.where(has_further_to_go(end, after), verdict, _FINISHED)
+        verdict = jnp.where(settled | cannot_halve, verdict, _HALVE)
+        verdict = jnp.where(walking, verdict, _FINISHED)
+        if not start.shape:
+            verdict = jnp.max(verdict, initial=_FINISHED)
+        accepted = (verdict < _HALVE) & walk.going
+        next_width = jnp.where(verdict == _WIDEN, jnp.maximum(2 * width, walk.width), walk.width)
+        return _Walk(
+            edge=jnp.where(accepted, end, start),
+            width=jnp.where(verdict == _HALVE, width / 2, next_width),
+            going=verdict > _FINISHED,
+            total=jnp.where(accepted & walking, after, walk.total),
+            noted=note(_Panel(start, end, walk.total, after), walk.noted),
+        )
+
+    zero = jnp.zeros(subjects, dtype)
+    # Shared panels are much the quicker, as whatever depends on t alone is computed once.
+    edge = zero if any(root.shape for root in break_roots) else jnp.zeros((), dtype)
+    first = _Walk(edge, edge + 1, edge == 0, zero, noted)
+    return bounded_loop(lambda walk: jnp.any(walk.going), advance, first, _MOST_PANELS)
+
+
+def _subjects(rate: Rate, breaks: Sequence[ArrayLike], dtype: DTypeLike) -> tuple[int, ...]:
+    """The shape of the hazard at one time, which is () if all subjects share it."""
+    shape = jax.eval_shape(rate, jax.ShapeDtypeStruct((), dtype)).shape
+    return reduce(jnp.broadcast_shapes, map(jnp.shape, breaks), shape)
+
+
+def _outcome(value: Array, failed: Array, walk: _Walk) -> Outcome:
+    negative = jnp.isnan(walk.total)
+    return Outcome(value, failed & negative, failed & ~negative)
+
+
+def integral(rate: Rate, breaks: Sequence[ArrayLike], time: Array, shift: ArrayLike) -> Outcome:
+    """The integral of a hazard from 0 to each ``time``.
+
+    Args:
+        rate: The hazard, which works element by element and may differ along the last axis.
+        breaks: Times at which it is not smooth, in any order.
+        time: Finite times. One that is not positive has the integral 0.
+        shift: The hazard will be multiplied by exp(shift). That decides when all are dead.
+    """
+    subjects = _subjects(rate, breaks, time.dtype)
+    root = jnp.broadcast_to(_root(time), jnp.broadcast_shapes(time.shape, subjects))
+    least_shift = lax.stop_gradient(jnp.min(jnp.asarray(shift, time.dtype), initial=jnp.inf))
+    certain_death = _precision(time.dtype).certain_death * jnp.exp(-least_shift)
+
+    def note(panel: _Panel, noted: tuple[Array, ...]) -> tuple[Array, ...]:
+        ahead = (panel.start < root) & (panel.before >= 0)
+        return tuple(jnp.where(ahead, new, old) for new, old in zip(panel, noted, strict=True))
+
+    last_root = _largest_for_each(root, subjects)
+    walk = _walk(rate, breaks, last_root, jnp.inf, certain_death, note, (jnp.zeros_like(root),) * 4)
+    panel = _Panel(*walk.noted)
+    # A time of 0 borrows another, since a hazard that is infinite there would spoil derivatives.
+    end = jnp.where(root > 0, root, jnp.minimum(walk.edge, _WATCHED_FROM ** (1 / 8)))
+    value = panel.before + _partial_integral(rate, panel.start, end)
+    held = (root <= panel.end) & (panel.after >= 0)
+    overflowed = (panel.after == jnp.inf) & ~(held & (value < jnp.inf))
+    value = jnp.where(root > 0, jnp.where(overflowed, jnp.inf, value), 0.0)
+    return _outcome(value, (root > 0) & ~overflowed & ~(held & (value >= 0)), walk)
+
+
+def inverse(
+    rate: Rate, breaks: Sequence[ArrayLike], target: Array, until: ArrayLike = jnp.inf
+) -> Outcome:
+    """The time at which the integral of a hazard reaches each ``target``.
+
+    Args:
+        rate, breaks: As for ``integral``.
+        target: Cumulative hazards. One that is NaN gives NaN, and is not marked as a failure.
+        until: The hazard is followed no further. A target that is not yet reached gives infinity.
+    """
+    dtype = target.dtype
+    subjects = _subjects(rate, breaks, dtype)
+    target = jnp.broadcast_to(target, jnp.broadcast_shapes(target.shape, subjects))
+    sought = (target > 0) & (target < jnp.inf)
+    last_total = _largest_for_each(jnp.where(sought, target, 0.0), subjects)
+    last_time = lax.stop_gradient(jnp.minimum(until, _precision(dtype).never)).astype(dtype)
+    last_root = jnp.broadcast_to(_root(last_time), subjects)
+
+    def note(panel: _Panel, noted: tuple[Array, ...]) -> tuple[Array, ...]:
+        ahead = (panel.before < target) & (panel.before >= 0)
+        return tuple(jnp.where(ahead, new, old) for new, old in zip(panel, noted, strict=True))
+
+    walk = _walk(rate, breaks, last_root, last_total, jnp.inf, note, (jnp.zeros_like(target),) * 4)
+    panel = _Panel(*walk.noted)
+    found = sought & (panel.after >= target)
+    low, high = _time(panel.start), _time(panel.end)
+    # The first guess takes the hazard to be constant across the panel.
+    share = (target - panel.before) / (panel.after - panel.before)
+    guess = jnp.where(share > 0, low + (high - low) * share, high)
+
+    def cumulative(time: Array) -> Array:
+        return panel.before + _partial_integral(rate, panel.start, _root(time))
+
+    time = solve(cumulative, rate, jnp.where(found, target, 0.0), Bracket(low, high, guess))
+    time = jnp.where(found, time, jnp.where(target > 0, jnp.inf, jnp.maximum(target, 0.0)))
+    never = (walk.edge >= last_root) & (walk.total >= 0)
+    failed = jnp.where(found, jnp.isnan(time), sought & ~never)
+    return _outcome(time, failed, walk)

@@ -1,0 +1,122 @@
+"""Say why a value is NaN: in a study by a counted failure, and anywhere else by a warning."""
+
+import inspect
+import traceback
+import warnings
+from collections.abc import Callable, Mapping
+from functools import cache, partial
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
+from jax.extend.core import JaxprEqn
+from jax.typing import ArrayLike
+
+from jaxsurv.core.routines import unless
+from jaxsurv.errors import ConvergenceWarning
+from jaxsurv.populations.settings import is_known
+from jaxsurv.runtime.equations import Flat
+from jaxsurv.runtime.fingerprint import edition
+
+_WARNING = "warning: "
+_CATEGORIES = {category.__name__: category for category in (ConvergenceWarning, UserWarning)}
+_NOT_THE_USERS = (str(Path(__file__).parent.parent), str(Path(jax.__file__).parent))
+
+
+def warn_the_user(message: str, category: type[Warning] = ConvergenceWarning) -> None:
+    """A warning that points to the user's own line."""
+    files = [frame.f_code.co_filename for frame, _ in traceback.walk_stack(inspect.currentframe())]
+    depth = next((k for k, file in enumerate(files) if not file.startswith(_NOT_THE_USERS)), 0)
+    warnings.warn(message, category, stacklevel=depth + 1)
+
+
+def is_supervised() -> bool:
+    """Whether jaxsurv itself is tracing the user's code, as a study does, and reports failures."""
+    return edition.value is not None
+
+
+@jax.custom_batching.custom_vmap
+def _in_any_batch(condition: Array) -> Array:
+    """The condition, which under ``vmap`` is one answer for the whole batch."""
+    return condition
+
+
+@_in_any_batch.def_vmap
+def _in_any_batch_rule(size: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
+    return _in_any_batch(jnp.any(condition)), False
+
+
+@cache
+def _warning(message: str, category: type[Warning]) -> Callable[[], None]:
+    """One function for each message, so that JAX knows the code that it has compiled before."""
+    return lambda: jax.debug.callback(partial(warn_the_user, message, category))
+
+
+def _nothing() -> None:
+    pass
+
+
+def warn_if(
+    condition: ArrayLike, message: str, category: type[Warning] = ConvergenceWarning
+) -> None:
+    """Warn if the condition holds anywhere: at once, or under the user's ``jit`` when that runs.
+
+    Under supervision it leaves only a mark in the trace, which ``with_warnings`` can read.
+    """
+    if is_supervised():
+        checkpoint_name(jnp.any(condition), f"{_WARNING}{category.__name__}: {message}")
+    elif not is_known(condition):
+        lax.cond(_in_any_batch(jnp.any(condition)), _warning(message, category), _nothing)
+    elif np.any(condition):
+        warn_the_user(message, category)
+
+
+def _is_mark(equation: JaxprEqn) -> bool:
+    return equation.primitive.name == "name" and equation.params["name"].startswith(_WARNING)
+
+
+def _holds_mark(equation: JaxprEqn) -> bool:
+    inner = equation.params["jaxpr"].eqns if equation.primitive.name == "jit" else ()
+    return _is_mark(equation) or any(map(_holds_mark, inner))
+
+
+def with_warnings(
+    function: Callable[[Array], Array], point: Array
+) -> tuple[Array, dict[str, Array]]:
+    """``function(point)`` under supervision, and whether each of its warnings would be given."""
+    traced = jax.make_jaxpr(function)(point)
+    flat = Flat(traced, _holds_mark, dead=True).read()
+    marks = [equation for equation in flat.equations if _is_mark(equation)]
+    program = flat.program([*flat.outputs, *(mark.outvars[0] for mark in marks)])
+    value, *conditions = jax.core.eval_jaxpr(program.jaxpr, program.consts, point)
+    raised: dict[str, Array] = {}
+    for mark, condition in zip(marks, conditions, strict=True):
+        text = mark.params["name"].removeprefix(_WARNING)
+        raised[text] = jnp.any(condition) | raised.get(text, False)
+    return value, raised
+
+
+def give_warnings(raised: Mapping[str, ArrayLike]) -> None:
+    """Give the warnings that ``with_warnings`` found."""
+    for text, condition in raised.items():
+        category, _, message = text.partition(": ")
+        if condition:
+            warn_the_user(message, _CATEGORIES[category])
+
+
+def nan_where(failed: ArrayLike, reason: str, value: ArrayLike, under_jit: bool = False) -> Array:
+    """``value``, or NaN where it ``failed``, with the reason given to the user.
+
+    Args:
+        failed: Where there is no right value.
+        reason: A clause that can follow "because".
+        value: The result where nothing failed.
+        under_jit: Warn even from the user's compiled code. That takes a call back to Python, which
+            keeps JAX from storing the code, so it is for failures that the user cannot foresee.
+    """
+    if not is_supervised() and (under_jit or is_known(failed)):
+        warn_if(failed, f"Some results are NaN, because {reason}.")
+    return unless(failed, reason, value)
