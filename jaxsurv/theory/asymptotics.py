@@ -1,6 +1,7 @@
 """Johnson's Theorem 1 for any model: where the estimate goes as n grows, and how it varies."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,12 +13,20 @@ from jaxsurv.core.parametric.family import BUILT_IN, Family, as_family
 from jaxsurv.errors import InputError, one_of, unknown
 from jaxsurv.populations.censoring import Censoring
 from jaxsurv.populations.law import Law
+from jaxsurv.populations.reporting import warn_the_user
 from jaxsurv.populations.settings import is_known
-from jaxsurv.theory.computing import UNSETTLED, computed, require_integrable, warn_that
+from jaxsurv.theory.computing import (
+    UNSETTLED,
+    computed,
+    misses_subjects,
+    require_integrable,
+    warn_if_traced_badly,
+)
 from jaxsurv.theory.curves import Source
 from jaxsurv.theory.estimates import cox_theorem, family_theorem
 from jaxsurv.theory.limit import Limit
 from jaxsurv.theory.population import population
+from jaxsurv.theory.refinement import until_settled
 from jaxsurv.theory.setting import Setting, settings_of
 from jaxsurv.theory.times import CHECK, RULE, Rule
 
@@ -85,9 +94,9 @@ def asymptotics(
 ) -> Limit:
     """The large-sample law of a model's estimate when the lifetimes really follow ``truth``.
 
-    It is found by quadrature, with no simulation. If the theorem's conditions visibly fail, there
-    is one warning and ``converged`` is false. Under ``jax.grad`` or ``jit`` it is a pure function
-    of the numbers in its arguments, and nothing is checked.
+    It is found by adaptive quadrature, with no simulation. If the theorem's conditions visibly
+    fail, there is one warning and ``converged`` is false. Under ``jax.grad`` or ``jit`` it is a
+    pure function of the numbers in its arguments, which warns only of a NaN or a coarse grid.
 
     Args:
         truth, censoring: Either may be a list, with one for each arm.
@@ -112,7 +121,13 @@ def asymptotics(
     setting, other, covariates = settings_of(truth, censoring, x, shares, beta, model_x, arm, ratio)
     model, names = model_and_names(family, covariates)
     held = _held(fixed, names)
-    found = computed(_limit, setting, RULE, held, model=model)
+    tolerance = 1e-5 if other is setting else 2e-3  # the covariates' own rule is the rougher
+
+    def attempt(setting: Setting, rule: Rule = RULE) -> tuple[dict[str, Any], Any]:
+        found = computed(_limit, setting, rule, held, model=model)
+        return found, found["outside"][1]
+
+    found, setting = until_settled(attempt, setting)
     (unending, unaccounted), negative = found.pop("outside"), found.pop("negative")
     converged = found["status"] == Status.CONVERGED
     if is_known(found):
@@ -123,11 +138,17 @@ def asymptotics(
                 f"A share {outside:.3g} of the observed times is not positive, or is too "
                 "concentrated to integrate. Change truth or censoring."
             )
-        rough = computed(_limit, other, CHECK, held, model=model)
-        if problem := _problem(found, rough, 1e-5 if other is setting else 2e-3):
-            warn_that(f"Theorem 1 does not apply: {problem}.")
+        other = other.with_added_panels(setting.added_panels())
+        rough, _ = until_settled(partial(attempt, rule=CHECK), other)
+        problem = _problem(found, rough, tolerance)
+        if problem is None and misses_subjects(unaccounted):
+            problem = UNSETTLED
+        if problem:
+            warn_the_user(f"Theorem 1 does not apply: {problem}.")
         found.update(H=float(found["H"]), censored=float(found["censored"]))
         converged = problem is None
+    else:
+        warn_if_traced_badly(unending, unaccounted, found["theta0"])
     del found["status"]
     source = Source(setting, model, held, covariates, model_x is None)
     return Limit(tuple(names), **found, converged=converged, _source=source)

@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsurv.errors import InputError, one_of
+from jaxsurv.populations.reporting import give_warnings, warn_the_user, with_warnings
 from jaxsurv.populations.settings import number
 from jaxsurv.runtime.compiling import computing_in, run_unpadded
+from jaxsurv.runtime.fingerprint import edition
 from jaxsurv.storage.pickles import pickled
-from jaxsurv.theory.computing import warn_that
 
 _ROUNDS, _STEPS = 25, 200
 _FEASIBLE, _STATIONARY = 1e-8, 1e-6  # relative to the target, and to the cost
@@ -107,7 +108,8 @@ def cheapest(
 ) -> Cheapest:
     """Find the values that cost least while ``achieved`` meets its target.
 
-    The search is local, and takes every value as continuous: round n up afterwards.
+    The search is local, and takes every value as continuous: round n up afterwards. If
+    ``js.power`` or ``js.asymptotics`` would warn about the design that is found, so does this.
 
     Args:
         cost, achieved: JAX functions of the names in ``start``. The second is positive, and is
@@ -129,11 +131,16 @@ def cheapest(
     ends = {name: tuple(map(float, (bounds or {}).get(name, (0, math.inf)))) for name in start}
     sign = 1 if at_least is None else -1
 
+    def values_at(free: Any) -> dict[str, Any]:
+        return {name: _bounded(free[k], *ends[name]) for k, name in enumerate(start)}
+
     def measured(free: Any) -> tuple[Any, Any]:
-        values = {name: _bounded(free[k], *ends[name]) for k, name in enumerate(start)}
-        price, result = cost(**values), achieved(**values)
+        # The search passes through bad designs, so only the last one's warnings are given.
+        with edition("cheapest"):
+            price = cost(**values_at(free))
+            result, raised = with_warnings(lambda at: achieved(**values_at(at)), free)
         pair = jnp.stack([price, sign * jnp.log(result / target)])
-        return pair, (pair, values, result)
+        return pair, (pair, values_at(free), result, raised)
 
     def with_slopes(free: Any) -> Any:
         return jax.jacfwd(measured, has_aux=True)(free)
@@ -147,14 +154,15 @@ def cheapest(
         raise InputError("The cost, the result or a slope is not finite at start. Try them there.")
     with computing_in(), np.errstate(all="ignore"):
         point, converged = _constrained(evaluate, point)
-    pair, values, result = run_unpadded(with_slopes, (point,), {})[1]
+    pair, values, result, raised = run_unpadded(with_slopes, (point,), {})[1]
+    give_warnings(raised)
     if not converged:
         why = (
             "no design was found that meets the target"
             if pair[1] > 1e-6
             else "the cost is still falling"
         )
-        warn_that(f"The search did not converge: {why}.")
+        warn_the_user(f"The search did not converge: {why}.")
     return Cheapest(
         {name: float(values[name]) for name in start}, float(pair[0]), float(result), converged
     )

@@ -1,21 +1,27 @@
 """Evaluate a pure function of a setting: compiled and checked, or as JAX if anything is traced."""
 
-import warnings
 from collections.abc import Callable
 from functools import cache
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
-from jaxsurv.errors import ConvergenceWarning, InputError
+from jaxsurv.errors import InputError
 from jaxsurv.populations.own_code import own_code
+from jaxsurv.populations.reporting import warn_if
 from jaxsurv.populations.settings import is_known
 from jaxsurv.runtime.compiling import run_unpadded
 from jaxsurv.runtime.fingerprint import edition
 from jaxsurv.theory.setting import Setting
 
-UNSETTLED = "an integral does not settle, so a moment that it needs may be infinite"
+UNSETTLED = (
+    "an integral does not settle, so a moment that it needs may be infinite, or a hazard may have "
+    "too many peaks"
+)
 
 
 @cache
@@ -38,7 +44,7 @@ def require_integrable(unending: Any, unaccounted: Any, setting: Setting) -> Non
     if np.isnan(unaccounted):
         raise InputError(
             f"The {truths} truth cannot be integrated with this design. A Hazard must not be "
-            "negative, and must list its jumps and corners in breaks=."
+            "negative, and its integral must settle: list its jumps in breaks=."
         )
     if unending > 1e-12:
         raise InputError(
@@ -47,6 +53,17 @@ def require_integrable(unending: Any, unaccounted: Any, setting: Setting) -> Non
         )
 
 
-def warn_that(message: str) -> None:
-    """A warning at the user's call."""
-    warnings.warn(message, ConvergenceWarning, stacklevel=3)
+def misses_subjects(unaccounted: ArrayLike) -> Array | np.bool_:
+    """Whether a grid is too coarse to trust, from the share that it did not account for."""
+    library = np if is_known(unaccounted) else jnp
+    tolerance = 1e-6 if library.result_type(unaccounted) == np.float64 else 1e-3
+    return ~(library.abs(unaccounted) <= tolerance)  # type: ignore[no-any-return]
+
+
+def warn_if_traced_badly(unending: ArrayLike, unaccounted: ArrayLike, result: ArrayLike) -> None:
+    """The checks that can be made under ``jit`` or ``grad``, where nothing can be raised."""
+    warn_if(
+        misses_subjects(unaccounted) | (jnp.asarray(unending) > 1e-12) | jnp.isnan(result).any(),
+        "A large-sample result is NaN or may be wrong: an integral does not settle, or there is no "
+        "limit. Make the same call outside jit and grad, where it is refined and checked in full.",
+    )

@@ -14,6 +14,7 @@ from jaxsurv import core
 from jaxsurv.core.parametric.family import Family, to_clock
 from jaxsurv.core.parametric.prediction import draw
 from jaxsurv.errors import InputError
+from jaxsurv.populations.reporting import warn_the_user
 from jaxsurv.populations.settings import number
 from jaxsurv.theory.computing import computed
 from jaxsurv.theory.covariates import matrix, numbers
@@ -84,7 +85,7 @@ def _of_family(_: Setting, law: Any, at: Array, row: Array, family: Family, kind
 def _of_cox(setting: Setting, fixed: Any, time: Array, row: Array) -> Any:
     people = population(setting, RULE, [time])
     value, model, true = cox_hazard(people, fixed, time, row)
-    return jnp.where(time < people.grid.top, value, jnp.nan), jnp.sqrt(model), jnp.sqrt(true)
+    return jnp.where(time <= people.grid.top, value, jnp.nan), jnp.sqrt(model), jnp.sqrt(true)
 
 
 def _rows_of(setting: Setting) -> tuple[Array, Array]:
@@ -176,6 +177,10 @@ def table(
             fitted = _cox_quantile(source, point, row)
         found.append((*fitted, _true_value(source, seen, weights, kind, point, row)))
     value, reported, actual, aim = np.array(found, float).T
+    if source.model == "cox" and np.isnan(value).any():
+        warn_the_user(
+            "Some limits are NaN, because they lie beyond the end of follow-up.", UserWarning
+        )
     scale = "plain" if getattr(source.model, "support", "") == "real" else "log"
     if kind == "survival":
         scale = "log hazard"

@@ -11,11 +11,13 @@ import pandas as pd
 
 from jaxsurv.errors import InputError
 from jaxsurv.populations.accrual import Accrual
+from jaxsurv.populations.reporting import warn_the_user
 from jaxsurv.populations.settings import is_known
 from jaxsurv.storage.pickles import pickled
-from jaxsurv.theory.computing import computed
+from jaxsurv.theory.computing import computed, misses_subjects
 from jaxsurv.theory.covariates import numbers
 from jaxsurv.theory.population import population
+from jaxsurv.theory.refinement import until_settled
 from jaxsurv.theory.setting import Setting, ending
 from jaxsurv.theory.times import RULE
 
@@ -60,9 +62,19 @@ class ZLaw(NamedTuple):
         return math.ceil(round((mean / drift) ** 2, 7)) if known else (mean / drift) ** 2
 
 
-def deaths_by_arm(setting: Setting) -> jax.Array:
-    """Each arm's events, for each subject in the study."""
-    return jnp.sum(population(setting, RULE).deaths.reshape(len(setting.truths), -1), axis=1)
+def _deaths(setting: Setting) -> tuple[jax.Array, jax.Array]:
+    people = population(setting, RULE)
+    return jnp.sum(people.deaths.reshape(len(setting.truths), -1), axis=1), people.unaccounted
+
+
+def deaths_by_arm(setting: Setting) -> tuple[np.ndarray, float]:
+    """Each arm's events for each subject in the study, and the share that the grid missed."""
+
+    def attempt(setting: Setting) -> tuple[tuple[np.ndarray, float], float]:
+        deaths, unaccounted = computed(_deaths, setting)
+        return (deaths, unaccounted), unaccounted
+
+    return until_settled(attempt, setting)[0]
 
 
 def _entered(setting: Setting, date: Any) -> jax.Array:
@@ -118,7 +130,12 @@ class Power:
         for date in map(float, dates.flat):
             deaths = np.zeros(len(self._setting.truths))
             if date > 0:
-                deaths = self.n * computed(deaths_by_arm, ending(self._setting, date))
+                shares, unaccounted = deaths_by_arm(ending(self._setting, date))
+                deaths = self.n * shares
+                if misses_subjects(unaccounted):
+                    warn_the_user(
+                        f"The events by {date:g} may be wrong: an integral does not settle."
+                    )
             enrolled = self.n * float(computed(_entered, self._setting, date))
             arms = (
                 {f"events_{k}": count for k, count in enumerate(deaths)} if deaths[1:].size else {}

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,16 +13,34 @@ from jaxsurv.core.parametric.family import Family
 from jaxsurv.errors import InputError, one_of
 from jaxsurv.populations.censoring import Censoring
 from jaxsurv.populations.law import Law
+from jaxsurv.populations.reporting import warn_the_user
 from jaxsurv.populations.settings import is_known, number
 from jaxsurv.theory import z_statistics
 from jaxsurv.theory.asymptotics import model_and_names
-from jaxsurv.theory.computing import UNSETTLED, computed, require_integrable, warn_that
+from jaxsurv.theory.computing import (
+    UNSETTLED,
+    computed,
+    misses_subjects,
+    require_integrable,
+    warn_if_traced_badly,
+)
+from jaxsurv.theory.directions import oriented, side_of, warn_of_a_harmful_guess
 from jaxsurv.theory.plan import Power, ZLaw, deaths_by_arm
 from jaxsurv.theory.population import Population, influence, population
+from jaxsurv.theory.refinement import until_settled
 from jaxsurv.theory.setting import Setting, ending, settings_of
 from jaxsurv.theory.times import CHECK, RULE, Rule
 
 _TWO_SAMPLE = ("logrank", "restricted_mean")
+
+
+def _both_reach(people: Population, tau: Array) -> Array:
+    """Whether both groups are followed to ``tau``: past it, or to a limit that is just there."""
+    past = jnp.where(people.grid.time > tau, people.at_risk, 0.0)
+    at_limits = people.losses[:, len(people.grid.time) :]
+    there = jnp.where(people.limits >= tau * (1 - 4 * jnp.finfo(past.dtype).eps), at_limits, 0.0)
+    followed = z_statistics.by_group(people, jnp.concatenate([past, there], axis=1))
+    return jnp.all(jnp.any(followed > 0, axis=1))
 
 
 def _z_law(setting: Setting, rule: Rule, given: dict[str, Any], test: Any, robust: bool) -> Any:
@@ -41,12 +58,8 @@ def _z_law(setting: Setting, rule: Rule, given: dict[str, Any], test: Any, robus
     (drift,), _, variance = influence(statistic, people)
     drift, spread = drift[0], jnp.sqrt(variance[0, 0])
     drift, spread = (drift / spread, jnp.ones_like(spread)) if robust else (drift, spread)
-    if "tau" in given:  # a difference in means needs both groups followed that long
-        followed = jnp.where(people.grid.time > given["tau"], people.at_risk, 0.0)
-        drift = jnp.where(
-            jnp.all(jnp.any(z_statistics.by_group(people, followed) > 0, 1)), drift, jnp.nan
-        )
-    drift = drift if test in _TWO_SAMPLE else jnp.abs(drift)
+    if "tau" in given:
+        drift = jnp.where(_both_reach(people, given["tau"]), drift, jnp.nan)
     return drift, spread, jnp.sum(people.deaths), (people.unending, people.unaccounted)
 
 
@@ -110,7 +123,7 @@ def _at_the_events(setting: Setting, n: Any) -> Setting:
     setting = setting._replace(designs=tuple(replace(d, events=None) for d in setting.designs))
 
     def excess(date: float) -> float:
-        return float(n * computed(deaths_by_arm, ending(setting, date)).sum() - events)
+        return float(n * deaths_by_arm(ending(setting, date))[0].sum() - events)
 
     if end < math.inf and excess(end) <= 0:
         return setting
@@ -122,10 +135,14 @@ def _at_the_events(setting: Setting, n: Any) -> Setting:
 def _check(found: Any, rough: Any, setting: Setting, tau: Any) -> None:
     require_integrable(found[3][0], found[3][1], setting)
     if np.isnan(found[0] + found[1]):
-        why = "a group is not followed past tau" if tau is not None else "the model has no limit"
+        why = (
+            "a group is not followed past tau, nor to a limit at tau"
+            if tau is not None
+            else "the model has no limit"
+        )
         raise InputError(f"The test has no large-sample law here: there are no events, or {why}.")
-    if abs(found[3][1]) > 1e-6 or not np.allclose(found[:2], rough[:2], 2e-3, 1e-7):
-        warn_that(f"The power may be wrong: {UNSETTLED}.")
+    if misses_subjects(found[3][1]) or not np.allclose(found[:2], rough[:2], 2e-3, 1e-7):
+        warn_the_user(f"The power may be wrong: {UNSETTLED}.")
 
 
 def power(
@@ -136,6 +153,7 @@ def power(
     power: Any = None,
     alpha: Any = 0.05,
     sides: int = 2,
+    direction: str | None = None,
     test: str | Family = "logrank",
     rho: Any = None,
     gamma: Any = None,
@@ -153,13 +171,18 @@ def power(
     """Give ``n`` to get the power, ``power`` to get n, or both to get the end of follow-up.
 
     Under ``jax.grad`` or ``jit`` the first two are pure functions of the numbers in the arguments,
-    n is not rounded up, and nothing is checked.
+    and n is not rounded up. There it warns only of a NaN, a coarse grid or a harmful guess.
 
     Args:
         truth, design: Usually ``[control, treated]`` and an ``Accrual``.
         n: The subjects in all arms together.
-        alpha, sides: A one-sided test is for longer life in arm 1 or, if it is Wald's, is in the
-            direction of the effect.
+        power: The chance of rejecting that is wanted.
+        alpha, sides: The test's level, and whether it has 2 sides or 1.
+        direction: What a one-sided test is to show: "longer" or "shorter" life, in arm 1 or as the
+            covariate rises, than ``null`` allows. Or that the parameter, or the difference in
+            restricted means, is "greater" or "less" than ``null``. Without it, the log-rank test
+            and restricted means are for longer life. A Wald test then faces the true effect, and
+            warns if that is towards shorter life.
         test: "logrank", with the weights ``rho`` and ``gamma``; "restricted_mean", up to ``tau``;
             or "cox" or a family, for the Wald test of ``parameter``, by default the first
             covariate's, with the ``cov`` "model" (the default) or "sandwich".
@@ -184,7 +207,20 @@ def power(
     setting, other, names = settings_of(truth, design, x, shares, beta, model_x, arm, ratio)
     options = {"rho": rho, "gamma": gamma, "tau": tau, "parameter": parameter, "null": null}
     test, given, words = _test_settings(test, names, setting, **options, cov=cov)
-    law_in = partial(computed, _z_law, test=test, robust=cov == "sandwich")
+    if model_x is not None and test in _TWO_SAMPLE and setting.arm is None and setting.truths[1:]:
+        warn_the_user(f"The {words} compares the arms alone, so model_x is not used.", UserWarning)
+    side = side_of(direction, sides, test, names, given.get("index"))
+    if direction is not None:
+        words += (
+            f" (for {direction} life)" if direction in ("longer", "shorter") else f" ({direction})"
+        )
+
+    def settled(setting: Setting, rule: Rule = RULE) -> tuple[Any, Setting]:
+        def attempt(setting: Setting) -> tuple[Any, Any]:
+            found = computed(_z_law, setting, rule, given, test=test, robust=cov == "sandwich")
+            return found, found[3][1]
+
+        return until_settled(attempt, setting)
 
     setting = _at_the_events(setting, n if power is None else None)
     if n is not None and power is not None:
@@ -192,15 +228,20 @@ def power(
             raise InputError("The follow-up cannot be solved for under jax.grad or jit.")
 
         def excess(end: float) -> float:
-            drift, spread, *_ = law_in(ending(setting, end), RULE, given)
-            return float(ZLaw(drift, spread, alpha, sides).power(n) - power)
+            drift, spread, *_ = settled(ending(setting, end))[0]
+            return float(ZLaw(oriented(drift, side), spread, alpha, sides).power(n) - power)
 
         start = (getattr(setting.designs[0], "duration", 0) or 1e-2) / 2
         setting = ending(setting, _first_end(excess, start, f"that power with n = {n:g}"))
-    found = law_in(setting, RULE, given)
-    law = ZLaw(*found[:2], alpha, sides)  # type: ignore[call-arg]
+    found, setting = settled(setting)
+    law = ZLaw(oriented(found[0], side), found[1], alpha, sides)
     if is_known(found):
-        _check(found, law_in(other._replace(designs=setting.designs), CHECK, given), setting, tau)
+        other = other._replace(designs=setting.designs).with_added_panels(setting.added_panels())
+        _check(found, settled(other, CHECK)[0], setting, tau)
         law = law._replace(drift=float(law.drift), spread=float(law.spread))
+    else:
+        warn_if_traced_badly(*found[3], found[0] + found[1])
+    if sides == 1 and side is None:
+        warn_of_a_harmful_guess(found[0], test, names, given["index"])
     n = law.subjects(power) if n is None else n
     return Power._of(law, n, found[2], words, setting)

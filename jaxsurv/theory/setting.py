@@ -12,6 +12,7 @@ from jaxsurv.core.numerics.linalg import matmul
 from jaxsurv.errors import InputError
 from jaxsurv.populations.accrual import Accrual
 from jaxsurv.populations.censoring import as_design
+from jaxsurv.populations.hazard import Hazard
 from jaxsurv.populations.law import require_law
 from jaxsurv.populations.randomisation import allocation_ratio
 from jaxsurv.populations.sampling import as_list
@@ -31,6 +32,18 @@ class Setting(NamedTuple):
     seen: Any
     ratio: Any
     arm: Any
+    spare: Any = None  # zeros, one for each panel added to the grid; a length is static under jit
+
+    def added_panels(self) -> int:
+        """How many panels the grid gets beyond its own. A user's hazard is likely to need some."""
+        if self.spare is not None:
+            return len(self.spare)
+        parts = jax.tree.leaves((self.truths, self.designs), lambda part: isinstance(part, Hazard))
+        return 64 if any(isinstance(part, Hazard) for part in parts) else 0
+
+    def with_added_panels(self, count: int) -> "Setting":
+        """The same study, to be integrated with that many more panels."""
+        return self if count == self.added_panels() else self._replace(spare=np.zeros(count))
 
     def shift(self) -> Array:
         """x beta, for each row."""

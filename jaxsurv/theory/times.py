@@ -2,6 +2,7 @@
 
 It has panels of Gauss-Legendre nodes in log time. Their edges are the kinks of the truths and
 designs, which carry derivatives, and points spread between extreme quantiles, which need none.
+``refinement`` adds more where those do not resolve the density.
 """
 
 from collections.abc import Sequence
@@ -15,12 +16,12 @@ from numpy.polynomial import legendre
 
 from jaxsurv.core.numerics.linalg import matmul
 from jaxsurv.core.numerics.running_sums import running_sum
+from jaxsurv.theory.refinement import NODES, WEIGHTS, refined
 from jaxsurv.theory.setting import Setting, require_few_kinks
 
-_NODES, _WEIGHTS = legendre.leggauss(10)
 # _PARTIAL[i, j] is the part of node j's weight that lies before node i.
-_BASIS = legendre.legint(np.linalg.inv(legendre.legvander(_NODES, len(_NODES) - 1)), lbnd=-1)
-_PARTIAL = legendre.legval(_NODES, _BASIS).T / _WEIGHTS
+_BASIS = legendre.legint(np.linalg.inv(legendre.legvander(NODES, len(NODES) - 1)), lbnd=-1)
+_PARTIAL = legendre.legval(NODES, _BASIS).T / WEIGHTS
 _EARLY, _MIDDLE, _LATE = (np.linspace(0, 1, panels + 1) for panels in (6, 16, 5))
 _EARLIEST = np.array([37.0, 22.0, 10.0, 3.0])  # in log time, for a density that is positive at 0
 
@@ -51,7 +52,7 @@ class Grid(NamedTuple):
         return self._running(mass, 1 - _PARTIAL, reverse=True)
 
     def _running(self, mass: Array, partial: np.ndarray, reverse: bool) -> Array:
-        panels = mass.reshape(*mass.shape[:-1], -1, len(_NODES))
+        panels = mass.reshape(*mass.shape[:-1], -1, len(NODES))
         totals = jnp.sum(panels, axis=-1)
         shift = [(0, 0, 0)] * (totals.ndim - 1) + [(-1, 1, 0) if reverse else (1, -1, 0)]
         others = running_sum(lax.pad(totals, jnp.zeros((), mass.dtype), shift), reverse=reverse)
@@ -64,14 +65,14 @@ def _quantiles(setting: Setting, levels: Array) -> tuple[Array, Array, Array]:
     lows, highs, limits = [], [], []
     for truth, design in zip(setting.truths, setting.designs, strict=True):
         ends, _, loss, scale = design.cohorts()
-        times = truth.inverse_hazard(levels[:, None], setting.shift()[None, :])
-        low, high = jnp.min(times[:2], axis=1), jnp.max(times[2:], axis=1)
+        limit, lost = jnp.max(jnp.stack(ends)), jnp.full_like(levels, jnp.inf)
         if loss is not None:
-            lost = scale * loss._landmarks(levels)
-            low, high = jnp.minimum(low, lost[:2]), jnp.minimum(high, lost[2:])
-        lows.append(low)
-        highs.append(high)
-        limits.append(jnp.max(jnp.stack(ends)))
+            lost = scale * loss._landmarks(levels, until=limit / scale)
+        until = jnp.minimum(limit, lost[-1])
+        times = truth._landmarks(levels[:, None], setting.shift()[None, :], until)
+        lows.append(jnp.minimum(jnp.min(times[:2], axis=1), lost[:2]))
+        highs.append(jnp.minimum(jnp.max(times[2:], axis=1), lost[2:]))
+        limits.append(limit)
     return reduce(jnp.minimum, lows), reduce(jnp.maximum, highs), reduce(jnp.maximum, limits)
 
 
@@ -104,7 +105,7 @@ def time_grid(setting: Setting, rule: Rule, more: Sequence[Any] = ()) -> Grid:
 
     b, c, d = map(log_of, (start, end, far))
     a = jnp.clip(log_of(low), b - depth, b - 0.1)
-    constants = _EARLIEST, _EARLY, _MIDDLE, _LATE, _NODES, _WEIGHTS
+    constants = _EARLIEST, _EARLY, _MIDDLE, _LATE, NODES, WEIGHTS
     earliest, early, middle, late, nodes, weights = (own.astype(a.dtype) for own in constants)
     spread = [
         a - earliest,
@@ -116,6 +117,7 @@ def time_grid(setting: Setting, rule: Rule, more: Sequence[Any] = ()) -> Grid:
     inside = (kinks > origin + jnp.exp(a - earliest[0])) & (kinks < top)
     kinks = jnp.where(inside, log_of(jnp.where(inside, kinks, start)), a)
     edges = jnp.sort(jnp.concatenate([*spread, kinks, log_of(top)[None]]))
+    edges = refined(setting, edges, origin)
     half = (edges[1:, None] - edges[:-1, None]) / 2
     since = jnp.exp(edges[:-1, None] + half * (1 + nodes[None, :]))
     return Grid((origin + since).ravel(), (half * weights[None, :] * since).ravel(), top)

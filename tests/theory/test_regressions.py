@@ -224,7 +224,7 @@ def test_an_edited_global_is_seen_and_a_limit_can_be_pickled(monkeypatch):
         ({"censoring": js.RandomCensoring(js.Exponential(np.ones(2)))}, "RandomCensoring differs"),
         ({"truth": js.Exponential(np.ones(3))}, "Exponential has 3 values"),
         (
-            {"truth": js.Hazard(lambda t: jnp.floor(t)), "family": "exponential"},
+            {"truth": js.Hazard(lambda t: 1 - t), "family": "exponential"},
             "Hazard truth cannot",
         ),
         ({"family": "cox"}, "needs a covariate"),

@@ -1,0 +1,116 @@
+"""A one-sided test faces the way that it is told to, and says so when it has guessed harm."""
+
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxsurv as js
+from tests.support import close
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+HARM = [js.Exponential(0.05), js.Exponential(0.08)]
+DESIGN = js.Accrual(12, end=30)
+ONE_SIDED = {"sides": 1, "alpha": 0.025}
+
+
+def test_non_inferiority_of_a_harmful_drug():
+    design = js.Accrual(12, events=600)
+    given = {"n": 800, "test": "cox", "null": np.log(1.3), **ONE_SIDED}
+    plan = js.power(HARM, design, **given, direction="longer")
+    close(plan.power, 3.3e-6, 0.02)
+    assert "for longer life" in repr(plan)
+    assert js.power(HARM, design, **given, direction="less").power == plan.power
+    with pytest.warns(UserWarning, match="power to show harm") as caught:
+        guessed = js.power(HARM, design, **given)
+    assert caught[0].filename == __file__
+    close(guessed.power, 0.714, 0, 5e-4)
+    assert js.power(HARM, design, **given, direction="shorter").power == guessed.power
+
+
+OWN = js.Family(
+    "own", lambda t, eta: -eta - t * jnp.exp(-eta), lambda t, eta: -t * jnp.exp(-eta), {}
+)
+
+
+@pytest.mark.parametrize(
+    "test",
+    [
+        {"test": "logrank"},
+        {"test": "restricted_mean", "tau": 15},
+        {"test": "cox"},
+        {"test": "exponential"},
+        {"test": "weibull"},
+        {"test": OWN},
+    ],
+)
+@pytest.mark.sampled(2)
+def test_longer_and_shorter_mean_life_in_every_test(test):
+    def power(truths, **options):
+        return js.power(truths, DESIGN, n=100, **test, **options).power
+
+    longer, shorter = (power(HARM, **ONE_SIDED, direction=way) for way in ("longer", "shorter"))
+    assert longer < 0.001 < 0.25 < shorter
+    close(longer + shorter, power(HARM), 1e-12)
+    close(power(HARM[::-1], **ONE_SIDED), shorter, 1e-8)  # a guess of benefit needs no warning
+    if test["test"] not in ("logrank", "restricted_mean"):
+        with pytest.warns(UserWarning, match="power to show harm"):
+            close(power(HARM, **ONE_SIDED), shorter, 1e-12)
+
+
+def test_solving_respects_the_direction():
+    given = {"test": "cox", "power": 0.8, **ONE_SIDED}
+    with pytest.raises(js.InputError, match="no effect in the test's direction"):
+        js.power(HARM, DESIGN, **given, direction="longer")
+    with pytest.raises(js.InputError, match="No length of follow-up"):
+        js.power(HARM, DESIGN, **given, n=300, direction="longer")
+    close(js.power(HARM, DESIGN, **given, n=300, direction="shorter").power, 0.8, 1e-8)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"direction": "longer"}, "Give sides=1"),
+        ({"direction": "long", "sides": 1}, "Did you mean 'longer'"),
+        ({"direction": "less", "sides": 1}, "log-rank test has no parameter"),
+        (
+            {"direction": "longer", "sides": 1, "test": "weibull_ph", "parameter": "shape"},
+            'direction="greater" or "less"',
+        ),
+    ],
+)
+def test_a_direction_that_cannot_apply_is_refused(options, message):
+    with pytest.raises(js.InputError, match=message):
+        js.power(HARM, DESIGN, n=100, **options)
+
+
+def test_the_cheapest_design_warns_once_of_a_harmful_guess():
+    def power(n):
+        return js.power(HARM, DESIGN, n=n, test="cox", **ONE_SIDED).power
+
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        best = js.cheapest(lambda n: n, power, {"n": 100}, at_least=0.8)
+    assert ["power to show harm" in str(warning.message) for warning in caught] == [True]
+    needed = js.power(HARM, DESIGN, power=0.8, test="cox", **ONE_SIDED, direction="shorter").n
+    assert np.ceil(best.values["n"]) == needed
+
+
+@pytest.mark.sampled(2)
+def test_a_guess_is_watched_under_jit():
+    @jax.jit
+    def power(rate):
+        truths = [js.Exponential(0.05), js.Exponential(rate)]
+        return js.power(truths, DESIGN, n=100, test="cox", **ONE_SIDED).power
+
+    assert power(0.03) > 0.25
+    with pytest.warns(UserWarning, match="power to show harm"):
+        power(0.08), jax.effects_barrier()
+
+
+def test_covariates_that_the_log_rank_test_cannot_use_are_named():
+    with pytest.warns(UserWarning, match="model_x is not used"):
+        js.power(HARM, DESIGN, n=100, x={"z": [0, 1]}, beta=[1], model_x=["z"])
