@@ -6,12 +6,14 @@ So a class may move or change, as long as the table here follows it. This module
 import dataclasses
 import enum
 import importlib
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 from jaxsurv.errors import InputError
 
 T = TypeVar("T")
-VERSION = 1
+VERSION = 2  # from 2 on, tables are held as plain arrays
+_TABLE = "jaxsurv: table"  # the key of a dict that stands for one
 _TRUTHS = "Exponential Gompertz Weibull WeibullPH LogLogistic LogNormal BoxCoxNormal Uniform"
 _DESIGNS = "FixedTime StaggeredEntry RandomCensoring"
 
@@ -86,11 +88,37 @@ def _fields(value: Any) -> dict[str, Any]:
     return {"value": value.value} if isinstance(value, enum.Enum) else value._asdict()
 
 
+def _mapped(value: Any, change: Callable[[Any], Any]) -> Any:
+    """The value, with ``change`` made to each item of it if it is a list, a dict or a tuple."""
+    if type(value) is dict:
+        return {key: change(item) for key, item in value.items()}
+    return type(value)(map(change, value)) if type(value) in (list, tuple) else value
+
+
+def _plain_tables() -> Any:
+    """That module is imported only when a table is met, as the core must not need pandas."""
+    return importlib.import_module("jaxsurv.storage.plain_tables")
+
+
+def _without_pandas(value: Any) -> Any:
+    """pandas' own pickles differ by its version, and need pyarrow if that was installed."""
+    if type(value).__module__.partition(".")[0] != "pandas":
+        return _mapped(value, _without_pandas)
+    plain = _plain_tables().to_plain(value)
+    return value if plain is None else {_TABLE: plain}
+
+
+def _with_pandas(value: Any) -> Any:
+    if type(value) is dict and _TABLE in value:
+        return _plain_tables().from_plain(value[_TABLE])
+    return _mapped(value, _with_pandas)
+
+
 def restore(kind: str, version: int, fields: dict[str, Any]) -> Any:
     """Build a result from what its pickle holds."""
     if version > VERSION or kind not in HOMES:
         raise InputError(f"This pickle holds a {kind!r} from a later jaxsurv. Upgrade jaxsurv.")
-    cls = class_of(kind)
+    cls, fields = class_of(kind), _with_pandas(fields)
     if hasattr(cls, "_from_stored"):
         return cls._from_stored(**fields)
     if not dataclasses.is_dataclass(cls):
@@ -111,7 +139,7 @@ def pickled(cls: type[T]) -> type[T]:
     def reduce(self: Any, protocol: int) -> Any:
         if type(self) is not cls:  # a user's subclass
             return object.__reduce_ex__(self, protocol)
-        return restore, (kind, VERSION, _fields(self))
+        return restore, (kind, VERSION, _without_pandas(_fields(self)))
 
     cls.__reduce_ex__ = reduce  # type: ignore[method-assign, assignment]
     return cls
