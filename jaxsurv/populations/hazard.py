@@ -128,6 +128,7 @@ class Hazard(Law):
         return [*self.breaks, *_switches(self._given)]
 
     def _finite(self, t: Array) -> Array:
+        """The hazard is taken to stop at a time that stands in for infinity."""
         return jnp.minimum(t, 1e24 if t.dtype == jnp.float64 else 1e12)
 
     def _given_cumulative(self, t: Array) -> Array:
@@ -180,7 +181,7 @@ class Hazard(Law):
             self._rate(jnp.where(t < 0, 1.0, self._finite(t))),
             self.log_survival(t, shift),
         )
-        none = (t < 0) | (rate == 0) | (log_s == -jnp.inf)
+        none = (t < 0) | (t > self._finite(t)) | (rate == 0) | (log_s == -jnp.inf)
         return jnp.where(none, -jnp.inf, log(jnp.where(none, 1.0, rate)) + shift + log_s)
 
     def inverse_hazard(self, cumulative: Array, shift: ArrayLike = 0.0) -> Array:

@@ -48,20 +48,21 @@ def _search(
         short = value < target
         low, high = jnp.where(short, t, old.low), jnp.where(short, old.high, t)
         step = jnp.log(target / value) * value / (t * rate)
-        step = jnp.where(jnp.isfinite(step) & (rate > 0), step, jnp.where(short, 3.0, -jnp.inf))
+        step = jnp.where(jnp.isfinite(step) & (rate > 0), step, jnp.where(short, jnp.inf, -jnp.inf))
         close = (jnp.abs(step) < eps**0.6) & (jnp.abs(value - target) < eps**0.4 * target)
-        # A time that is still falling after many steps is tiny, and longer steps reach it in time.
-        falling = (count > _TRUSTED_STEPS) & (low == 0)
-        following = t * jnp.exp(jnp.clip(step, jnp.where(falling, jnp.log(eps), -8.0), 3.0))
+        # Steps are short until the time is known to be tiny or huge. Then a cumulative hazard that
+        # has levelled off sends it to infinity at once.
+        falling, rising = (count > _TRUSTED_STEPS) & (low == 0), (low > far) & (high == jnp.inf)
+        shortest, longest = jnp.where(falling, jnp.log(eps), -8.0), jnp.where(rising, jnp.inf, 3.0)
+        following = t * jnp.exp(jnp.clip(step, shortest, longest))
         halve = (following <= low) | (following >= high)
         halve |= (count > _TRUSTED_STEPS) & (count % 2 == 0) & (low > 0) & (high < jnp.inf)
         reach = jnp.minimum(high, 400 * low)
-        middle = jnp.where(
-            low > near**0.5, jnp.sqrt(low * reach), (low + reach) / 2
-        )  # no underflow
+        ordinary = (low > near**0.5) & (reach < near**-0.5)  # their product is a number
+        middle = jnp.where(ordinary, jnp.sqrt(low * reach), (low + reach) / 2)
         middle = jnp.where(low > 0, middle, high / 2)
-        following = jnp.where(halve & ~close, middle, following)
-        following = jnp.where(low > far, jnp.inf, jnp.where(high < near, 0.0, following))
+        following = jnp.where(halve & ~close & ~rising, middle, following)
+        following = jnp.where(high < near, 0.0, following)
         following = jnp.where(jnp.isnan(value + target), jnp.nan, following)
         done = close | (high < low * (1 + 8 * eps)) | ~((following > 0) & (following < jnp.inf))
         new = _Search(following, low, high, done)

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -12,7 +13,7 @@ from jaxsurv.core.numerics.special import as_float, log
 from jaxsurv.core.parametric.family import as_family, to_clock
 from jaxsurv.core.parametric.prediction import draw, finite_clock
 from jaxsurv.errors import InputError
-from jaxsurv.populations.settings import by_subject
+from jaxsurv.populations.settings import by_subject, is_known
 
 
 def standard_exponential(key: Array, n: int) -> Array:
@@ -78,8 +79,20 @@ class Law:
         return jnp.exp(self.log_survival(t))
 
     def quantile(self, probability: ArrayLike) -> Array:
-        """The time by which that share has died."""
-        return self.inverse_hazard(-jnp.log1p(-as_float(probability)))
+        """The time by which that share has died.
+
+        It has the precision of ``probability``. But a plain number whose quantile would underflow
+        or overflow in JAX's default float32 gives a NumPy float64.
+        """
+        time = self.inverse_hazard(-jnp.log1p(-as_float(probability)))
+        if time.dtype == np.float64 or not is_known(time):
+            return time
+        shares, lost = np.asarray(probability, float), np.isin(time, (0, np.inf))
+        if not np.any(lost & (shares > 0) & (shares < 1)):
+            return time
+        with jax.enable_x64(True):
+            exact = np.asarray(self.inverse_hazard(-jnp.log1p(-shares)))
+        return exact[()] if np.any(lost & ~np.isin(exact, (0, np.inf))) else time  # type: ignore[no-any-return]
 
 
 def require_law(name: str, value: Any) -> None:

@@ -39,15 +39,22 @@ def clock_at(family: Family, log_s: Array, eta: Array, *parameters: Array) -> Ar
     given = (log_s, eta, *parameters)
     still = lax.stop_gradient(given)
     dtype = jnp.result_type(log_s)
-    reach = 100.0 if dtype == jnp.float64 else 40.0
+    # Nearly every root lies within `near` of 0. Past `reach`, a time overflows or underflows.
+    near, reach = (100.0, 708.0) if dtype == jnp.float64 else (40.0, 87.0)
     edge = jnp.full(jnp.broadcast_shapes(*map(jnp.shape, given)), reach, dtype)
 
     def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (bracket[0] + bracket[1]) / 2
-        alive = excess(middle, *still) > 0
-        return jnp.where(alive, middle, bracket[0]), jnp.where(alive, bracket[1], middle)
+        low, high = bracket
+        # The second cut is at `near`, so a family is asked about absurd times only if it must be.
+        middle = jnp.where((low == 0) & (high == reach), near, (low + high) / 2)
+        middle = jnp.where((low == -reach) & (high == 0), -near, middle)
+        gap = excess(middle, *still)
+        # A family may overflow to NaN out there. At `near` that turns the search back, and beyond
+        # it the search goes on outward, to a time of 0 or infinity.
+        alive = jnp.where(jnp.isnan(gap), (middle > near) | (middle == -near), gap > 0)
+        return jnp.where(alive, middle, low), jnp.where(alive, high, middle)
 
-    low, u = lax.fori_loop(0, 60, halve, (-edge, edge))
+    low, u = lax.fori_loop(0, 61, halve, (-edge, edge))
     # This step has length zero, and carries the implicit derivative.
     slope = jax.jvp(lambda v: excess(v, *still), (u,), (jnp.ones_like(u),))[1]
     gap = excess(u, *given)
