@@ -14,20 +14,22 @@ from jaxsurv.core.routines import SAMPLING, drawn
 from jaxsurv.errors import InputError
 from jaxsurv.populations.accrual import Accrual
 from jaxsurv.populations.censoring import Censoring, as_design
+from jaxsurv.populations.columns import Covariates, as_rows
 from jaxsurv.populations.competing import CompetingRisks
 from jaxsurv.populations.law import Law, require_law, standard_exponential
-from jaxsurv.populations.randomisation import allocate, allocation_ratio
+from jaxsurv.populations.randomisation import allocate, allocation_ratio, stratum_codes
 from jaxsurv.populations.reporting import nan_where
 from jaxsurv.populations.settings import is_list
 from jaxsurv.populations.subjects import Subjects, followed_to_the_end
 
 
-def covariate_effect(x: ArrayLike | None, beta: Any) -> Array | float:
+def covariate_effect(x: Covariates | None, beta: Any) -> Array | float:
     """x beta, or 0 if there are no covariates."""
     if x is None and beta is None:
         return 0.0
     if x is None or beta is None:
         raise InputError("Give both x and beta, or neither.")
+    x, beta = as_rows(x, beta)
     x = as_float(x)
     x, beta = x.reshape(x.shape[0], -1), jnp.atleast_1d(jnp.asarray(beta, x.dtype))
     if beta.shape != x.shape[1:]:
@@ -101,17 +103,23 @@ def sample(
     truth: Law | CompetingRisks | Sequence[Any],
     censoring: Censoring | Sequence[Censoring] | None = None,
     *,
-    x: ArrayLike | None = None,
+    x: Covariates | None = None,
     beta: Any = None,
     arm: ArrayLike | None = None,
 ) -> tuple[Array, Array]:
     """Draw ``(time, event)`` for n subjects. A pure JAX function, for use in a trial.
 
-    Covariates ``x``, of shape (n, p), act through ``beta`` as they do in the family of the same
-    name, so fitting that family recovers ``beta``. ``truth`` and ``censoring`` may be lists, with
-    ``arm`` giving each subject's place in them. The lifetimes depend on the key but not on the
-    censoring: call again without ``censoring`` to get the complete ones. With a
-    ``CompetingRisks``, ``event`` is the cause's number, or 0.
+    The lifetimes depend on the key but not on the censoring: call again without ``censoring`` to
+    get the complete ones. With a ``CompetingRisks``, ``event`` is the cause's number, or 0.
+
+    Args:
+        key: A JAX random key.
+        n: The number of subjects.
+        truth, censoring: The distribution of the lifetimes, and the design. Either may be a list.
+        x: Covariates: an array of shape (n, p), a list or a dict of columns, or a table.
+        beta: Their effects, in order or in a dict by name. They act as they do in the family of
+            the truth's name, so fitting that family recovers them.
+        arm: Each subject's place in a list of truths or of designs, from 0.
 
     >>> import jaxsurv as js
     >>> time, event = js.sample(jax.random.key(1), 100, js.Weibull(2), js.FixedTime(1.5))
@@ -119,11 +127,16 @@ def sample(
     1.5
     """
     arm = None if arm is None else jnp.asarray(arm)
+    x, beta = as_rows(x, beta, n)
     for_lives, for_limits = jax.random.split(key)
     lifetime, cause = _lifetimes(for_lives, n, truth, arm, x, beta)
     entry, losses = _entries_and_losses(for_limits, n, censoring)
     if arm is not None and len(losses) == len(as_list(truth)) == 1:
         raise InputError("arm= needs a list of truths or of designs. An effect goes in x=, beta=.")
+    if 1 < len(as_list(truth)) != len(losses) > 1:
+        raise InputError(
+            f"There are {len(as_list(truth))} truths, but the design is for {len(losses)} arms."
+        )
     loss = _of_arm(losses, arm, "censoring")
     if isinstance(censoring, Accrual):
         subjects = _analysed(followed_to_the_end(entry, entry, lifetime, loss), censoring)
@@ -142,9 +155,9 @@ def recruit(
     design: Censoring | Sequence[Censoring] | None = None,
     *,
     ratio: Sequence[float] | None = None,
-    block: int | None = None,
-    strata: ArrayLike | None = None,
-    x: ArrayLike | None = None,
+    block: int | Sequence[int] | None = None,
+    strata: ArrayLike | Sequence[str] | None = None,
+    x: Covariates | None = None,
     beta: Any = None,
 ) -> Subjects:
     """Run a randomised trial of n subjects, with an arm for each truth. A pure JAX function.
@@ -157,7 +170,8 @@ def recruit(
         design: Usually an ``Accrual``. With any other, everyone enters on date 0.
         ratio: The arms' relative sizes, such as ``[1, 2]``. They are equal by default.
         block: The size of permuted blocks, in order of entry. By default each draw is independent.
-        strata: Integer labels. Each stratum has blocks of its own.
+            With a list of sizes, each block takes one of them at random.
+        strata: Each subject's label, a number or text. Each stratum has blocks of its own.
 
     >>> import jaxsurv as js
     >>> truths = [js.Exponential(0.1), js.Exponential(0.07)]
@@ -169,6 +183,7 @@ def recruit(
         raise InputError(
             "The arms share one Accrual. Give it a list for dropout, one for each arm."
         )
+    (x, beta), strata = as_rows(x, beta, n), stratum_codes(strata)
     for_lives, for_limits, for_arms = jax.random.split(key, 3)
     arms, (entry, losses) = len(as_list(truth)), _entries_and_losses(for_limits, n, design)
     if len(losses) not in (1, arms):
