@@ -1,6 +1,7 @@
 """Read a study from TOML. The file holds names and numbers only, and nothing in it is run."""
 
 import tomllib
+import warnings
 from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -50,6 +51,9 @@ class Tests(NamedTuple):
     gamma: float | None = None
     tau: float | None = None
     at: float | None = None
+    direction: str | None = (
+        None  # of one-sided tests; if it is given, coefficients' tests have it too
+    )
 
 
 class Study(NamedTuple):
@@ -86,9 +90,13 @@ def _covariate(given: Any) -> tuple[Covariate, list[float]]:
 
 def _tests(given: Any) -> Tests:
     table = checked_table(given, list(Tests._fields))
-    tests = Tests(
-        **{k: number(k, v, positive=True, zero=k in ("rho", "gamma")) for k, v in table.items()}
-    )
+    direction = table.pop("direction", None)
+    numbers = {k: number(k, v, positive=True, zero=k in ("rho", "gamma")) for k, v in table.items()}
+    tests = Tests(**numbers, direction=direction)
+    if direction is not None:
+        one_of("direction", direction, ["longer", "shorter"])
+        if tests.sides != 1:
+            raise InputError("a direction is for one-sided tests. Give sides = 1 as well.")
     if tests.sides not in (1, 2) or not tests.alpha < 1:
         raise InputError("sides must be 1 or 2, and alpha must lie between 0 and 1.")
     return tests
@@ -138,6 +146,23 @@ def _check(study: Study) -> None:
             raise InputError("With arms or a frailty, give the design's own settings, not a share.")
 
 
+def _warn_of_unused_settings(study: Study) -> None:
+    users = {"rho": "logrank", "gamma": "logrank"} | {
+        key: name for name, key in DIFFERENCES.items()
+    }
+    for key, estimator in users.items():
+        if getattr(study.tests, key) is not None and estimator not in study.estimators:
+            message = f"{key} under [tests] is not used, as {estimator!r} is not an estimator here."
+            warnings.warn(message, stacklevel=1)
+    fits = [name for name in study.estimators if name == "cox" or family_of(name)]
+    if fits and study.names() and study.tests.sides == 1 and study.tests.direction is None:
+        warnings.warn(
+            f"The tests of the coefficients in {', '.join(fits)} stay two-sided. To make them "
+            'one-sided too, give direction = "longer" or "shorter" under [tests].',
+            stacklevel=1,
+        )
+
+
 def read_study(path: Path, required: tuple[str, ...] = ("n", "estimators")) -> Study:
     """Any list of values makes a dimension of the grid."""
     try:
@@ -185,4 +210,5 @@ def read_study(path: Path, required: tuple[str, ...] = ("n", "estimators")) -> S
     running = top.get("replicates", 1000), top.get("seed", 0)
     study = Study(cells, covariates, estimators, randomisation, top.get("visits"), tests, *running)
     _check(study)
+    _warn_of_unused_settings(study)
     return study

@@ -29,21 +29,25 @@ def _covariates(study: Study, cell: StudyCell) -> dict[str, Any]:
         else stats.norm(c.settings["mean"], c.settings["sd"])
         for c in study.covariates
     }
-    given: dict[str, Any] = {"x": x, "beta": list(cell.effects), "model_x": list(x)}
+    given: dict[str, Any] = {"x": x, "beta": list(cell.effects)}
     if cell.frailty:  # its logarithm is a covariate that no model sees
         x[" frailty"] = stats.loggamma(1 / cell.frailty, loc=math.log(cell.frailty))
         given["beta"].append(1.0)
     return given if x else {}
 
 
-def _test(estimator: str, study: Study) -> dict[str, Any]:
-    """As ``simulate`` makes it: a coefficient's test is two-sided, and uses the sandwich."""
+def _test(estimator: str, study: Study, cell: StudyCell) -> dict[str, Any]:
+    """As ``simulate`` makes it. A coefficient's is by the sandwich, and two-sided by default."""
     tests = study.tests
+    sides = {"sides": int(tests.sides), "direction": tests.direction}
     if estimator == "logrank":
-        return {"sides": int(tests.sides), "rho": tests.rho, "gamma": tests.gamma}
+        return {**sides, "rho": tests.rho, "gamma": tests.gamma}
     if estimator == "restricted_mean_difference":
-        return {"sides": int(tests.sides), "test": "restricted_mean", "tau": tests.tau}
-    return {"test": estimator, "cov": "sandwich"}
+        return {**sides, "test": "restricted_mean", "tau": tests.tau}
+    model: dict[str, Any] = {"test": estimator, "cov": "sandwich"}
+    if cell.frailty:  # no model sees it
+        model["model_x"] = [covariate.name for covariate in study.covariates]
+    return model | (sides if tests.direction else {})
 
 
 def plans(study: Study, power: float | None, solve: str) -> list[tuple[dict[str, Any], Any]]:
@@ -68,7 +72,7 @@ def plans(study: Study, power: float | None, solve: str) -> list[tuple[dict[str,
             if (key := (*labels.values(), name)) not in found:
                 design = design_of(cell, study.covariates)
                 try:
-                    plan = js.power(cell.truth, design, **given, **_test(name, study))
+                    plan = js.power(cell.truth, design, **given, **_test(name, study, cell))
                 except InputError as error:  # such as a cell with no effect
                     warnings.warn(f"Left out {name} for {labels}: {error}", stacklevel=1)
                     plan, refusal = None, error

@@ -10,7 +10,7 @@ from scipy.special import ndtri
 
 import jaxsurv as js
 from jaxsurv.cli.study_file import DIFFERENCES, TESTS, Covariate, Study, StudyCell
-from jaxsurv.cli.study_trial import covariate_columns, parameters, trial
+from jaxsurv.cli.study_trial import covariate_columns, one_sided_parameters, parameters, trial
 from jaxsurv.core.parametric.family import BUILT_IN
 from jaxsurv.populations.quadrature import evaluate
 from jaxsurv.runtime.compiling import computing_in
@@ -74,14 +74,15 @@ def _true_values(estimator: str, study: Study, cell: StudyCell, design: Any) -> 
     return None
 
 
-def _target(estimator: str, name: str, truth: list[float], level: float) -> dict[str, Any]:
+def _target(estimator: str, name: str, truth: list[float], study: Study) -> dict[str, Any]:
     """The arguments of ``Results.summary``."""
-    output = f"{estimator}.{name}"
+    output, level = f"{estimator}.{name}", 1 - study.tests.alpha
     if estimator in TESTS:
         return {"p_value": output, "level": level}
     target = {"estimate": output, "truth": truth, "level": level}
     target |= {} if estimator == "kaplan_meier" else {"se": f"se.{output}"}
-    return target | ({"p_value": f"p.{output}"} if estimator in DIFFERENCES else {})
+    has_p_value = estimator in DIFFERENCES or name in one_sided_parameters(estimator, study)
+    return target | ({"p_value": f"p.{output}"} if has_p_value else {})
 
 
 def run_study(study: Study, summary_only: bool, **running: Any) -> tuple[Any, pd.DataFrame]:
@@ -102,7 +103,7 @@ def run_study(study: Study, summary_only: bool, **running: Any) -> tuple[Any, pd
             known = [_true_values(estimator, study, cell, design) for cell, design in pairs]
         for j, name in enumerate(parameters(estimator, study.names())):
             truth = [np.nan if values is None else float(values[j]) for values in known]
-            targets[estimator, name] = _target(estimator, name, truth, 1 - study.tests.alpha)
+            targets[estimator, name] = _target(estimator, name, truth, study)
 
     kept = list(targets.values()) if summary_only else False
     results = js.simulate(

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 import jaxsurv as js
 from jaxsurv.cli.study_file import DIFFERENCES, TESTS, Covariate, Study, family_of
+from jaxsurv.theory.directions import side_of
 
 
 def covariate_columns(covariates: list[Covariate], uniform: Any, inverse: Any) -> list[Any]:
@@ -62,12 +63,21 @@ def _test(estimator: str, study: Study, time: Any, event: Any, x: Any) -> Any:
     if estimator == "likelihood_ratio":
         fit = js.core.cox(time, event, x)
         p = test(fit, js.core.cox(time, event, x, fixed={"x0": 0})).p_value
-        return None, p if tests.sides == 2 else jnp.where(fit.params[0] < 0, p / 2, 1 - p / 2)
+        as_asked = fit.params[0] > 0 if tests.direction == "shorter" else fit.params[0] < 0
+        return None, p if tests.sides == 2 else jnp.where(as_asked, p / 2, 1 - p / 2)
     options = {"rho": tests.rho, "gamma": tests.gamma} if estimator == "logrank" else {}
     if estimator in DIFFERENCES:
         options = {DIFFERENCES[estimator]: getattr(tests, DIFFERENCES[estimator])}
     result = test(time, event, x[:, 0], **options)
-    return result, result.p_value if tests.sides == 2 else result.p_longer
+    if tests.sides == 2:
+        return result, result.p_value
+    return result, result.p_shorter if tests.direction == "shorter" else result.p_longer
+
+
+def one_sided_parameters(estimator: str, study: Study) -> list[str]:
+    """The coefficients of a fit that have a one-sided Wald test."""
+    is_fit = estimator == "cox" or family_of(estimator) is not None
+    return study.names() if is_fit and study.tests.direction else []
 
 
 def trial(
@@ -99,4 +109,9 @@ def trial(
                 fit = js.core.fit(time, event, x, family=estimator, upper=upper)
             outputs[estimator] = dict(zip(names, fit.params, strict=True))
             outputs[f"se.{estimator}"] = dict(zip(names, fit.se_sandwich, strict=True))
+            for name in one_sided_parameters(estimator, study):
+                k, model = names.index(name), family_of(estimator) or "cox"
+                side = side_of(study.tests.direction, 1, model, study.names(), k) or 0
+                z = side * fit.params[k] / fit.se_sandwich[k]
+                outputs.setdefault(f"p.{estimator}", {})[name] = jax.scipy.special.ndtr(-z)
     return outputs
