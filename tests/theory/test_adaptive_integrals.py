@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import integrate, special, stats
+from scipy import integrate, linalg, special, stats
 
 import jaxsurv as js
 from tests.support import close
@@ -67,18 +67,32 @@ def test_the_limit_of_a_rate(name):
     close(again.survival(24)["true_value"], [survival(24)], 1e-7)
 
 
-def restricted_mean_drift(survivals):
-    """With no censoring before tau, the estimate is a difference in means of min(T, tau)."""
-    means = [area(survival) for survival in survivals]
-    squares = [area(lambda t, survival=survival: 2 * t * survival(t)) for survival in survivals]
-    return (means[1] - means[0]) / np.sqrt(2 * np.sum(squares - np.square(means)))
+def restricted_mean_law(survivals):
+    """z's drift and its deviation, by the delta method, for two arms that are drawn at random.
+
+    With no censoring before tau, z compares the means of min(T, tau) by their own variances.
+    """
+
+    def drift(totals):
+        share, first, second = totals.reshape(2, 3).T
+        means = first / share
+        return (means[1] - means[0]) / np.sqrt(np.sum((second / share - means**2) / share))
+
+    moments = [
+        [0.5, *(area(lambda t, k=k, s=s: k * t ** (k - 1) * s(t)) / 2 for k in (1, 2, 3, 4))]
+        for s in survivals
+    ]
+    totals = np.ravel([own[:3] for own in moments])
+    products = linalg.block_diag(*(linalg.hankel(own[:3], own[2:]) for own in moments))
+    slopes = np.array([drift(totals + 1e-20j * step).imag / 1e-20 for step in np.eye(6)])
+    return drift(totals), np.sqrt(slopes @ (products - np.outer(totals, totals)) @ slopes)
 
 
 def test_the_power_and_the_events_with_a_peak():
     truths = [js.Hazard(peaked, {"height": height}) for height in (10.0, 6.0)]
     survivals = [after_peak, lambda t: after_peak(t, 6.0)]
     plan = js.power(truths, js.FixedTime(24), n=400, test="restricted_mean", tau=24)
-    close(plan._law.drift, restricted_mean_drift(survivals), 1e-7)
+    close(plan._law[:2], restricted_mean_law(survivals), 1e-7)
     events = [200 * (2 - survivals[0](t) - survivals[1](t)) for t in (10.02, 24)]
     close(plan.expected_events([10.02, 24])["events"], events, 1e-7)
 
@@ -117,9 +131,11 @@ def test_under_jit_a_grid_that_is_too_coarse_warns():
 def test_restricted_means_up_to_the_very_end_of_follow_up():
     truths = [js.Exponential(0.05), js.Exponential(0.035)]
     plan = js.power(truths, js.FixedTime(24), n=400, test="restricted_mean", tau=24)
-    close(plan.power, 0.752, 0, 5e-4)
     survivals = [lambda t: np.exp(-0.05 * t), lambda t: np.exp(-0.035 * t)]
-    close(plan._law.drift, restricted_mean_drift(survivals), 1e-9)
+    drift, deviation = restricted_mean_law(survivals)
+    beyond = np.array([20 * drift, -20 * drift]) - stats.norm.ppf(0.975)
+    close(stats.norm.cdf(beyond).sum(), 0.752, 0, 5e-4)  # the usual formula, with a deviation of 1
+    close(plan.power, stats.norm.cdf(beyond / deviation).sum(), 1e-8)
     with pytest.raises(js.InputError, match="not followed past tau"):
         js.power(truths, js.FixedTime(24), n=400, test="restricted_mean", tau=24.01)
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxsurv as js
 from tests.support import close
@@ -21,7 +22,8 @@ def test_non_inferiority_of_a_harmful_drug():
     design = js.Accrual(12, events=600)
     given = {"n": 800, "test": "cox", "null": np.log(1.3), **ONE_SIDED}
     plan = js.power(HARM, design, **given, direction="longer")
-    close(plan.power, 3.3e-6, 0.02)
+    # Schoenfeld's formula gives 3.3e-6. It takes z's deviation to be 1, which matters so far out.
+    close(stats.norm.ppf(plan.power), stats.norm.ppf(3.3e-6), 0.01)
     assert "for longer life" in repr(plan)
     assert js.power(HARM, design, **given, direction="less").power == plan.power
     with pytest.warns(UserWarning, match="power to show harm") as caught:
