@@ -48,6 +48,7 @@ class CellCollector:
         labels: dict[str, Any],
         columns: Sequence[str],
         targets: Sequence[Mapping[str, Target]] | None,
+        values: Mapping[str, Any] | None = None,
     ) -> None:
         self.labels, self.count = labels, 0
         self.moments = {name: Moments() for name in columns}
@@ -55,7 +56,7 @@ class CellCollector:
         self.tallies = [
             (method, methods[method], tally)
             for methods in targets or ()
-            for method, tally in tallies(methods, index, labels).items()
+            for method, tally in tallies(methods, index, values or labels).items()
         ]
         self.kept: dict[int, dict[str, np.ndarray]] | None = {} if targets is None else None
         self.curves: dict[str, dict[str, np.ndarray]] = {}

@@ -36,6 +36,15 @@ def _has_estimator(equation: Any) -> bool:
     return equation.primitive is routine_call or any(map(_has_estimator, inner))
 
 
+def _minds_its_own_nans(jit: Any) -> bool:
+    """Whether it is a jit of one of JAX's functions, or of an estimator that ``grad`` has opened.
+
+    An estimator compares with NaN on purpose, as for a parameter that is not fixed.
+    """
+    source = jit.params["jaxpr"].jaxpr.debug_info.func_src_info
+    return is_from_jax(jit) or "/jaxsurv/core/" in source.replace("\\", "/")
+
+
 def _can_fail(equation: Any) -> bool:
     if equation.primitive is routine_call:
         return hasattr(equation.params["site"].call.template.outputs, "_failure")
@@ -71,7 +80,8 @@ def diagnosed(program: Any, outputs: Any) -> Diagnosed:
         adds = equation.primitive.name == "reduce_sum" or equation.params.get("name") in _SUMMARIES
         if summarised or adds or _has_estimator(equation):
             summaries.update(equation.outvars)
-        looks = summarised and comparisons.hides_nan(equation) and not any(map(is_from_jax, within))
+        looks = summarised and comparisons.hides_nan(equation)
+        looks = looks and not any(map(_minds_its_own_nans, within))
         if equation.outvars and (looks or not suspects.isdisjoint(reads)):
             steps.append((equation, looks))
             suspects.update(equation.outvars)

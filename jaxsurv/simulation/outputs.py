@@ -31,6 +31,23 @@ class Curve(NamedTuple):
     truth: Any
 
 
+def _is_fit(value: Any) -> bool:
+    return isinstance(value, tuple) and hasattr(value, "params") and hasattr(value, "converged")
+
+
+def _method_of(fit: Any) -> dict[str, Array]:
+    """A whole fit as a method's outputs. With one parameter they are numbers, and else arrays.
+
+    Its ``se`` is the sandwich's, which is right even if the fit had clusters or sampling weights.
+    """
+    outputs = {"estimate": fit.params}
+    if hasattr(fit, "se_model"):
+        outputs |= {"se": fit.se_sandwich, "se_model": fit.se_model}
+    if fit.params.shape == (1,):
+        outputs = {name: values[0] for name, values in outputs.items()}
+    return outputs | {"converged": fit.converged}
+
+
 def _flatten(name: str, value: Any, own: dict[str, Array], common: dict[str, Array]) -> None:
     if isinstance(value, Curve):
         times, estimate, truth = (jnp.asarray(part, float) for part in value)
@@ -42,6 +59,8 @@ def _flatten(name: str, value: Any, own: dict[str, Array], common: dict[str, Arr
     elif isinstance(value, tuple) and (hasattr(value, "p_value") or hasattr(value, "failures")):
         parts = [k for k in ("estimate", "se", "p_value", "failures") if hasattr(value, k)]
         _flatten(name, {part: getattr(value, part) for part in parts}, own, common)
+    elif _is_fit(value):
+        _flatten(name, _method_of(value), own, common)
     elif isinstance(value, Mapping):
         for key, item in value.items():
             _flatten(f"{name}.{key}" if name else str(key), item, own, common)
@@ -62,6 +81,8 @@ def _flatten(name: str, value: Any, own: dict[str, Array], common: dict[str, Arr
 
 def split_outputs(outputs: Any) -> tuple[dict[str, Array], dict[str, Array]]:
     """A trial's return value as arrays of each replicate, and arrays common to the cell."""
+    if _is_fit(outputs):
+        outputs = _method_of(outputs)
     if not isinstance(outputs, Mapping) or not outputs:
         raise InputError('The trial must return a dict, such as {"estimate": ..., "se": ...}.')
     own: dict[str, Array] = {}

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxsurv.simulation.failures import succeeded
 from jaxsurv.simulation.moments import Moments, VarianceRatio
-from jaxsurv.simulation.targets import Target
+from jaxsurv.simulation.targets import Target, truth_in_cell
 
 Columns = Mapping[str, np.ndarray]
 
@@ -51,6 +51,8 @@ class Tally:
         self._target, self._labels, self._reference = target, labels, reference
         by_cell = not isinstance(target.truth, str) and np.ndim(target.truth) == 1
         self._truth = np.asarray(target.truth)[cell] if by_cell else target.truth
+        if callable(target.truth):
+            self._truth = truth_in_cell(target.truth, labels)
         self._series: dict[str, Moments] = {}
         self._ratios: dict[str, VarianceRatio] = {}
         self._replicates = self._failures = 0
@@ -141,7 +143,7 @@ class Tally:
 def tallies(
     methods: Mapping[str, Target], cell: int, labels: Mapping[str, Any]
 ) -> dict[str, Tally]:
-    """A tally for each method."""
+    """A tally for each method. ``labels`` are the cell's values, or text that stands for them."""
     return {
         method: Tally(target, cell, labels, methods[target.reference] if target.reference else None)
         for method, target in methods.items()

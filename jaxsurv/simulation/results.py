@@ -77,9 +77,11 @@ class Results:
 
         Args:
             estimate, se, p_value: Names of outputs. If ``estimate`` is not given, the outputs
-                called "estimate", "se" and "p_value" are used where they exist.
-            truth: A number, one number per cell, or the name of a grid column or an output.
-                For methods with different aims, a dict of those by method.
+                called "estimate", "se" and "p_value" are used where they exist. For a fit that was
+                returned whole, "estimate[1]" is its second parameter, and gets "se[1]".
+            truth: A number, one number per cell, the name of a grid column or an output, or a
+                function of the grid's values, such as ``lambda hr: np.log(hr)``. For methods with
+                different aims, a dict of those by method.
             interval: The names of its two ends. The default is estimate +- z se.
             level: Of the interval. A test's size is 1 - level.
             null: Without a p-value, power is the share of intervals that exclude this.
@@ -110,7 +112,8 @@ class Results:
         for i, stop in enumerate(np.cumsum(counts)):
             labels = {name: cells[name].iloc[i] for name in cells}
             columns = {name: values[stop - counts[i] : stop] for name, values in arrays.items()}
-            for method, tally in tallies(methods, i, labels).items():
+            values = self._traced[i][0].values if self._traced else labels
+            for method, tally in tallies(methods, i, values).items():
                 yield {**labels, **method_column(method)}, tally, columns
 
     def _intervals(self, target: Target) -> Iterator[tuple[dict[str, Any], dict[str, np.ndarray]]]:
