@@ -151,7 +151,7 @@ def simulate(
 
     collectors, queues = [], []
     for i, (cell, program) in enumerate(zip(cells, programs, strict=True)):
-        collectors.append(CellCollector(i, cell.labels, program.columns, targets))
+        collectors.append(CellCollector(i, cell.labels, program.columns, targets, cell.values))
         done = []
         for start, stop, stored in folder.units(cell.name, replicates) if folder else ():
             collectors[i].add(start, stop, stored)
