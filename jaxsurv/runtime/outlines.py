@@ -15,7 +15,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxsurv import lanes
-from jaxsurv.core.routines import outliner
+from jaxsurv.core.routines import outliner, unless
 from jaxsurv.runtime.templates import Call, ClosesOverTracer, call_of
 
 routine_call = Primitive("routine_call")
@@ -71,7 +71,21 @@ def _differentiated(primals: Any, tangents: Any, site: Site) -> Any:
         given = dict(zip(moving, values, strict=True))
         return _inlined(*(given.get(k, value) for k, value in enumerate(primals)), site=site)
 
-    return jax.jvp(varied, [primals[k] for k in moving], [tangents[k] for k in moving])
+    values, changes = [primals[k] for k in moving], [tangents[k] for k in moving]
+    if not hasattr(site.call.template.outputs, "_failure"):
+        return jax.jvp(varied, values, changes)
+    # A failed fit is a constant NaN, whose derivative of 0 would pass for a result. So it is made
+    # NaN on the way in, for the reverse mode, and on the way out, for the forward mode.
+    results, linear = jax.linearize(varied, *values)
+    code, meanings = site.call.unflatten(results)._failure()
+    estimator, factor = site.call.template.name.split(".")[-2], jax.numpy.ones(())
+    for value in filter(None, meanings):
+        factor = unless((code == value).any(), f"{estimator}: {meanings[value]}", factor)
+
+    def marked(change: Any) -> Any:
+        return change if change.dtype == jax.dtypes.float0 else change * factor.astype(change.dtype)
+
+    return results, [marked(change) for change in linear(*map(marked, changes))]
 
 
 routine_call.def_impl(_inlined)
