@@ -166,7 +166,8 @@ class Hazard(Law):
                 outcome = run_unpadded(method, arguments, {}, code)
         else:
             outcome = method(self, question, option)
-        value = jnp.asarray(outcome.value, question.dtype)
+        with np.errstate(over="ignore"):  # in float32, a huge cumulative hazard is infinite
+            value = jnp.asarray(outcome.value, question.dtype)
         value = nan_where(outcome.negative, _NEGATIVE, value, under_jit=True)
         if self.cumulative:
             return value

@@ -92,7 +92,7 @@ class Law:
             return time
         with jax.enable_x64(True):
             exact = np.asarray(self.inverse_hazard(-jnp.log1p(-shares)))
-        return exact[()] if np.any(lost & ~np.isin(exact, (0, np.inf))) else time  # type: ignore[no-any-return]
+        return exact[()] if np.any(lost & ~np.isin(exact, (0, np.inf))) else time  # type: ignore[return-value]
 
 
 def require_law(name: str, value: Any) -> None:

@@ -1,47 +1,103 @@
 """Derivatives for loops that stop when they are done, which JAX cannot run backward."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxsurv.core.numerics.linalg import EXACT
+
 State = TypeVar("State")
-Counted = tuple[Array, Any]  # the number of a turn, and the state at its start
+Flat = Callable[..., list[Array]]  # a function from arrays to a list of arrays
 _TURNS_IN_A_BLOCK = 64
+_FEW_INPUTS = 16  # up to so many, a pass forward for each is cheaper than a pass backward
 
 
-def _opened(function: Callable[[State], State], example: State) -> tuple[Any, list[Array]]:
-    """The function with all that it closes over as a second argument, and the values of that.
+def _opened(function: Callable[[State], State], example: State) -> tuple[Flat, list[Array]]:
+    """The function on flat arrays, of which the first are all that it closes over; and those.
 
     A rule for derivatives sees only its arguments, so nothing may stay in a closure.
     """
     traced = jax.make_jaxpr(function)(example)
-    jaxpr, tree = traced.jaxpr, jax.tree.structure(example)
+    jaxpr, count = traced.jaxpr, len(traced.consts)
 
-    def opened(state: State, captured: list[Array]) -> Any:
-        leaves = jax.core.eval_jaxpr(jaxpr, captured, *jax.tree.leaves(state))
-        return jax.tree.unflatten(tree, leaves)
+    def opened(*arrays: Array) -> list[Array]:
+        return jax.core.eval_jaxpr(jaxpr, arrays[:count], *arrays[count:])
 
     return opened, list(traced.consts)
 
 
-def _with_stand_in(function: Callable[..., Any], stand_in: Callable[..., Any]) -> Any:
-    """``function``, whose derivatives are those of ``stand_in``, which has the same value."""
+def _moving(changes: Sequence[Array | SymbolicZero]) -> list[int]:
+    return [k for k, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
 
-    def derivative(primals: Any, tangents: Any) -> Any:
-        values, tree = jax.tree.flatten(primals)
-        changes = jax.tree.leaves(tangents)
-        moving = [k for k, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
 
-        def of_moving(*varied: Array) -> Any:
-            replaced = dict(zip(moving, varied, strict=True))
-            leaves = [replaced.get(k, value) for k, value in enumerate(values)]
-            return stand_in(*jax.tree.unflatten(tree, leaves))
+def _of_some(function: Flat, values: Sequence[Array], moving: list[int]) -> Flat:
+    """The function of the arguments in those places, with the rest held at their values."""
 
-        return jax.jvp(of_moving, [values[k] for k in moving], [changes[k] for k in moving])
+    def restricted(*varied: Array) -> list[Array]:
+        replaced = dict(zip(moving, varied, strict=True))
+        return function(*(replaced.get(k, value) for k, value in enumerate(values)))
+
+    return restricted
+
+
+def _jvp(
+    function: Flat, values: Sequence[Array], changes: Sequence[Array]
+) -> tuple[list[Array], list[Array]]:
+    moving = _moving(changes)
+    restricted = _of_some(function, values, moving)
+    return jax.jvp(restricted, [values[k] for k in moving], [changes[k] for k in moving])
+
+
+def _is_float(value: Array) -> bool:
+    return jnp.issubdtype(value.dtype, jnp.floating)
+
+
+def _with_jacobians(function: Flat, moving: list[int]) -> Flat:
+    """Its results, followed by each float result's Jacobian in each of those arguments."""
+
+    def extended(*values: Array) -> list[Array]:
+        def floats_and_all(varied: list[Array]) -> tuple[list[Array], list[Array]]:
+            results = _of_some(function, values, moving)(*varied)
+            return list(filter(_is_float, results)), results
+
+        jacobians, results = jax.jacfwd(floats_and_all, has_aux=True)([values[k] for k in moving])
+        return [*results, *jax.tree.leaves(jacobians)]
+
+    return extended
+
+
+def _reversible(function: Flat, stand_in: Flat) -> Flat:
+    """A function that has only forward derivatives, given both kinds to any order.
+
+    With few inputs its whole Jacobian is found forward, and a product with that can be reversed.
+    With many, the derivative is that of ``stand_in``, which has the same value and can be reversed.
+    """
+
+    def derivative(
+        values: Sequence[Array], changes: Sequence[Array]
+    ) -> tuple[list[Array], list[Array]]:
+        moving = _moving(changes)
+        if sum(jnp.size(values[k]) for k in moving) > _FEW_INPUTS:
+            return _jvp(stand_in, values, changes)
+        extended = _reversible(_with_jacobians(function, moving), _with_jacobians(stand_in, moving))
+        remaining = list(extended(*values))
+        results = [remaining.pop(0) for _ in jax.eval_shape(function, *values)]
+
+        def change_in(result: Array) -> Array:
+            if not _is_float(result):
+                return np.zeros(result.shape, jax.dtypes.float0)  # type: ignore[return-value]
+            total = jnp.zeros_like(result)
+            for change in (changes[k] for k in moving):
+                jacobian, change = remaining.pop(0), change.astype(result.dtype)
+                total += jnp.tensordot(jacobian, change, change.ndim, precision=EXACT)
+            return total
+
+        return results, [change_in(result) for result in results]
 
     differentiable = jax.custom_jvp(function)
     differentiable.defjvp(derivative, symbolic_zeros=True)
@@ -51,7 +107,9 @@ def _with_stand_in(function: Callable[..., Any], stand_in: Callable[..., Any]) -
 def with_derivative_from(step: Callable[[Array], Array], value: Array) -> Array:
     """``step(value)``, for a step that changes only the derivative. It runs only for that."""
     opened, captured = _opened(step, value)
-    return _with_stand_in(lambda same, _: same, opened)(value, captured)  # type: ignore[no-any-return]
+    unchanged = jax.custom_jvp(lambda *arrays: [arrays[-1]])
+    unchanged.defjvp(lambda values, changes: _jvp(opened, values, changes), symbolic_zeros=True)
+    return unchanged(*captured, value)[0]
 
 
 def bounded_loop(
@@ -62,8 +120,8 @@ def bounded_loop(
 ) -> State:
     """Apply ``advance`` while the state is ``unfinished``, at most ``most_turns`` times.
 
-    The value comes from an ordinary while loop, which costs only the turns that it takes. A
-    derivative comes from scans that skip the spare turns.
+    It is an ordinary while loop, which costs only the turns that it takes. Only a derivative in
+    many inputs needs the bound: that comes from scans which skip the spare turns.
 
     Args:
         unfinished: Gives one true or false. It must read nothing but the state.
@@ -72,25 +130,30 @@ def bounded_loop(
         first: The state to start from, a pytree of arrays.
         most_turns: The bound, a multiple of 64.
     """
-    start = jnp.int32(0), first
-    turn, captured = _opened(lambda counted: (counted[0] + 1, advance(*counted)), start)
+    start, tree = jax.tree.flatten((jnp.int32(0), first))
+    turn, captured = _opened(
+        lambda counted: (counted[0] + 1, advance(*counted)), jax.tree.unflatten(tree, start)
+    )
+    split = len(captured)
 
-    def going(counted: Counted) -> Array:
-        return (counted[0] < most_turns) & unfinished(counted[1])
+    def going(leaves: list[Array]) -> Array:
+        count, state = jax.tree.unflatten(tree, leaves)
+        return (count < most_turns) & unfinished(state)  # type: ignore[no-any-return]
 
-    def by_while(counted: Counted, captured: list[Array]) -> Counted:
-        return lax.while_loop(going, lambda counted: turn(counted, captured), counted)
+    def by_while(*arrays: Array) -> list[Array]:
+        return lax.while_loop(going, lambda now: turn(*arrays[:split], *now), [*arrays[split:]])
 
-    def repeated(step: Callable[[Counted], Counted], times: int) -> Callable[[Counted], Counted]:
+    def repeated(step: Flat, times: int) -> Flat:
         # The checkpoint keeps only each turn's state for the backward pass, not all that it made.
         @jax.checkpoint
-        def unless_finished(counted: Counted, _: None) -> tuple[Counted, None]:
-            return lax.cond(going(counted), step, lambda same: same, counted), None
+        def unless_finished(leaves: list[Array], _: None) -> tuple[list[Array], None]:
+            return lax.cond(going(leaves), step, lambda same: same, leaves), None
 
-        return lambda counted: lax.scan(unless_finished, counted, length=times)[0]
+        return lambda leaves: lax.scan(unless_finished, leaves, length=times)[0]
 
-    def by_scans(counted: Counted, captured: list[Array]) -> Counted:
-        block = repeated(lambda counted: turn(counted, captured), _TURNS_IN_A_BLOCK)
-        return repeated(block, most_turns // _TURNS_IN_A_BLOCK)(counted)
+    def by_scans(*arrays: Array) -> list[Array]:
+        block = repeated(lambda now: turn(*arrays[:split], *now), _TURNS_IN_A_BLOCK)
+        return repeated(block, most_turns // _TURNS_IN_A_BLOCK)([*arrays[split:]])
 
-    return _with_stand_in(by_while, by_scans)(start, captured)[1]  # type: ignore[no-any-return]
+    last = _reversible(by_while, by_scans)(*captured, *start)
+    return jax.tree.unflatten(tree, last)[1]  # type: ignore[no-any-return]

@@ -99,7 +99,7 @@ def lobatto_rule() -> tuple[np.ndarray, ...]:
     degree = _PANEL_NODES - 1
     highest = legendre.Legendre.basis(degree)
     inner = highest.deriv().roots()
-    inner -= highest.deriv()(inner) / highest.deriv(2)(inner)  # polish the last digits
+    inner = inner - highest.deriv()(inner) / highest.deriv(2)(inner)  # polish the last digits
     nodes = np.concatenate([[-1.0], inner, [1.0]])
     weights = 1 / (degree * (degree + 1) * highest(nodes) ** 2)
     null = weights * highest(nodes) / highest(0.0)  # scaled to be the size of the weights
@@ -290,8 +290,10 @@ def integral(rate: Rate, breaks: Sequence[ArrayLike], time: Array, shift: ArrayL
     least_shift = lax.stop_gradient(jnp.min(jnp.asarray(shift, time.dtype), initial=jnp.inf))
     certain_death = _precision(time.dtype).certain_death * jnp.exp(-least_shift)
 
+    still = lax.stop_gradient(root)  # a derivative in the time alone need not go through the walk
+
     def note(panel: _Panel, noted: tuple[Array, ...]) -> tuple[Array, ...]:
-        ahead = (panel.start < root) & (panel.before >= 0)
+        ahead = (panel.start < still) & (panel.before >= 0)
         return tuple(jnp.where(ahead, new, old) for new, old in zip(panel, noted, strict=True))
 
     last_root = _largest_for_each(root, subjects)
@@ -324,8 +326,10 @@ def inverse(
     last_time = lax.stop_gradient(jnp.minimum(until, _precision(dtype).never)).astype(dtype)
     last_root = jnp.broadcast_to(_root(last_time), subjects)
 
+    still = lax.stop_gradient(target)
+
     def note(panel: _Panel, noted: tuple[Array, ...]) -> tuple[Array, ...]:
-        ahead = (panel.before < target) & (panel.before >= 0)
+        ahead = (panel.before < still) & (panel.before >= 0)
         return tuple(jnp.where(ahead, new, old) for new, old in zip(panel, noted, strict=True))
 
     walk = _walk(rate, breaks, last_root, last_total, jnp.inf, note, (jnp.zeros_like(target),) * 4)

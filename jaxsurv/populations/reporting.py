@@ -50,9 +50,9 @@ def _in_any_batch_rule(size: int, batched: list[bool], condition: Array) -> tupl
 
 
 @cache
-def _warning(message: str, category: type[Warning]) -> Callable[[], None]:
+def _warning(message: str, category: str) -> Callable[[], None]:
     """One function for each message, so that JAX knows the code that it has compiled before."""
-    return lambda: jax.debug.callback(partial(warn_the_user, message, category))
+    return lambda: jax.debug.callback(partial(warn_the_user, message, _CATEGORIES[category]))
 
 
 def _nothing() -> None:
@@ -69,7 +69,7 @@ def warn_if(
     if is_supervised():
         checkpoint_name(jnp.any(condition), f"{_WARNING}{category.__name__}: {message}")
     elif not is_known(condition):
-        lax.cond(_in_any_batch(jnp.any(condition)), _warning(message, category), _nothing)
+        lax.cond(_in_any_batch(jnp.any(condition)), _warning(message, category.__name__), _nothing)
     elif np.any(condition):
         warn_the_user(message, category)
 

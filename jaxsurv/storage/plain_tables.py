@@ -23,7 +23,8 @@ def _plain_values(values: pd.Series | pd.Index | ExtensionArray) -> Plain:
         return {"values": np.asarray(array.tz_convert(None)), "zone": dtype.tz}
     if isinstance(dtype, pd.ArrowDtype):  # its nearest kin among pandas' own types is inferred
         return {"values": array.to_numpy(object, na_value=None), "dtype": None}
-    objects = np.where(array.isna(), None, np.asarray(array.astype(object)))
+    objects = np.array(array.astype(object))
+    objects[array.isna()] = None
     return {"values": objects, "dtype": "string" if dtype.name == "string" else str(dtype)}
 
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import jax
 import numpy as np
-from jax.typing import ArrayLike
+from jax import Array
 
 from jaxsurv.core.parametric.family import Family
 from jaxsurv.errors import InputError, one_of
@@ -66,13 +66,13 @@ def side_of(
     return longer * _SIGNS[direction]
 
 
-def oriented(drift: ArrayLike, side: int | None) -> ArrayLike:
+def oriented(drift: Array | float, side: int | None) -> Array | float:
     """The drift of z, made positive on the side where the test rejects."""
-    return abs(drift) if side is None else side * drift  # type: ignore[arg-type, return-value]
+    return abs(drift) if side is None else side * drift
 
 
 def warn_of_a_harmful_guess(
-    drift: ArrayLike, test: str | Family, covariates: Sequence[str], index: int
+    drift: Array | float, test: str | Family, covariates: Sequence[str], index: int
 ) -> None:
     """Warn if a Wald test that was left to face the true effect has turned to shorter life."""
     if longer := _side_of_longer_life(test, covariates, index):

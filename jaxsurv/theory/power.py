@@ -240,7 +240,8 @@ def power(
         _check(found, settled(other, CHECK)[0], setting, tau)
         law = law._replace(drift=float(law.drift), spread=float(law.spread))
     else:
-        warn_if_traced_badly(*found[3], found[0] + found[1])
+        unending, unaccounted = found[3]
+        warn_if_traced_badly(unending, unaccounted, found[0] + found[1])
     if sides == 1 and side is None:
         warn_of_a_harmful_guess(found[0], test, names, given["index"])
     n = law.subjects(power) if n is None else n

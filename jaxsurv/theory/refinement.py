@@ -11,7 +11,6 @@ from typing import TypeVar
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 from numpy.polynomial import legendre
 
 from jaxsurv.core.numerics.linalg import matmul
@@ -50,7 +49,7 @@ def _panel_errors(
         at_risk, leaving = at_risk * staying[None, :], leaving * staying[None, :count] + lost
     leaving = jnp.where(nodes[None, :] < last, leaving * (half * since).reshape(1, -1), 0.0)
 
-    sums = matmul(leaving.reshape(len(shift), -1, len(NODES)), _RULES.astype(dtype))
+    sums = matmul(leaving.reshape(len(shift), -1, len(NODES)), jnp.asarray(_RULES, dtype))
     exact = at_risk[:, count:-1] - at_risk[:, count + 1 :]
     # The first term alone could vanish by symmetry, in a panel that is far from resolved.
     return jnp.abs(sums[..., 0] - exact) + 1e-3 * (jnp.abs(sums[..., 1]) + jnp.abs(sums[..., 2]))
@@ -80,7 +79,7 @@ def refined(setting: Setting, edges: Array, origin: Array) -> Array:
 
 
 def until_settled(
-    attempt: Callable[[Setting], tuple[Result, ArrayLike]], setting: Setting
+    attempt: Callable[[Setting], tuple[Result, Array | float]], setting: Setting
 ) -> tuple[Result, Setting]:
     """Repeat a computation with more and more panels, while its grid misses some of the subjects.
 
@@ -94,7 +93,7 @@ def until_settled(
     result, missed = attempt(setting)
     cells_in_a_panel = len(NODES) * len(setting.truths) * len(setting.x)
     for count in (64, 256, 1024):
-        if not is_known(missed) or not abs(missed) > _FINE_ENOUGH:  # type: ignore[arg-type]
+        if not is_known(missed) or not abs(missed) > _FINE_ENOUGH:
             break
         if setting.added_panels() < count and count * cells_in_a_panel <= _MOST_CELLS:
             setting, before = setting.with_added_panels(count), missed

@@ -184,6 +184,27 @@ def test_derivatives_in_parameters_closures_breaks_and_time():
 
 
 @pytest.mark.usefixtures("x64")
+def test_a_derivative_in_each_subjects_parameter():
+    def total(rates):
+        return js.Hazard(lambda t, rate: 2 * rate * t, {"rate": rates}).quantile(0.5).sum()
+
+    rates = np.linspace(0.1, 2, 50)
+    close(jax.jit(jax.grad(total))(rates), -0.5 * np.sqrt(np.log(2) / rates) / rates, 1e-8)
+
+
+def test_a_derivative_of_draws_stays_in_lanes():
+    def trial(key):
+        def mean(rate):
+            return js.sample(key, 30, js.Hazard(lambda t: 2 * rate * t))[0].mean()
+
+        return {"elasticity": 0.3 * jax.grad(mean)(0.3) / mean(0.3)}
+
+    results = js.simulate(trial, replicates=8)
+    assert results.info["backends"] == ["lanes"]
+    close(results.replicates["elasticity"], [-0.5] * 8, 1e-8)
+
+
+@pytest.mark.usefixtures("x64")
 def test_an_unlisted_jump_has_no_derivative_in_place_of_a_wrong_one():
     def integrated(period, listed):
         breaks = [period] if listed else []
