@@ -20,7 +20,7 @@ from jaxsurv.populations.inversion import solve
 from jaxsurv.populations.law import Law
 from jaxsurv.populations.own_code import own_code
 from jaxsurv.populations.panels import Outcome
-from jaxsurv.populations.reporting import is_supervised, nan_where
+from jaxsurv.populations.reporting import is_supervised, nan_where_watched
 from jaxsurv.populations.settings import STATIC, by_subject, is_known, listed, settings
 from jaxsurv.runtime.compiling import run_unpadded
 from jaxsurv.runtime.fingerprint import edition
@@ -168,10 +168,8 @@ class Hazard(Law):
             outcome = method(self, question, option)
         with np.errstate(over="ignore"):  # in float32, a huge cumulative hazard is infinite
             value = jnp.asarray(outcome.value, question.dtype)
-        value = nan_where(outcome.negative, _NEGATIVE, value, under_jit=True)
-        if self.cumulative:
-            return value
-        return nan_where(outcome.unsettled, _UNSETTLED, value, under_jit=True)
+        failures = {_NEGATIVE: outcome.negative, _UNSETTLED: outcome.unsettled}
+        return nan_where_watched(failures, value)
 
     def log_survival(self, t: ArrayLike, shift: ArrayLike = 0.0) -> Array:
         return -self._answer(Hazard._cumulative_at, as_float(t), shift) * jnp.exp(shift)

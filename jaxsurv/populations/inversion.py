@@ -16,14 +16,6 @@ _MOST_STEPS, _TRUSTED_STEPS = 150, 10
 _NO_TIME = "the truth has no time for a cumulative hazard: a part of it is not a distribution"
 
 
-class Bracket(NamedTuple):
-    """The time lies between ``low`` and ``high``, and the search starts at ``guess``."""
-
-    low: ArrayLike = 0.0
-    high: ArrayLike = jnp.inf
-    guess: ArrayLike = 1.0
-
-
 class _Search(NamedTuple):
     time: Array
     low: Array
@@ -32,10 +24,7 @@ class _Search(NamedTuple):
 
 
 def _search(
-    cumulative: Callable[[Array], Array],
-    hazard: Callable[[Array], Array],
-    target: Array,
-    bracket: Bracket,
+    cumulative: Callable[[Array], Array], hazard: Callable[[Array], Array], target: Array
 ) -> Array:
     """Newton's method on ln H against ln t, which is a line for a Weibull, within a bracket."""
     eps, far = float(jnp.finfo(target.dtype).eps), 1e30 if target.dtype == jnp.float64 else 1e15
@@ -72,22 +61,19 @@ def _search(
         return (state[0] < _MOST_STEPS) & ~jnp.all(state[1].done)
 
     target = jnp.broadcast_to(lax.stop_gradient(target), jax.eval_shape(cumulative, target).shape)
-    low, high, guess = (lax.stop_gradient(jnp.zeros_like(target) + end) for end in bracket)
-    first = _Search(jnp.where(target == 0, 0, guess), low, high, target == 0)
+    zero = jnp.zeros_like(target)
+    first = _Search(jnp.where(target == 0, 0, zero + 1), zero, zero + jnp.inf, target == 0)
     end = lax.while_loop(unfinished, advance, (jnp.int32(0), first))[1]
     return jnp.where(end.done, end.time, jnp.nan)
 
 
-def solve(
+def with_implicit_derivative(
     cumulative: Callable[[Array], Array],
     hazard: Callable[[Array], Array],
     target: Array,
-    bracket: Bracket | None = None,
+    time: Array,
 ) -> Array:
-    """The time at which ``cumulative`` is ``target``. Its derivative is the implicit one.
-
-    It is infinite if the target is never reached, and NaN if the search meets a NaN.
-    """
+    """The ``time`` at which ``cumulative`` is ``target``, with the derivative that keeps it so."""
 
     def newton_step_of_no_length(time: Array) -> Array:
         inside = (time > 0) & (time < jnp.inf)
@@ -97,8 +83,14 @@ def solve(
         gap = jnp.where(moves, gap, 0.0)
         return time - (gap - lax.stop_gradient(gap)) / jnp.where(moves, rate, 1.0)
 
-    time = _search(cumulative, hazard, target, bracket or Bracket())
     return with_derivative_from(newton_step_of_no_length, time)
+
+
+def solve(
+    cumulative: Callable[[Array], Array], hazard: Callable[[Array], Array], target: Array
+) -> Array:
+    """The time at which ``cumulative`` is ``target``: infinite if it never is, NaN at a NaN."""
+    return with_implicit_derivative(cumulative, hazard, target, _search(cumulative, hazard, target))
 
 
 def invert(law: Law, target: Array, shift: ArrayLike) -> Array:

@@ -21,7 +21,7 @@ from jax.typing import ArrayLike, DTypeLike
 from numpy.polynomial import legendre
 
 from jaxsurv.core.numerics.linalg import EXACT
-from jaxsurv.populations.inversion import Bracket, solve
+from jaxsurv.populations.inversion import with_implicit_derivative
 from jaxsurv.populations.loops import bounded_loop
 from jaxsurv.populations.settings import is_known
 
@@ -33,6 +33,7 @@ Rate = Callable[[Array], Array]
 _WATCHED_FROM, _WATCHED_UNTIL = 0.0093, 4e9
 _MOST_PANELS, _UNHURRIED_PANELS = 4096, 1024  # rejected ones included
 _PANEL_NODES, _PARTIAL_NODES = 25, 17
+_MOST_STEPS, _TRUSTED_STEPS = 100, 10  # of the search within a panel
 
 
 class _Precision(NamedTuple):
@@ -76,7 +77,7 @@ class _Walk(NamedTuple):
     width: Array  # that panel's, unless something cuts it short
     going: Array  # someone has further to go
     total: Array  # each subject's integral so far, or one of the two marks of failure
-    noted: tuple[Array, ...]  # for each question, what it keeps of the panel that holds it
+    noted: Array  # the panel that holds each question, stacked so that XLA compiles one update
 
 
 # A subject's total is NaN after a hazard that was negative or NaN, and this if it did not settle.
@@ -188,13 +189,13 @@ def _walk(
     last_root: Array,
     last_total: ArrayLike,
     certain_death: ArrayLike,
-    note: Callable[[_Panel, tuple[Array, ...]], tuple[Array, ...]],
-    noted: tuple[Array, ...],
+    questions: tuple[int, ...],
+    is_ahead: Callable[[Array, Array], Array],
 ) -> _Walk:
     """Walk until each subject has reached its ``last_root`` or its ``last_total``, or has failed.
 
-    ``note(panel, noted)`` is shown every panel that is tried. One that is rejected is followed by
-    another with the same start.
+    ``is_ahead(root, total)`` says which of the questions, an array of that shape, lie beyond a
+    point. Each of those notes every panel that is tried, so it ends with the one that holds it.
     """
     subjects, dtype = last_root.shape, last_root.dtype
     precision, limits = _precision(dtype), jnp.finfo(dtype)
@@ -250,18 +251,20 @@ def _walk(
             verdict = jnp.max(verdict, initial=_FINISHED)
         accepted = (verdict < _HALVE) & walk.going
         next_width = jnp.where(verdict == _WIDEN, jnp.maximum(2 * width, walk.width), walk.width)
+        ahead = is_ahead(start, walk.total) & (walk.total >= 0)
+        panel = [jnp.broadcast_to(part, questions) for part in (start, end, walk.total, after)]
         return _Walk(
             edge=jnp.where(accepted, end, start),
             width=jnp.where(verdict == _HALVE, width / 2, next_width),
             going=verdict > _FINISHED,
             total=jnp.where(accepted & walking, after, walk.total),
-            noted=note(_Panel(start, end, walk.total, after), walk.noted),
+            noted=jnp.where(ahead[None], jnp.stack(panel), walk.noted),
         )
 
     zero = jnp.zeros(subjects, dtype)
     # Shared panels are much the quicker, as whatever depends on t alone is computed once.
     edge = zero if any(root.shape for root in break_roots) else jnp.zeros((), dtype)
-    first = _Walk(edge, edge + 1, edge == 0, zero, noted)
+    first = _Walk(edge, edge + 1, edge == 0, zero, jnp.zeros((4, *questions), dtype))
     return bounded_loop(lambda walk: jnp.any(walk.going), advance, first, _MOST_PANELS)
 
 
@@ -292,12 +295,10 @@ def integral(rate: Rate, breaks: Sequence[ArrayLike], time: Array, shift: ArrayL
 
     still = lax.stop_gradient(root)  # a derivative in the time alone need not go through the walk
 
-    def note(panel: _Panel, noted: tuple[Array, ...]) -> tuple[Array, ...]:
-        ahead = (panel.start < still) & (panel.before >= 0)
-        return tuple(jnp.where(ahead, new, old) for new, old in zip(panel, noted, strict=True))
-
     last_root = _largest_for_each(root, subjects)
-    walk = _walk(rate, breaks, last_root, jnp.inf, certain_death, note, (jnp.zeros_like(root),) * 4)
+    walk = _walk(
+        rate, breaks, last_root, jnp.inf, certain_death, root.shape, lambda edge, _: edge < still
+    )
     panel = _Panel(*walk.noted)
     # A time of 0 borrows another, since a hazard that is infinite there would spoil derivatives.
     end = jnp.where(root > 0, root, jnp.minimum(walk.edge, _WATCHED_FROM ** (1 / 8)))
@@ -306,6 +307,40 @@ def integral(rate: Rate, breaks: Sequence[ArrayLike], time: Array, shift: ArrayL
     overflowed = (panel.after == jnp.inf) & ~(held & (value < jnp.inf))
     value = jnp.where(root > 0, jnp.where(overflowed, jnp.inf, value), 0.0)
     return _outcome(value, (root > 0) & ~overflowed & ~(held & (value >= 0)), walk)
+
+
+def _root_in_panel(rate: Rate, panel: _Panel, target: Array, wanted: Array) -> Array:
+    """Where the integral reaches the target, by Newton's method on the logarithms of both.
+
+    That is exact for a Weibull. A step that would leave the bracket halves it instead. The root is
+    0 where it is not ``wanted``.
+    """
+    limits = jnp.finfo(target.dtype)
+    # The end is one more node, which has no weight in the integral and gives its slope.
+    nodes, weights = _gauss_rule()
+    rules = np.stack([np.append(weights, 0), np.append(0 * weights, 1)]).astype(target.dtype)
+    nodes = _as_column(np.append(nodes, 1).astype(target.dtype), target.ndim)
+
+    def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, _, (root, low, high) = state
+        hazard, stretch = _in_roots(rate, panel.start + (root - panel.start) * nodes, limits.tiny)
+        mean, slope = lax.stop_gradient(jnp.tensordot(rules, stretch * hazard, 1, precision=EXACT))
+        value = panel.before + (root - panel.start) * mean
+        low, high = jnp.where(value < target, root, low), jnp.where(value < target, high, root)
+        newton = root * jnp.exp(jnp.log(target / value) * value / (root * slope))
+        tolerance = limits.eps**0.6 / 8 * root
+        trusted = (newton > low) & (newton < high) & ((count < _TRUSTED_STEPS) | (count % 2 == 0))
+        trusted |= jnp.abs(newton - root) < tolerance
+        following = jnp.where(wanted, jnp.where(trusted, newton, (low + high) / 2), 0.0)
+        moving = jnp.max(jnp.abs(following - root) - tolerance, initial=0.0) > 0
+        return count + 1, moving, jnp.stack([following, low, high])
+
+    # The first guess is on the straight line through the logarithms at the panel's two ends.
+    share = jnp.log(target / panel.before) / jnp.log(panel.after / panel.before)
+    guess = jnp.where(share > 0, panel.start * (panel.end / panel.start) ** share, panel.end)
+    first = jnp.int32(0), jnp.bool_(True), jnp.stack([guess, panel.start, panel.end])
+    last = lax.while_loop(lambda state: (state[0] < _MOST_STEPS) & state[1], advance, first)
+    return last[2][0]  # type: ignore[no-any-return]
 
 
 def inverse(
@@ -328,23 +363,17 @@ def inverse(
 
     still = lax.stop_gradient(target)
 
-    def note(panel: _Panel, noted: tuple[Array, ...]) -> tuple[Array, ...]:
-        ahead = (panel.before < still) & (panel.before >= 0)
-        return tuple(jnp.where(ahead, new, old) for new, old in zip(panel, noted, strict=True))
-
-    walk = _walk(rate, breaks, last_root, last_total, jnp.inf, note, (jnp.zeros_like(target),) * 4)
+    walk = _walk(
+        rate, breaks, last_root, last_total, jnp.inf, target.shape, lambda _, total: total < still
+    )
     panel = _Panel(*walk.noted)
     found = sought & (panel.after >= target)
-    low, high = _time(panel.start), _time(panel.end)
-    # The first guess takes the hazard to be constant across the panel.
-    share = (target - panel.before) / (panel.after - panel.before)
-    guess = jnp.where(share > 0, low + (high - low) * share, high)
 
     def cumulative(time: Array) -> Array:
         return panel.before + _partial_integral(rate, panel.start, _root(time))
 
-    time = solve(cumulative, rate, jnp.where(found, target, 0.0), Bracket(low, high, guess))
+    time = _time(_root_in_panel(rate, lax.stop_gradient(panel), still, found))
+    time = with_implicit_derivative(cumulative, rate, target, time)
     time = jnp.where(found, time, jnp.where(target > 0, jnp.inf, jnp.maximum(target, 0.0)))
     never = (walk.edge >= last_root) & (walk.total >= 0)
-    failed = jnp.where(found, jnp.isnan(time), sought & ~never)
-    return _outcome(time, failed, walk)
+    return _outcome(time, sought & ~found & ~never, walk)

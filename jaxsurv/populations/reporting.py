@@ -3,7 +3,7 @@
 import inspect
 import traceback
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache, partial
 from pathlib import Path
 
@@ -39,24 +39,48 @@ def is_supervised() -> bool:
 
 
 @jax.custom_batching.custom_vmap
-def _in_any_batch(condition: Array) -> Array:
-    """The condition, which under ``vmap`` is one answer for the whole batch."""
-    return condition
+def _largest_in_any_batch(number: Array) -> Array:
+    """The number, which under ``vmap`` is one answer for the whole batch."""
+    return number
 
 
-@_in_any_batch.def_vmap
-def _in_any_batch_rule(size: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
-    return _in_any_batch(jnp.any(condition)), False
+@_largest_in_any_batch.def_vmap
+def _largest_in_any_batch_rule(size: int, batched: list[bool], number: Array) -> tuple[Array, bool]:
+    return _largest_in_any_batch(jnp.max(number)), False
 
 
 @cache
-def _warning(message: str, category: str) -> Callable[[], None]:
-    """One function for each message, so that JAX knows the code that it has compiled before."""
-    return lambda: jax.debug.callback(partial(warn_the_user, message, _CATEGORIES[category]))
+def _warning(messages: tuple[str, ...], category: str) -> Callable[[Array], None]:
+    """A call back with the message that is counted from the end.
+
+    There is one function for these messages, so that JAX knows code that it has compiled.
+    """
+
+    def warn(from_the_end: Array) -> None:
+        warn_the_user(messages[-int(np.asarray(from_the_end))], _CATEGORIES[category])
+
+    return partial(jax.debug.callback, warn)
 
 
-def _nothing() -> None:
+def _nothing(_: Array) -> None:
     pass
+
+
+def _warn_of_first(
+    conditions: Sequence[ArrayLike], messages: tuple[str, ...], category: type[Warning]
+) -> None:
+    """Give the first message whose condition holds anywhere."""
+    if is_known(conditions):
+        holding = (text for text, own in zip(messages, conditions, strict=True) if np.any(own))
+        if message := next(holding, None):
+            warn_the_user(message, category)
+        return
+    # One reduction serves all the conditions, as each would lengthen XLA's compiling.
+    rank = jnp.float32(0)
+    for from_the_end, condition in enumerate(reversed(conditions), 1):
+        rank = jnp.where(condition, from_the_end, rank)
+    rank = _largest_in_any_batch(jnp.max(rank, initial=0))
+    lax.cond(rank > 0, _warning(messages, category.__name__), _nothing, rank)
 
 
 def warn_if(
@@ -68,10 +92,8 @@ def warn_if(
     """
     if is_supervised():
         checkpoint_name(jnp.any(condition), f"{_WARNING}{category.__name__}: {message}")
-    elif not is_known(condition):
-        lax.cond(_in_any_batch(jnp.any(condition)), _warning(message, category.__name__), _nothing)
-    elif np.any(condition):
-        warn_the_user(message, category)
+    else:
+        _warn_of_first([condition], (message,), category)
 
 
 def _is_mark(equation: JaxprEqn) -> bool:
@@ -107,16 +129,28 @@ def give_warnings(raised: Mapping[str, ArrayLike]) -> None:
             warn_the_user(message, _CATEGORIES[category])
 
 
-def nan_where(failed: ArrayLike, reason: str, value: ArrayLike, under_jit: bool = False) -> Array:
-    """``value``, or NaN where it ``failed``, with the reason given to the user.
+def _because(reason: str) -> str:
+    return f"Some results are NaN, because {reason}."
 
-    Args:
-        failed: Where there is no right value.
-        reason: A clause that can follow "because".
-        value: The result where nothing failed.
-        under_jit: Warn even from the user's compiled code. That takes a call back to Python, which
-            keeps JAX from storing the code, so it is for failures that the user cannot foresee.
+
+def nan_where(failed: ArrayLike, reason: str, value: ArrayLike) -> Array:
+    """``value``, or NaN where it ``failed``, for a ``reason`` that can follow "because".
+
+    A study counts the reason. A plain call warns of it.
     """
-    if not is_supervised() and (under_jit or is_known(failed)):
-        warn_if(failed, f"Some results are NaN, because {reason}.")
+    if not is_supervised() and is_known(failed):
+        warn_if(failed, _because(reason))
     return unless(failed, reason, value)
+
+
+def nan_where_watched(failures: Mapping[str, ArrayLike], value: Array) -> Array:
+    """The same for each reason and its places, with a warning even from the user's compiled code.
+
+    That takes a call back to Python, which keeps JAX from storing the code. So it is for failures
+    that the user cannot foresee.
+    """
+    if not is_supervised():
+        _warn_of_first(list(failures.values()), tuple(map(_because, failures)), ConvergenceWarning)
+    for reason, failed in failures.items():
+        value = unless(failed, reason, value)
+    return value

@@ -68,7 +68,9 @@ def side_of(
 
 def oriented(drift: Array | float, side: int | None) -> Array | float:
     """The drift of z, made positive on the side where the test rejects."""
-    return abs(drift) if side is None else side * drift
+    if side is None:
+        return abs(drift)  # type: ignore[return-value]
+    return side * drift
 
 
 def warn_of_a_harmful_guess(

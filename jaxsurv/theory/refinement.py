@@ -93,7 +93,7 @@ def until_settled(
     result, missed = attempt(setting)
     cells_in_a_panel = len(NODES) * len(setting.truths) * len(setting.x)
     for count in (64, 256, 1024):
-        if not is_known(missed) or not abs(missed) > _FINE_ENOUGH:
+        if not is_known(missed) or not np.abs(missed) > _FINE_ENOUGH:
             break
         if setting.added_panels() < count and count * cells_in_a_panel <= _MOST_CELLS:
             setting, before = setting.with_added_panels(count), missed
