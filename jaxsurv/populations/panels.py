@@ -332,12 +332,13 @@ def _root_in_panel(rate: Rate, panel: _Panel, target: Array, wanted: Array) -> A
         trusted = (newton > low) & (newton < high) & ((count < _TRUSTED_STEPS) | (count % 2 == 0))
         trusted |= jnp.abs(newton - root) < tolerance
         following = jnp.where(wanted, jnp.where(trusted, newton, (low + high) / 2), 0.0)
-        moving = jnp.max(jnp.abs(following - root) - tolerance, initial=0.0) > 0
-        return count + 1, moving, jnp.stack([following, low, high])
+        settled = jnp.max(jnp.abs(following - root) - tolerance, initial=0.0) <= 0
+        return count + 1, ~settled, jnp.stack([following, low, high])
 
     # The first guess is on the straight line through the logarithms at the panel's two ends.
     share = jnp.log(target / panel.before) / jnp.log(panel.after / panel.before)
     guess = jnp.where(share > 0, panel.start * (panel.end / panel.start) ** share, panel.end)
+    guess = jnp.where(wanted, guess, 0.0)
     first = jnp.int32(0), jnp.bool_(True), jnp.stack([guess, panel.start, panel.end])
     last = lax.while_loop(lambda state: (state[0] < _MOST_STEPS) & state[1], advance, first)
     return last[2][0]  # type: ignore[no-any-return]

@@ -28,7 +28,7 @@ def study_of(folder, estimators, tests):
 
 
 @pytest.mark.parametrize(
-    "direction", ["shorter", pytest.param("longer", marks=pytest.mark.sampled(2))]
+    "direction", ["shorter", pytest.param("longer", marks=pytest.mark.thorough)]
 )
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_power_and_simulation_face_the_same_way(tmp_path, direction):

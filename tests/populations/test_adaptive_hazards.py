@@ -164,6 +164,13 @@ def test_the_ends_of_time():
 
 
 @pytest.mark.usefixtures("x64")
+def test_a_target_that_has_no_time_does_not_disturb_the_others():
+    targets = jnp.array([0.3, 0.9, 2, 0, np.inf, np.nan])
+    times = js.Hazard(lambda t: 1 / (1 + t) ** 2).inverse_hazard(targets)
+    close(times, [3 / 7, 9, np.inf, 0, np.inf, np.nan], 1e-10, nan=True)
+
+
+@pytest.mark.usefixtures("x64")
 def test_derivatives_in_parameters_closures_breaks_and_time():
     def integrated(numbers):
         height, place, change, time = numbers

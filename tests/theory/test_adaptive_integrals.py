@@ -56,7 +56,7 @@ TRUTHS = {
 
 @pytest.mark.parametrize(
     "name",
-    [*list(TRUTHS)[:2], *(pytest.param(k, marks=pytest.mark.sampled(4)) for k in [*TRUTHS][2:])],
+    [*list(TRUTHS)[:2], *(pytest.param(k, marks=pytest.mark.thorough) for k in [*TRUTHS][2:])],
 )
 def test_the_limit_of_a_rate(name):
     truth, survival = TRUTHS[name]
@@ -97,7 +97,7 @@ def test_the_power_and_the_events_with_a_peak():
     close(plan.expected_events([10.02, 24])["events"], events, 1e-7)
 
 
-@pytest.mark.sampled(2)
+@pytest.mark.thorough
 @pytest.mark.usefixtures("x64")
 def test_the_derivative_of_a_limit_in_the_height_of_a_peak():
     def rate(height):
@@ -110,7 +110,7 @@ def test_the_derivative_of_a_limit_in_the_height_of_a_peak():
     close(jax.grad(rate)(10.0), (by_scipy(10.001) - by_scipy(9.999)) / 0.002, 1e-6)
 
 
-@pytest.mark.sampled(2)
+@pytest.mark.thorough
 def test_a_peak_in_the_dropout():
     design = js.RandomCensoring(js.Hazard(peaked), limit=24)
     limit = js.asymptotics(js.Exponential(0.05), design, "exponential")
@@ -151,7 +151,7 @@ def test_a_cox_curve_at_the_very_end_of_follow_up():
     ("truth", "survival"),
     [
         (js.LogNormal(np.log(10), 0.02), lambda t: stats.lognorm.sf(t, 0.02, scale=10)),
-        pytest.param(*TRUTHS["peak"], marks=pytest.mark.sampled(2)),
+        pytest.param(*TRUTHS["peak"], marks=pytest.mark.thorough),
     ],
 )
 def test_calibrating_against_a_steep_fall(truth, survival):
@@ -160,6 +160,7 @@ def test_calibrating_against_a_steep_fall(truth, survival):
     close(censored, 0.3, 1e-8)
 
 
+@pytest.mark.thorough
 def test_a_calibration_that_was_right_keeps_its_digits():
     """They seed the design's cell. Rounding differs by machine, so the last two are left out."""
     close(

@@ -101,7 +101,7 @@ def test_the_cheapest_design_warns_once_of_a_harmful_guess():
     assert np.ceil(best.values["n"]) == needed
 
 
-@pytest.mark.sampled(2)
+@pytest.mark.thorough
 def test_a_guess_is_watched_under_jit():
     @jax.jit
     def power(rate):

@@ -139,8 +139,9 @@ def test_coxs_curves_in_closed_form_and_against_a_large_fit():
         [s, s, *[np.sqrt(s * (1 - s))] * 2],
         1e-8,
     )
-    medians = limit.quantile([0.5, 0.99]).iloc[:2]
-    close(medians[["limit", "se_sandwich"]], [[5 * np.log(2), 5], [None, None]], 1e-6)
+    with pytest.warns(UserWarning, match="beyond the end of follow-up"):
+        medians = limit.quantile([0.5, 0.99]).iloc[:2]
+    close(medians[["limit", "se_sandwich"]], [[5 * np.log(2), 5], [None, None]], 1e-6, nan=True)
 
     limit, n = js.asymptotics(ARMS, js.FixedTime(12), "cox"), 200_000
     arm = np.arange(n) % 2
