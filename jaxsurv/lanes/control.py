@@ -107,9 +107,32 @@ def _call(results: list[Result], *args: Array, **parameters: Any) -> list[Array]
     return evaluate(results[0].graph, program, args)
 
 
+def _watch_poisson_rates(rates: Array) -> None:
+    """Leave to XLA a Poisson draw of several rates, if they turn out to be large or mixed.
+
+    From a rate of 10, JAX accepts or rejects in float32, where rounding often decides once the
+    rate is large. Each further turn redraws every element, and a rate below 10 takes part as a
+    dummy of 100,000. So only XLA's own arithmetic gives XLA's draws.
+    """
+    g, reason = rates.graph, "a Poisson draw has rates above 100, or on both sides of 10"
+    if len(set(rates.cells.flat)) <= 1 and not any(cell.rows for cell in rates.cells.flat):
+        return  # it has one rate
+    if g.depth > 0:
+        raise Unsupported("a Poisson draw of several rates is inside a loop or a branch")
+
+    def anywhere(condition: Callable[[Node], Node]) -> Node:
+        axes = range(len(rates.shape))
+        return total("or", Result(g, (), "bool"), rates.map(condition), axes=axes).item()
+
+    mixed = anywhere(lambda rate: rate >= 10) & anywhere(lambda rate: ~(rate >= 10))
+    g.declines[reason] = mixed | anywhere(lambda rate: rate > 100) | g.declines.get(reason, False)
+
+
 @rule("jit")
 def _jitted(results: list[Result], *args: Array, jaxpr: Any, name: str, **_: Any) -> list[Array]:
     graph = results[0].graph
+    if name == "_poisson" and is_from_jax(jaxpr):
+        _watch_poisson_rates(args[-1])
     outer = graph.signs_cancel
     graph.signs_cancel = outer or (name in BLIND_TO_SIGNS and is_from_jax(jaxpr))
     values = evaluate(graph, jaxpr, args)

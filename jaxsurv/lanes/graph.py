@@ -170,6 +170,8 @@ class Graph:
         self.batched, self.is_subroutine = batched, is_subroutine
         self.depth = 0
         self.signs_cancel = False  # true inside a function that is blind to singular vectors' signs
+        # For each reason, the replicates whose data turn out to need XLA after all.
+        self.declines: dict[str, Node] = {}
         # For each subroutine, the arguments for which it is written out in place.
         self.copies: dict[Callable[..., Node], set[tuple[Node, ...]]] = {}
         self.sizes: list[str] = []  # lengths that the code reads when it runs

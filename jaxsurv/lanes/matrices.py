@@ -46,7 +46,8 @@ def triangular_solve(
     unit_diagonal: bool,
 ) -> Array:
     """The X with A X = sides, or X A = sides, by substitution. The arguments are those of JAX."""
-    if transpose_a == left_side:  # X A = B is A' X' = B'
+    # X A = B is solved as A' X' = B'. That transposes A, and undoes a transpose that is asked for.
+    if transpose_a if left_side else not transpose_a:
         matrix, lower = matrix.T, not lower
     size, index = len(matrix), jnp.arange(len(matrix))[:, None]
 

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsurv.core.fingerprint import edition
 from jaxsurv.errors import InputError
 from jaxsurv.populations.censoring import Censoring
 from jaxsurv.populations.law import Law
 from jaxsurv.populations.own_code import own_code
 from jaxsurv.populations.panels import lobatto_rule
 from jaxsurv.runtime.compiling import run_unpadded
-from jaxsurv.runtime.fingerprint import edition
 
 _TOLERANCE = 1e-11  # in each panel
 _MOST_ROUNDS, _MOST_PANELS = 40, 4000

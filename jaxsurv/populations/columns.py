@@ -6,12 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
+from jaxsurv.core.arguments import Covariates, side_by_side
 from jaxsurv.errors import InputError, one_of
 from jaxsurv.populations.settings import is_known, is_list
-
-Covariates = ArrayLike | Sequence[ArrayLike] | Mapping[str, ArrayLike]
 
 
 def _numbers(what: str, values: Any) -> Array:
@@ -27,12 +25,8 @@ def _numbers(what: str, values: Any) -> Array:
 def _side_by_side(columns: Mapping[Any, Any]) -> Array:
     """The columns as a matrix. One of them may itself be a block of several."""
     blocks = {name: _numbers(f"The column {name!r} of x", own) for name, own in columns.items()}
-    if len({own.shape[:1] for own in blocks.values()}) != 1 or any(
-        own.ndim not in (1, 2) for own in blocks.values()
-    ):
-        shapes = {name: own.shape for name, own in blocks.items()}
-        raise InputError(f"x needs columns with a value for each subject, not shapes {shapes}.")
-    return jnp.column_stack(list(blocks.values()))
+    subjects = max((len(own) for own in blocks.values() if own.ndim), default=0)
+    return jnp.asarray(side_by_side(blocks, subjects))
 
 
 def _in_order(beta: Any, names: list[Any]) -> Any:

@@ -2,7 +2,7 @@
 
 import inspect
 import pickle
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, field
 from typing import Any
 
@@ -13,6 +13,7 @@ from jax import Array
 from jax.extend.core import Jaxpr
 from jax.typing import ArrayLike
 
+from jaxsurv.core.fingerprint import computed_by, edition
 from jaxsurv.core.numerics.special import as_float, log
 from jaxsurv.errors import InputError
 from jaxsurv.populations import panels
@@ -23,7 +24,6 @@ from jaxsurv.populations.panels import Outcome
 from jaxsurv.populations.reporting import is_supervised, nan_where_watched
 from jaxsurv.populations.settings import STATIC, by_subject, is_known, listed, settings
 from jaxsurv.runtime.compiling import run_unpadded
-from jaxsurv.runtime.fingerprint import edition
 from jaxsurv.storage.pickles import pickled
 
 _NEGATIVE = "the truth's hazard is negative or not a number"
@@ -110,10 +110,10 @@ class Hazard(Law):
     def _from_stored(cls, function: bytes, **rest: Any) -> "Hazard":
         return cls(pickle.loads(function), **rest)
 
-    def _users_functions(self) -> Iterator[tuple[Callable[..., Any], tuple[Any, ...]]]:
-        """For ``own_code``: the function, with arguments to trace it on."""
+    def _own_code(self) -> str | None:
+        """What the user's function computes now, or None if that cannot be told."""
         shapes = {k: jax.ShapeDtypeStruct(jnp.shape(a), float) for k, a in self.parameters.items()}
-        yield (lambda t, parameters: self.function(t, **parameters)), (1.0, shapes)
+        return computed_by([(lambda t, parameters: self.function(t, **parameters), (1.0, shapes))])
 
     def _given(self, t: Array) -> Array:
         value = jnp.asarray(self.function(t, **self.parameters), t.dtype)

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsurv.core.fingerprint import edition
 from jaxsurv.errors import InputError
 from jaxsurv.populations.censored_share import NotIntegrable, censored_share
 from jaxsurv.populations.censoring import Censoring, RandomCensoring, as_design
@@ -22,7 +23,6 @@ from jaxsurv.populations.reporting import warn_the_user
 from jaxsurv.populations.sampling import covariate_effect
 from jaxsurv.populations.settings import number
 from jaxsurv.runtime.compiling import computing_in
-from jaxsurv.runtime.fingerprint import edition
 from jaxsurv.runtime.padding import pad, padded_size
 
 _STEP, _DEPTH = 1 / 12, 1e-30  # the nodes' spacing, and the smallest tail that they reach

@@ -15,11 +15,11 @@ from jax.ad_checkpoint import checkpoint_name
 from jax.extend.core import JaxprEqn
 from jax.typing import ArrayLike
 
+from jaxsurv.core.fingerprint import edition
 from jaxsurv.core.routines import unless
 from jaxsurv.errors import ConvergenceWarning
 from jaxsurv.populations.settings import is_known
 from jaxsurv.runtime.equations import Flat
-from jaxsurv.runtime.fingerprint import edition
 
 _WARNING = "warning: "
 _CATEGORIES = {category.__name__: category for category in (ConvergenceWarning, UserWarning)}

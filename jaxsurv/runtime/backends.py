@@ -12,7 +12,7 @@ import jax
 from jaxsurv import lanes
 from jaxsurv.errors import InputError, one_of
 from jaxsurv.runtime.cache import fetch, remembered, store
-from jaxsurv.runtime.fingerprint import build
+from jaxsurv.runtime.installed import build
 
 _log = logging.getLogger("jaxsurv")
 _MOST_SCRATCH = 128 << 20  # bytes; longer data sets are taken one at a time
@@ -40,9 +40,9 @@ def _fault_of(target: lanes.Target) -> str | None:
             store(key, _CRASHED)  # which stays only if the next line ends the process
             verdict = check() or _PASSED
         except Exception as error:  # LLVM and the system each have their own
-            verdict = f"it raised {error!r:.200}"
+            return f"lanes could not be checked on this machine ({error!r:.200})"
         finally:
-            store(key, verdict)  # after Ctrl-C this is None, so the check is made again
+            store(key, verdict)  # None after an error or Ctrl-C, so the next process tries again
     return None if verdict == _PASSED else f"lanes failed their check on this machine: {verdict}"
 
 
@@ -132,8 +132,12 @@ class Compilable:
         symbols: lanes.Symbols,
         count: int,
         wanted: tuple[int, ...] | None = None,
+        may_decline: bool = False,
     ) -> lanes.Kernel | str:
-        """The code to run about ``count`` replicates in lanes, or the reason to use XLA."""
+        """The code to run about ``count`` replicates in lanes, or the reason to use XLA.
+
+        With ``may_decline``, the caller can still turn to XLA if the code declines its data.
+        """
         target = lanes.host()
         width = target.lanes if any(mapped) else 1
         kernel = self._kernel(mapped, width, target, wanted)
@@ -141,6 +145,8 @@ class Compilable:
             kernel, width = self._kernel(mapped, 1, target, wanted), 1
         if isinstance(kernel, str):
             return kernel
+        if kernel.declines and not may_decline:
+            return f"it may be that {kernel.declines[0]}"
         matrix_work = kernel.matrix_work(symbols) * max(1, count // width**2)
         if matrix_work > _MOST_MATRIX_WORK and _setting() != "lanes":
             return "it multiplies wide matrices, which XLA does faster"

@@ -44,13 +44,29 @@ class _Stage:
             for k, own in enumerate(self.shared)
         )
         count = _TYPICAL_STUDY * math.prod(self.shape)
-        self.choice = piece.code.choose(self.mapped, self.symbols, count, tuple(piece.writes))
-        report(piece.code.name, self.choice)
-        if isinstance(self.choice, str):
-            sizes = [v.aval.size // math.prod(self.shape) for v in piece.reads]
-            elements = max([describe(piece.code.program()).elements, *sizes])
+        self._precision, self._lock, wanted = precision, threading.Lock(), tuple(piece.writes)
+        self._use(piece.code.choose(self.mapped, self.symbols, count, wanted, may_decline=True))
+
+    def _use(self, choice: lanes.Kernel | str) -> None:
+        """From now on, run this code in lanes, or for this reason run by XLA."""
+        report(self.piece.code.name, choice)
+        if isinstance(choice, str):
+            sizes = [v.aval.size // math.prod(self.shape) for v in self.piece.reads]
+            elements = max([describe(self.piece.code.program()).elements, *sizes])
             # Its neighbours hand it only as many replicates as suit lanes, wherever it runs.
-            self.batched = Batched(make_plan(elements, most_chunks=8, for_lanes=True), precision)
+            plan = make_plan(elements, most_chunks=8, for_lanes=True)
+            self.batched = Batched(plan, self._precision)
+        self.choice = choice
+
+    def _run(self, count: int, args: list[np.ndarray]) -> list[np.ndarray]:
+        if isinstance(kernel := self.choice, lanes.Kernel):
+            try:
+                return kernel(count, args, self.symbols)
+            except lanes.Unsupported as reason:
+                with self._lock:  # other threads may be declined at the same time
+                    if self.choice is kernel:
+                        self._use(str(reason))
+        return self._by_xla(count, args)
 
     def _spread(self, k: int, values: np.ndarray, count: int) -> np.ndarray:
         """An argument with one first axis, over the replicates and all the vmaps."""
@@ -80,11 +96,7 @@ class _Stage:
 
     def __call__(self, count: int, args: list[np.ndarray]) -> list[np.ndarray]:
         args = [self._spread(k, a, count) if self.mapped[k] else a for k, a in enumerate(args)]
-        every = count * math.prod(self.shape)
-        if isinstance(self.choice, str):
-            results = self._by_xla(every, args)
-        else:
-            results = self.choice(every, args, self.symbols)
+        results = self._run(count * math.prod(self.shape), args)
         return [a.reshape(count, *self.shape, *a.shape[1:]) for a in results]
 
 

@@ -22,7 +22,7 @@ from jaxsurv.core.parametric.family import Family, Varied, is_built_in
 from jaxsurv.core.routines import outliner
 from jaxsurv.runtime.backends import Compilable
 from jaxsurv.runtime.cache import remembered
-from jaxsurv.runtime.fingerprint import build
+from jaxsurv.runtime.installed import build
 
 _SHORT = 16
 

@@ -17,7 +17,7 @@ from jaxsurv.errors import InputError
 from jaxsurv.runtime.backends import against_lanes, in_words, report
 from jaxsurv.runtime.batching import Batched, Plan, make_plan
 from jaxsurv.runtime.compiling import computing_in
-from jaxsurv.runtime.fingerprint import build
+from jaxsurv.runtime.installed import build
 from jaxsurv.runtime.outlines import outlining
 from jaxsurv.runtime.stages import Staged
 from jaxsurv.simulation.diagnosis import diagnosed

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxsurv.errors import InputError
-from jaxsurv.runtime.fingerprint import build
+from jaxsurv.runtime.installed import build
 from jaxsurv.simulation.grid import Cell, make_cell
 from jaxsurv.simulation.program import Program
 from jaxsurv.storage.checkpoint import Checkpoint

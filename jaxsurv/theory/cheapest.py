@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsurv.core.fingerprint import edition
 from jaxsurv.errors import InputError, one_of
 from jaxsurv.populations.reporting import give_warnings, warn_the_user, with_warnings
 from jaxsurv.populations.settings import number
 from jaxsurv.runtime.compiling import computing_in, run_unpadded
-from jaxsurv.runtime.fingerprint import edition
 from jaxsurv.storage.pickles import pickled
 
 _ROUNDS, _STEPS = 25, 200

@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxsurv.core.fingerprint import edition
 from jaxsurv.errors import InputError
 from jaxsurv.populations.own_code import own_code
 from jaxsurv.populations.reporting import warn_if
 from jaxsurv.populations.settings import is_known
 from jaxsurv.runtime.compiling import run_unpadded
-from jaxsurv.runtime.fingerprint import edition
 from jaxsurv.theory.setting import Setting
 
 UNSETTLED = (

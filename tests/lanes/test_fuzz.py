@@ -53,9 +53,18 @@ def test_the_vocabulary_has_every_public_sampler():
 def test_a_sampler_makes_xlas_draws(name, thorough):
     """The first choice of each template has the parameters at the ends of their range."""
     forms = [every_choice(template)[: None if thorough else 1] for template in SAMPLERS[name]]
-    verdict = judged(written_from([*itertools.chain(*forms)], rounds=True))
+    program = written_from([*itertools.chain(*forms)], rounds=True)
+    # Many keys, since a rejection sampler may go astray in only one draw of a hundred.
+    data = {
+        name: values if name in program.shared else np.repeat(values, 100, axis=0)
+        for name, values in program.data.items()
+    }
+    data["seed"] = np.arange(len(data["seed"]), dtype="uint32")
+    verdict = judged(replace(program, data=data, mode="plain"))
     if name == "orthogonal":
         assert verdict == ("fallback", "lanes have no operation geqrf", "", 0)
+    elif name == "poisson":  # test_hard_cases.py holds its draws in lanes to XLA's
+        assert verdict.kind == "fallback"
     else:
         assert verdict.kind in ("agrees", "excused"), verdict
 

@@ -68,6 +68,22 @@ def test_a_certain_outcome_is_drawn():
     assert (results.replicates.filter(like="certain") == [0, 10]).all(axis=None)
 
 
+@pytest.mark.skipif(not jax.__version__.startswith("0.10."), reason="later ones are all XLA's")
+def test_poisson_draws_go_to_xla_once_their_rates_lie_on_both_sides_of_10(monkeypatch):
+    def counts(key, rate):
+        return {"y": random.poisson(key, jnp.array([3.0, 1.0]) * rate)[0]}
+
+    def study(rate):
+        return js.simulate(counts, {"rate": [rate]}, 3000)
+
+    low, high, mixed = study(2.0), study(20.0), study(7.0)
+    assert low.info["backends"] == high.info["backends"] == ["lanes"]
+    assert "XLA, because a Poisson draw has rates above 100, or on" in mixed.info["backends"][0]
+    monkeypatch.setenv("JAXSURV_BACKEND", "xla")
+    for ours, rate in [(low, 2.0), (high, 20.0), (mixed, 7.0)]:
+        assert ours.replicates.equals(study(rate).replicates)
+
+
 @pytest.mark.usefixtures("x64")
 def test_a_power_that_has_few_digits_is_exact():
     """That is, a whole number, or a fraction of up to 26 binary digits."""

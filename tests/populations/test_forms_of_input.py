@@ -90,7 +90,7 @@ def test_each_block_takes_one_of_the_sizes_at_random():
         ({"block": []}, "at least one size"),
         ({"block": 4, "strata": ["a", None] * 30}, "no value for subject 1"),
         ({"block": 4, "strata": [0, 1, np.nan] * 20}, "no value for subject 2"),
-        ({"x": [ARM, Z[:5]], "beta": [1, 1]}, "a value for each subject"),
+        ({"x": [ARM, Z[:5]], "beta": [1, 1]}, "a value for each of 60 rows"),
         ({"x": {"site": ["a"] * N}, "beta": 1}, "'site' of x must hold numbers"),
         ({"x": {"arm": ARM}, "beta": {"arms": 1}}, "Did you mean 'arm'"),
         ({"x": ARM, "beta": {"arm": 1}}, "only if x is a dict"),

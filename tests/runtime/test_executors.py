@@ -68,8 +68,8 @@ def test_dask_with_a_trial_that_no_module_holds(client, expected):
 
     def listen(dask_worker):
         dask_worker.compiled, choose = [], Compilable.choose
-        Compilable.choose = lambda self, *a: (
-            dask_worker.compiled.append(self.name) or choose(self, *a)
+        Compilable.choose = lambda self, *a, **k: (
+            dask_worker.compiled.append(self.name) or choose(self, *a, **k)
         )
 
     client.run(listen)

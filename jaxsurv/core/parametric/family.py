@@ -105,7 +105,8 @@ class Family:
         if not payload:
             return as_family(name)
         given = pickle.loads(payload)
-        return Made(**given) if "kinks" in given else cls(**given)
+        is_changed_copy = "as_made" in given  # of a family that was made to order
+        return Made(**given) if is_changed_copy else cls(**given)
 
     def _own_code(self) -> str | None:
         """What the user's functions compute now: "" if it is built in, and None if unknown."""

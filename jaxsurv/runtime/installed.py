@@ -7,7 +7,6 @@ from pathlib import Path
 import jax
 
 import jaxsurv
-from jaxsurv.core.fingerprint import describe as describe, edition as edition
 
 
 @cache
