@@ -4,7 +4,7 @@ import lazy_loader
 
 from jaxsurv.storage import first_pickles  # noqa: F401
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # __init__.pyi lists the public names. Each is imported on first use, so that `jaxsurv --help` does
 # not wait for JAX, nor a batch of fits for pandas.

@@ -48,7 +48,7 @@ def _subjects_to_average(fit: Any, over: Mapping[str, Any]) -> tuple[pd.DataFram
         raise InputError(
             "These rows are not one for each subject. Give the subjects as newdata, or use id=."
         )
-    frame.refuse_pieces("a standardised curve")
+    frame.warn_of_pieces("a standardised curve")
     if frame.subjects is not None:
         others = [name for name in fit._used_columns(frame.table) if name not in over]
         advice = "A standardised curve needs covariates that stay. Give the subjects as newdata."

@@ -107,7 +107,8 @@ def standardised_survival(
     """Fit the model, and average S(at) over the rows as if each were in arm 0, and in arm 1.
 
     The arm is the first column of ``x``. The errors take the other covariates as fixed. They
-    are the model's own, or robust if a weight is fractional.
+    are the model's own, or robust if a weight is fractional. If ``x`` is a dict, build it inside
+    any ``jit`` or ``vmap`` of yours: JAX sorts the keys of one that is passed in.
     """
     time = as_float(time)
     (event,) = per_row(time, event=event)

@@ -58,8 +58,12 @@ def _labels_of_censoring(
         near = difflib.get_close_matches(text.lower(), [cause.lower() for cause in causes], 1, 0.8)
         if near or any(map(means_censoring, causes)):
             raise unknown("label for censoring", label, labels)
-        if not means_censoring(text):
-            notices.warn(f"No row of {name!r} holds {label!r}, which was given as censored=.")
+        # Among codes 1, 2 and so on, none is likely to be censoring under another name.
+        if not (means_censoring(text) and causes == [str(k + 1) for k in range(len(causes))]):
+            notices.warn(
+                f"No row of {name!r} holds {label!r}, which was given as censored=. So all of "
+                f"{', '.join(causes)} are taken as causes. If that is right, give censored=[]."
+            )
     return ends
 
 

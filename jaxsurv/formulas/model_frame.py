@@ -20,7 +20,7 @@ from jaxsurv.formulas.learning import learned_by_subject, term_that_counts_rows
 from jaxsurv.formulas.operators import as_text
 from jaxsurv.formulas.outcome import outcome_of
 from jaxsurv.formulas.parsing import Formula, parse
-from jaxsurv.formulas.subjects import Evidence, Subjects, evidence_of_pieces, subjects_of
+from jaxsurv.formulas.subjects import Subjects, look_like_pieces, subjects_of
 from jaxsurv.formulas.syntax import tree
 from jaxsurv.formulas.tokens import in_python
 from jaxsurv.formulas.types import is_factor, is_text
@@ -80,21 +80,11 @@ class Frame:
         return subjects_of(self.table["(id)"], self.entry, stop, advice)
 
     @cached_property
-    def _evidence(self) -> Evidence:
-        if self.entry is None or "(id)" in self.table:
-            return Evidence.NONE
-        return evidence_of_pieces(self.entry, self.time, self.ended())
-
-    @property
     def in_pieces(self) -> bool:
         """Whether the rows look like pieces of follow-up, and no ``id=`` says whose they are."""
-        return self._evidence != Evidence.NONE
-
-    def refuse_pieces(self, estimate: str) -> None:
-        """For an ``estimate`` that pieces would make plainly wrong. In doubt, it only warns."""
-        if self._evidence == Evidence.STRONG:
-            raise InputError(notices.about_pieces(estimate))
-        self.warn_of_pieces(estimate)
+        if self.entry is None or "(id)" in self.table or self.counts is not None:
+            return False
+        return look_like_pieces(self.entry, self.time, self.ended())
 
     def warn_of_pieces(self, answer: str) -> None:
         """For an ``answer`` that depends on who the subjects are."""

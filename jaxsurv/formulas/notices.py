@@ -10,7 +10,7 @@ _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 PIECES = "The rows look like pieces of subjects' follow-up"
 GIVE_ID = (
     'Say whose each row is with id= (--id on the command line); after js.split_follow_up, id="row".'
-    " If each row is a subject, give each an id of its own."
+    " If each row is a subject, or a count of subjects, the answer is right as it is."
 )
 
 

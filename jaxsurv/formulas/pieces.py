@@ -18,7 +18,8 @@ def require_constant(frame: Frame, names: Iterable[str], advice: str) -> None:
     if frame.subjects is None:
         return
     for name in names:
-        fault = f"changes its {name!r} from {{earlier}} to {{later}}"
+        shown = name.strip("()") if name in ("(weights)", "(cluster)") else repr(name)
+        fault = f"changes its {shown} from {{earlier}} to {{later}}"
         frame.subjects.refuse(frame.subjects.changes(frame.table[name]), fault, advice)
 
 
@@ -39,7 +40,7 @@ def joined(frame: Frame, method: str, delayed_entry: bool = False) -> Frame:
     subjects = frame.subjects
     if subjects is None or frame.entry is None:
         if delayed_entry:
-            frame.refuse_pieces(method[0].lower() + method[1:])
+            frame.warn_of_pieces(method[0].lower() + method[1:])
         elif frame.in_pieces:
             raise InputError(f"{method} needs whole subjects. {notices.PIECES}. {notices.GIVE_ID}")
         else:

@@ -1,7 +1,6 @@
 """Which (start, stop] rows belong to one subject: as ``id=`` says, or as the times suggest."""
 
 from dataclasses import dataclass
-from enum import IntEnum
 
 import numpy as np
 import pandas as pd
@@ -83,20 +82,21 @@ def subjects_of(
     return subjects
 
 
-class Evidence(IntEnum):
-    """How much the rows look like pieces of follow-up."""
+def _moved_to_stops(start: np.ndarray, stop: np.ndarray) -> np.ndarray:
+    """The starts, with each that is a stop but for rounding made exactly that stop."""
+    stops = np.unique(stop)
+    width = tie_width(np.abs(start))
+    nearest = stops[np.minimum(np.searchsorted(stops, start - width), len(stops) - 1)]
+    return np.where(np.abs(nearest - start) <= width, nearest, start)
 
-    NONE = 0
-    POSSIBLE = 1  # the times fit, as they also may for delayed entry on a coarse grid
-    STRONG = 2  # and the rows that fit stand one under another
 
-
-def evidence_of_pieces(start: np.ndarray, stop: np.ndarray, ended: np.ndarray) -> Evidence:
-    """Whether rows seem to start where others of the same subject stop.
+def look_like_pieces(start: np.ndarray, stop: np.ndarray, ended: np.ndarray) -> bool:
+    """Whether rows seem to start where others of the same subject stop. This is only a guess.
 
     When times are whole days or years, one subject's delayed entry often falls by chance on
     another's exit. So a match is not enough, and one of three signs must go with it.
     """
+    start = _moved_to_stops(start, stop)
     late = start > start.min()
     times, entries = np.unique(start[late], return_counts=True)
 
@@ -106,11 +106,8 @@ def evidence_of_pieces(start: np.ndarray, stop: np.ndarray, ended: np.ndarray) -
 
     matched = np.minimum(entries, at_those_times(stop)).sum()
     if matched == 0:
-        return Evidence.NONE
-    if 2 * np.sum(start[1:] == stop[:-1]) > matched:
-        return Evidence.STRONG
+        return False
+    one_under_another = 2 * np.sum(start[1:] == stop[:-1]) > matched
     # By chance, at most about a fifth of the entries find just as many censorings at their time.
     balanced = entries[entries == at_those_times(stop[~ended])].sum()
-    if matched == entries.sum() or 3 * balanced > entries.sum():
-        return Evidence.POSSIBLE
-    return Evidence.NONE
+    return bool(one_under_another or matched == entries.sum() or 3 * balanced > entries.sum())

@@ -133,15 +133,16 @@ def _at_the_events(setting: Setting, n: Any) -> Setting:
 
 
 def _check(found: Any, rough: Any, setting: Setting, tau: Any) -> None:
-    require_integrable(found[3][0], found[3][1], setting)
-    if np.isnan(found[0] + found[1]):
+    drift, spread, _, (unending, unaccounted) = found
+    require_integrable(unending, unaccounted, setting)
+    if np.isnan(drift + spread):
         why = (
             "a group is not followed past tau, nor to a limit at tau"
             if tau is not None
             else "the model has no limit"
         )
         raise InputError(f"The test has no large-sample law here: there are no events, or {why}.")
-    if misses_subjects(found[3][1]) or not np.allclose(found[:2], rough[:2], 2e-3, 1e-7):
+    if misses_subjects(unaccounted) or not np.allclose(found[:2], rough[:2], 2e-3, 1e-7):
         warn_the_user(f"The power may be wrong: {UNSETTLED}.")
 
 
@@ -218,7 +219,8 @@ def power(
     def settled(setting: Setting, rule: Rule = RULE) -> tuple[Any, Setting]:
         def attempt(setting: Setting) -> tuple[Any, Any]:
             found = computed(_z_law, setting, rule, given, test=test, robust=cov == "sandwich")
-            return found, found[3][1]
+            _, unaccounted = found[-1]
+            return found, unaccounted
 
         return until_settled(attempt, setting)
 

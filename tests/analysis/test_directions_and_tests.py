@@ -159,5 +159,7 @@ def test_a_kernel_that_is_not_used_is_mentioned():
     for impute in (js.impute, js.core.impute):
         with pytest.warns(UserWarning, match="does not smooth"):
             impute(np.arange(1.0, 5), np.array([1, 0, 1, 1]), "mean", bandwidth=2.0)
-        with pytest.raises(js.InputError, match="tau applies only"):
-            impute(np.arange(1.0, 5), np.array([1, 0, 1, 1]), "mean", tau=2.0)
+    with pytest.raises(js.InputError, match="tau applies only"):
+        js.impute(np.arange(1.0, 5), np.array([1, 0, 1, 1]), "mean", tau=2.0)
+    with pytest.warns(UserWarning, match="tau applies only"):
+        js.core.impute(np.arange(1.0, 5), np.array([1, 0, 1, 1]), "mean", tau=2.0)

@@ -24,8 +24,10 @@ RELAPSES = {
 def test_a_standardised_curve_is_a_mean_over_subjects():
     pieces, formula = js.split_follow_up(SIX, 5), "Surv(start, time, status) ~ x"
     close(js.cox(formula, pieces, id="row").standardised_survival([4])["estimate"], 0.4071, 0, 5e-5)
-    with pytest.raises(js.InputError, match=r'standardised curve would take each row.*id="row"'):
-        js.cox(formula, pieces).standardised_survival([4])
+    for rounding in (0, 1e-12, -1e-12):
+        rows = pieces.assign(start=pieces["start"] * (1 + rounding))
+        with pytest.warns(UserWarning, match=r'standardised curve would take each row.*id="row"'):
+            js.cox(formula, rows).standardised_survival([4])
     close(
         js.cox(formula, pieces).standardised_survival([4], None, SIX)["estimate"], 0.4071, 0, 5e-5
     )
@@ -179,6 +181,18 @@ def test_when_the_times_alone_could_be_pieces_the_answer_comes_with_a_warning():
         js.cox("Surv(start, time, status) ~ x", shuffled).standardised_survival(4)
     with pytest.warns(UserWarning, match="curve of censoring would take each row"):
         js.kaplan_meier("Surv(start, time, status) ~ 1", shuffled, censoring=True)
+
+
+def test_a_guess_refuses_nothing():
+    """One subject enters just as another dies. Each row of a life table counts many subjects."""
+    cohort = {"a": [0, 0, 2, 1, 0, 3.5], "t": [5, 2, 6, 7, 4, 9], "s": [1, 1, 1, 0, 1, 1]}
+    with pytest.warns(UserWarning, match="look like pieces"):
+        censoring = js.kaplan_meier("Surv(a, t, s) ~ 1", cohort, censoring=True)
+    close(censoring.survival(7)["estimate"], 0.5)
+    table = {"a": [60, 61, 60], "t": [61, 62, 65], "s": [1, 1, 0], "k": [10, 12, 60]}
+    with warnings.catch_warnings(action="error"):
+        fit = js.fit("Surv(a, t, s) ~ 1", table, "exponential", counts="k")
+        close(fit.standardised_survival([5])["estimate"], np.exp(-5 * 22 / 322))
 
 
 def test_real_pieces_are_recognised_in_any_order():

@@ -17,7 +17,6 @@ WORDS = ["relapse", "death", "relapse", "relapse"]
     [
         ([2, 1, 2, 2], 0),
         ([2, 1, 2, 2], ["0"]),
-        (WORDS, "censored"),
         (pd.Categorical(WORDS, ["lost", "death", "relapse"]), "lost"),
     ],
 )
@@ -42,6 +41,14 @@ def test_a_slip_is_still_refused(other, censored):
         )
 
 
-def test_any_other_label_that_no_row_has_is_mentioned():
-    with pytest.warns(UserWarning, match="No row of 'cause' holds 9"):
-        js.cumulative_incidence(FORMULA, {"time": TIME, "cause": [2, 1, 2, 2]}, censored=9)
+@pytest.mark.parametrize(
+    ("cause", "censored", "causes"),
+    [
+        ([2, 1, 2, 2], 9, "1, 2"),
+        ([9, 1, 2, 1], 0, "1, 2, 9"),
+        (WORDS, "censored", "death, relapse"),
+    ],
+)
+def test_a_doubtful_label_that_no_row_has_is_mentioned(cause, censored, causes):
+    with pytest.warns(UserWarning, match=f"No row of 'cause' holds .* all of {causes} are taken"):
+        js.cumulative_incidence(FORMULA, {"time": TIME, "cause": cause}, censored=censored)

@@ -164,7 +164,8 @@ def cumulative_incidence(
     frame.refuse("Cumulative incidence", "upper", "offset")
     frame.require_support("nonnegative")
     require_one_cause(frame)
-    frame.warn_of_pieces("n" if frame.cluster is not None else "n and the errors")
+    answers = "n" if frame.cluster is not None else "n, the errors"
+    frame.warn_of_pieces(f"{answers} and the curves, if any follow-up goes on after an event,")
     assert frame.causes is not None
     codes, labels = frame.groups(frame.formula.strata)
     columns = frame.columns("time", "entry", "cluster", status=frame.causes.status)

@@ -44,6 +44,8 @@ def impute(
     >>> impute([1, 2, 3, 5], [1, 0, 1, 0], method="mean")
     array([1., 4., 3., 5.])
     """
+    if tau is not None and method != "pseudo":
+        raise InputError('tau applies only to method="pseudo".')
     check_options(method, kernel, bandwidth, tau)
     rows, table = plain_outcome(time=time, event=event)
     end = None if tau is None else options.positive_number(tau, "tau")

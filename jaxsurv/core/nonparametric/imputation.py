@@ -27,7 +27,7 @@ from jaxsurv.core.numerics.running_sums import running_sum
 from jaxsurv.core.numerics.scans import shifted, take
 from jaxsurv.core.numerics.special import as_float
 from jaxsurv.core.routines import routine
-from jaxsurv.errors import InputError, one_of
+from jaxsurv.errors import one_of
 
 METHODS = ("density_ratio", "conditional_mean", "mean", "buckley_james", "ipcw", "pseudo")
 
@@ -119,11 +119,11 @@ def impute_rows(
 def check_options(
     method: str, kernel: str, bandwidth: ArrayLike | str, tau: ArrayLike | None
 ) -> None:
-    """Refuse a ``tau`` that the method has no use for, and warn of such a kernel or bandwidth."""
+    """Warn of a ``tau``, a kernel or a bandwidth that the method has no use for."""
     one_of("method", method, METHODS)
     one_of("kernel", kernel, KERNELS)
     if tau is not None and method != "pseudo":
-        raise InputError('tau applies only to method="pseudo".')
+        warnings.warn('tau applies only to method="pseudo", and has no effect here.', stacklevel=3)
     defaults = kernel == "epanechnikov" and isinstance(bandwidth, str) and bandwidth == "cv"
     if not defaults and method not in ("density_ratio", "conditional_mean"):
         message = f"The method {method!r} does not smooth, so kernel and bandwidth have no effect."

@@ -170,7 +170,8 @@ def _with_robust_variances(
     factors = of_log, area * of_log, ratio(ones, curve.at_risk)
     parts = [(jumps * take(factor, slots.exit), factor * hazard) for factor in factors]
     influences = Influences(slots, weights, cluster, parts)
-    u, b, h = ({k: 1.0} for k in range(3))
+    # Each names one of the three parts, with a coefficient of 1: U, B, and the cumulative hazard.
+    u, b, h = {0: 1.0}, {1: 1.0}, {2: 1.0}
 
     def robust_moments() -> Array:
         return jnp.stack(
