@@ -51,9 +51,7 @@ class Tests(NamedTuple):
     gamma: float | None = None
     tau: float | None = None
     at: float | None = None
-    direction: str | None = (
-        None  # of one-sided tests; if it is given, coefficients' tests have it too
-    )
+    direction: str | None = None  # of one-sided tests, which then include the coefficients'
 
 
 class Study(NamedTuple):

@@ -176,9 +176,7 @@ class Graph:
         self.copies: dict[Callable[..., Node], set[tuple[Node, ...]]] = {}
         self.sizes: list[str] = []  # lengths that the code reads when it runs
         self.constants: list[np.ndarray] = []  # arrays that it is given when it runs
-        self.products: list[
-            tuple[Any, ...]
-        ] = []  # the shapes of matrix products that are slow here
+        self.products: list[tuple[Any, ...]] = []  # the shapes of its slow matrix products
         self._nodes: dict[Hashable, Node] = {}
         self._size = 0  # a measure of the time that compiling will take
         self._made = 0  # nodes so far. Each is numbered after its arguments.
