@@ -7,6 +7,7 @@ import shutil
 import tempfile
 from collections import Counter
 from contextlib import contextmanager
+from pathlib import Path
 
 import jax
 import matplotlib
@@ -14,6 +15,8 @@ import pytest
 
 import jaxsurv as js
 from jaxsurv import lanes
+from jaxsurv.runtime import compiling, mapping
+from jaxsurv.simulation import program
 from tests.support import QUICK_XLA
 
 # The tests have a cache of their own, which their processes share. XLA does not optimise, but in
@@ -25,7 +28,7 @@ os.environ["XLA_FLAGS"] = QUICK_XLA
 
 gc.set_threshold(200_000, 50, 100)  # tracing makes millions of small objects
 matplotlib.use("Agg")
-_compiled = []
+_compiled, _checked = [], [0]
 jax.monitoring.register_event_duration_secs_listener(
     lambda name, *_, **__: _compiled.append(name) if "backend_compile" in name else None
 )
@@ -50,6 +53,20 @@ def pytest_collection_modifyitems(config, items):
             left_out += [item] * bool((i + 1 + i // k) % k)
     config.hook.pytest_deselected(items=left_out)
     items[:] = [item for item in items if item not in left_out]
+
+
+@pytest.fixture(autouse=True)
+def _few_memory_maps():
+    """Each XLA program holds memory maps, and Linux ends a process at about 65,000 of them."""
+    yield
+    maps = Path("/proc/self/maps")
+    if len(_compiled) - _checked[0] >= 20 and maps.exists():
+        _checked[0] = len(_compiled)
+        if maps.read_bytes().count(b"\n") > 40_000:
+            for kept in (compiling._with_xla, mapping._program, program._batched, program._staged):
+                kept.cache_clear()
+            jax.clear_caches()
+            gc.collect()
 
 
 @pytest.fixture

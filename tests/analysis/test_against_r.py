@@ -71,7 +71,8 @@ def test_survfit(case):
     keys = [name for name in ("group", "time") if name in table]
     hazard = table[keys].merge(km.cumulative_hazard(table["time"].unique()))
     close(hazard[["estimate", "se"]], case["hazard"], 1e-8)
-    close(km.quantile([0.25, 0.5, 0.75])[["estimate", "lower", "upper"]], case["quantiles"], 1e-8)
+    quantiles = km.quantile([0.25, 0.5, 0.75])[["estimate", "lower", "upper"]]
+    close(quantiles, case["quantiles"], 1e-8, nan=True)  # as in R, where a curve stays too high
     mean = km.restricted_mean(case["tau"])
     close(mean["estimate"], np.array(case["restricted"])[:, 0], 1e-8)
     if weights != "part":  # R keeps the frequency formula there; ours is checked numerically

@@ -164,7 +164,7 @@ def test_measurements_match_tmerge():
     subjects = visits.query("day == 0").eval("died = 1 * (status == 2)")[["id", "futime", "died"]]
     measured = visits[["id", "day", "bili", "chol"]].sample(frac=1, random_state=1)
     rows = js.with_measurements(subjects, measured, "day", "futime", "died")
-    close(rows[["id", "start", "futime", "died", "bili", "chol"]], R["merged"], 1e-12)
+    close(rows[["id", "start", "futime", "died", "bili", "chol"]], R["merged"], 1e-12, nan=True)
     began = pd.Timestamp("1980-01-01") + pd.to_timedelta(11 * visits["id"], "D")
     dated = measured.assign(day=began + pd.to_timedelta(visits["day"], "D"))
     again = js.with_measurements(

@@ -160,7 +160,7 @@ def test_rows_that_say_nothing_add_nothing(family):
         pd.concat([idle, d], ignore_index=True),
     )
     fit = js.fit(formula, more, family, weights="w")
-    close(fit.summary(), expected.summary(), 1e-7)
+    close(fit.summary(), expected.summary(), 1e-7, nan=True)  # a scale has no test
     close(fit.residuals("dfbeta")[:3], np.zeros((3, len(fit.params))))
     rows = [more[name].to_numpy(float)[None] for name in ("time", "status", "x", "w")]
     rows[0] = np.where(more.index == 1, np.nan, rows[0])

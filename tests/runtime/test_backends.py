@@ -184,8 +184,6 @@ CASES = [
     pytest.param(*case, marks=() if is_always_run(*case) else pytest.mark.thorough)
     for case in SIZES
 ]
-# These have NaN in sound data sets too, such as the error of a curve that has reached 0.
-WITH_GAPS = ()
 
 
 @pytest.mark.parametrize(("name", "n"), CASES)
@@ -204,9 +202,14 @@ def test_both_back_ends_agree_on_every_processor(name, n, monkeypatch, routes, t
         size = np.max(np.abs(expected), where=np.isfinite(expected), initial=0)
         for results in found:
             close(results[k], expected, 1e-9, 1e-12 * size, nan=True)
-    # NaN is expected in data sets 1 and 2, which are spoilt on purpose, and from one or two rows.
-    gaps = [np.isnan(np.delete(expected, [1, 2], axis=0)).mean() for expected in outputs]
-    assert n <= 2 or max(gaps) <= (0.5 if name in WITH_GAPS else 0), gaps
+    # NaN is expected in data sets 1 and 2, which are spoilt on purpose, from one or two rows, and
+    # from a fit whose status says that it failed.
+    sound = ~np.isin(np.arange(len(outputs[0])), [1, 2])
+    if name == "varying" or getattr(ESTIMATORS[name], "func", None) is regression:
+        sound &= outputs[0] == core.Status.CONVERGED
+    if n > 2:
+        assert sound.sum() >= 3
+        assert not any(np.isnan(expected[sound]).any() for expected in outputs)
 
 
 @pytest.mark.filterwarnings("ignore::jaxsurv.errors.ConvergenceWarning")
@@ -223,7 +226,7 @@ def test_batches_that_are_sorted_on_the_host_for_xla(precision, rtol, monkeypatc
     ours = results()
     monkeypatch.setenv("JAXSURV_BACKEND", "xla")
     for found, expected in zip(results(), ours, strict=True):
-        close(found, expected, rtol)
+        close(found, expected, rtol, nan=True)  # two data sets are spoilt on purpose
 
 
 def test_a_study_run_again_by_xla_does_not_trace_its_estimators_again(monkeypatch):
@@ -414,7 +417,8 @@ def test_a_lone_wide_model_goes_to_xla_when_there_is_much_to_do(routes, monkeypa
     monkeypatch.setattr(backends, "_MOST_MATRIX_WORK", 1000)
     ours = js.cox_many(time, time > 0, x)
     assert routes() == {"lanes"}  # a batch fills the vectors, and so keeps up with XLA
-    close(js.cox("Surv(t) ~ .", table).cov("sandwich"), ours.cov_sandwich[0], 1e-9, 1e-14)
+    formula = "Surv(t) ~ " + " + ".join(list(table)[1:])
+    close(js.cox(formula, table).cov("sandwich"), ours.cov_sandwich[0], 1e-9, 1e-14)
     assert "XLA, because it multiplies wide matrices, which XLA does faster" in routes()
 
 
@@ -423,7 +427,7 @@ def test_long_data_sets_are_taken_one_at_a_time(monkeypatch):
     side_by_side = run("cox efron ", d)
     monkeypatch.setattr(backends, "_MOST_SCRATCH", 1000)
     for a, b in zip(run("cox efron ", d), side_by_side, strict=True):
-        close(a, b, 1e-11)
+        close(a, b, 1e-11, nan=True)  # two data sets are spoilt on purpose
 
 
 def test_without_llvmlite_xla_does_everything(heart):

@@ -67,7 +67,11 @@ def test_logarithms_and_their_edges():
     close(jax.jit(special.log)(x), np.log(x), 1e-15)
     small = rng.normal(size=500) * np.geomspace(1e-30, 0.1, 500)
     close(jax.jit(special.log1p)(small), np.log1p(small), 1e-15)
-    close(jax.jit(special.log)(jnp.array([0, np.inf, -1, np.nan])), [-np.inf, np.inf, None, None])
+    close(
+        jax.jit(special.log)(jnp.array([0, np.inf, -1, np.nan])),
+        [-np.inf, np.inf, None, None],
+        nan=True,
+    )
 
 
 def test_normal_cdf_for_kernel_sums():
@@ -95,7 +99,7 @@ def test_a_running_sum_is_finite_until_it_meets_a_value_that_is_not(n, reverse):
     step = -1 if reverse else 1
     with np.errstate(over="ignore"):
         expected = np.cumsum(x[:, ::step], axis=1)[:, ::step]
-    close(running_sum(x, reverse=reverse), expected, 1e-14, 1e-10)
+    close(running_sum(x, reverse=reverse), expected, 1e-14, 1e-10, nan=True)
 
 
 def test_running_sums_have_the_derivatives_of_a_triangular_matrix():
