@@ -71,7 +71,8 @@ def _next_after(x: Node, toward: Node) -> Node:
 
 
 def _sign(x: Node) -> Node:
-    return (x > 0).select(1, (x < 0).select(-1, x))
+    # What is left is NaN or counts as 0. The product keeps NaN, and makes a subnormal a signed 0.
+    return (x > 0).select(1, (x < 0).select(-1, x * 0))
 
 
 def _select(which: Node, *cases: Node) -> Node:

@@ -55,6 +55,12 @@ def test_a_zero_keeps_its_sign():
     assert in_a_trial(signs).tolist() == [-1, -1, -1, 1, 1, 1]
 
 
+@pytest.mark.usefixtures("x64")
+def test_the_sign_of_a_subnormal_number_is_a_zero():
+    x = np.array([1e-310, -1e-310])
+    assert kernel(jnp.sign, [x])(2, [x], ())[0].tobytes() == np.array([0.0, -0.0]).tobytes()
+
+
 def test_a_certain_outcome_is_drawn():
     def draws(key):
         return {
