@@ -2,7 +2,7 @@
 
 import lazy_loader
 
-from jaxsurv.storage import first_pickles  # noqa: F401
+from jaxsurv.storage import first_pickles, registering  # noqa: F401  (each adds an import hook)
 
 __version__ = "0.3.0"
 

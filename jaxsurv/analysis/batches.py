@@ -19,7 +19,6 @@ from jaxsurv.formulas.decimals import as_typed
 from jaxsurv.runtime.backends import xla_on_a_cpu
 from jaxsurv.runtime.mapping import map_replicates
 from jaxsurv.storage.first_pickles import former_names
-from jaxsurv.storage.pickles import pickled
 
 Rows = dict[str, Any]
 _LABELS = {"strata", "group", "jackknife"}
@@ -57,7 +56,6 @@ class Batch:
         return f"{type(self).__name__} of {counts}: {', '.join(names)}"
 
 
-@pickled
 @dataclass(frozen=True, eq=False, repr=False)
 class Fits(Batch):
     """``params`` is (R, k), in the order of ``names``; the covariances are (R, k, k)."""

@@ -10,16 +10,13 @@ import pandas as pd
 
 from jaxsurv.analysis.failures import failure_counts, warn_of_failures
 from jaxsurv.core.numerics.newton import Status
+from jaxsurv.core.options import checked_seed, normal_quantile, whole_number
 from jaxsurv.errors import one_of
 from jaxsurv.formulas.model_frame import Frame
-from jaxsurv.formulas.options import normal_quantile
-from jaxsurv.runtime.batching import checked_seed, positive_integer
 from jaxsurv.runtime.mapping import map_replicates
 from jaxsurv.runtime.padding import pad
-from jaxsurv.storage.pickles import pickled
 
 
-@pickled
 @dataclass(frozen=True, eq=False, repr=False)
 class Bootstrap:
     """Estimates from resampled data. Failed replicates are NaN, and are counted."""
@@ -109,7 +106,7 @@ def resample(
     running: dict[str, Any],
 ) -> Bootstrap:
     """Replicate r depends only on the seed and r."""
-    replicates = positive_integer("replicates", replicates)
+    replicates = whole_number("replicates", replicates)
     seed = checked_seed(seed)
     for name in running:
         one_of("argument", name, ["precision", "chunk_size", "executor", "progress"])

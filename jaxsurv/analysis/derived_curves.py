@@ -11,9 +11,10 @@ from jaxsurv.analysis.fitted import Fitted
 from jaxsurv.analysis.nonparametric import bands
 from jaxsurv.analysis.nonparametric.cumulative_incidence import ONE_CAUSE_EACH
 from jaxsurv.analysis.normal_theory import two_sided_p
+from jaxsurv.core import options
 from jaxsurv.core.derived_curves import NewRows, incidences, mean_survival
 from jaxsurv.errors import InputError, one_of
-from jaxsurv.formulas import checks, notices, options
+from jaxsurv.formulas import checks, notices
 from jaxsurv.formulas.factors import Coded, levels_of
 from jaxsurv.formulas.model_frame import Frame
 from jaxsurv.formulas.pieces import require_constant

@@ -17,12 +17,12 @@ from jaxsurv.analysis.jackknife import Refits, leave_out
 from jaxsurv.analysis.nonparametric.concordance import Concordance, concordance_of
 from jaxsurv.analysis.normal_theory import two_sided_p
 from jaxsurv.core.numerics.newton import Status
+from jaxsurv.core.options import normal_quantile
 from jaxsurv.core.parametric.family import is_built_in
 from jaxsurv.errors import ConvergenceWarning, InputError, one_of
 from jaxsurv.formulas import notices
 from jaxsurv.formulas.design import Design, make_design
 from jaxsurv.formulas.model_frame import MEANING, Frame
-from jaxsurv.formulas.options import normal_quantile
 from jaxsurv.storage.fits import StoredFit, with_dates, write_fit
 
 if TYPE_CHECKING:

@@ -14,14 +14,12 @@ from jaxsurv.analysis.profiles import Profile
 from jaxsurv.core.derived_curves import Fit, Influence, NewRows
 from jaxsurv.core.estimate import Estimate
 from jaxsurv.core.numerics.newton import Status
+from jaxsurv.core.options import checked_values
 from jaxsurv.errors import InputError, one_of
 from jaxsurv.formulas import notices
 from jaxsurv.formulas.model_frame import offset_of
-from jaxsurv.formulas.options import checked_values
-from jaxsurv.storage.pickles import pickled
 
 
-@pickled
 class Test(NamedTuple):
     """A chi-square test."""
 

@@ -7,15 +7,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jaxsurv.core import options
 from jaxsurv.errors import ConvergenceWarning
-from jaxsurv.formulas import checks, options
-from jaxsurv.storage.pickles import pickled
+from jaxsurv.formulas import checks
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-@pickled
 @dataclass(frozen=True, eq=False)
 class Profile:
     """One parameter's profile log-likelihood."""

@@ -8,11 +8,10 @@ from typing import Any, NamedTuple
 
 from jaxsurv.cli.study_keys import checked_table, kind_of, levels, within
 from jaxsurv.cli.study_populations import read_arms, read_designs
+from jaxsurv.core.options import known_number, whole_number
 from jaxsurv.core.parametric.family import BUILT_IN, Family, as_family
 from jaxsurv.data.delimited import decode
 from jaxsurv.errors import InputError, one_of
-from jaxsurv.populations.settings import number
-from jaxsurv.runtime.batching import positive_integer
 
 _COVARIATES = {"normal": {"mean": 0.0, "sd": 1.0}, "bernoulli": {"p": 0.5}}
 TESTS = ["logrank", "maxcombo", "likelihood_ratio"]
@@ -46,7 +45,7 @@ class Tests(NamedTuple):
     """The settings of the two-sample tests."""
 
     alpha: float = 0.05
-    sides: int = 2
+    sides: float = 2
     rho: float | None = None
     gamma: float | None = None
     tau: float | None = None
@@ -77,19 +76,21 @@ def _covariate(given: Any) -> tuple[Covariate, list[float]]:
         given, ["name", "distribution", "effect", *_COVARIATES[kind]], ("name", "effect")
     )
     settings = {
-        key: number(key, table.get(key, default), positive=key != "mean")
+        key: known_number(key, table.get(key, default), positive=key != "mean")
         for key, default in _COVARIATES[kind].items()
     }
     if settings.get("p", 0) >= 1:
         raise InputError("p must lie between 0 and 1.")
-    effects = [number("effect", effect) for effect in levels(table["effect"])]
+    effects = [known_number("effect", effect) for effect in levels(table["effect"])]
     return Covariate(str(table["name"]), kind, settings), effects
 
 
 def _tests(given: Any) -> Tests:
     table = checked_table(given, list(Tests._fields))
     direction = table.pop("direction", None)
-    numbers = {k: number(k, v, positive=True, zero=k in ("rho", "gamma")) for k, v in table.items()}
+    numbers = {
+        k: known_number(k, v, positive=True, zero=k in ("rho", "gamma")) for k, v in table.items()
+    }
     tests = Tests(**numbers, direction=direction)
     if direction is not None:
         one_of("direction", direction, ["longer", "shorter"])
@@ -169,13 +170,13 @@ def read_study(path: Path, required: tuple[str, ...] = ("n", "estimators")) -> S
         raise InputError(f"{path} is not valid TOML: {error}") from error
     with within(str(path)):
         top = checked_table(given, _KEYS, required)
-        sizes = [positive_integer("n", n) for n in levels(top.get("n", 1))]
+        sizes = [whole_number("n", n) for n in levels(top.get("n", 1))]
         for name in levels(top.get("estimators", "logrank")):
             if not family_of(name):
                 one_of("estimator", name, ESTIMATORS)
         estimators = list(dict.fromkeys(levels(top.get("estimators", "logrank"))))
         frailties = [
-            v if v is None else number("frailty", v, positive=True, zero=True)
+            v if v is None else known_number("frailty", v, positive=True, zero=True)
             for v in levels(top.get("frailty"))
         ]
     truths = read_arms(top)

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from numbers import Number
-from statistics import NormalDist
 from typing import Any
 
 import jax
@@ -11,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxsurv.core.options import normal_quantile
 from jaxsurv.errors import InputError, one_of
 
 # A matrix (n, p), one column (n,), or a list or a dict of columns and matrices, side by side.
@@ -134,6 +134,4 @@ def two_sided_z(level: Any, dtype: Any) -> Array:
     """The normal quantile for an interval of that level."""
     if isinstance(level, jax.core.Tracer):
         return jax.scipy.special.ndtri(0.5 + level / 2).astype(dtype)
-    if not 0 < level < 1:
-        raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
-    return jnp.asarray(NormalDist().inv_cdf(0.5 + float(level) / 2), dtype)
+    return jnp.asarray(normal_quantile(level), dtype)

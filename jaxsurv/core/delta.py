@@ -12,10 +12,8 @@ from jaxsurv.core.arguments import two_sided_z
 from jaxsurv.core.numerics.linalg import matmul
 from jaxsurv.core.numerics.special import as_float, normal_tail
 from jaxsurv.errors import InputError
-from jaxsurv.storage.pickles import pickled
 
 
-@pickled
 class Wald(NamedTuple):
     """An estimate that is taken to be normal."""
 

@@ -10,10 +10,8 @@ from jax import Array
 from jaxsurv.core.numerics.linalg import definite_inverse, matmul, sandwich
 from jaxsurv.core.numerics.newton import REASONS, Expansion, Solution, Status, first_failure
 from jaxsurv.core.numerics.scaling import Units
-from jaxsurv.storage.pickles import pickled
 
 
-@pickled
 class Working(NamedTuple):
     """A fit on its working scale, where predictions keep their accuracy. Not a public interface."""
 
@@ -26,7 +24,6 @@ class Working(NamedTuple):
     step: Array  # in the order of ``reached``
 
 
-@pickled
 class Estimate(NamedTuple):
     """A fit in the data's own units. Unless it converged, its estimates are NaN."""
 

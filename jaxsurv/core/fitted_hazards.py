@@ -32,10 +32,8 @@ from jaxsurv.core.semiparametric.cox import CoxData, solve
 from jaxsurv.core.semiparametric.cox_diagnostics import details, scores_and_risk_sets
 from jaxsurv.core.weighting import are_fractional
 from jaxsurv.errors import InputError
-from jaxsurv.storage.pickles import pickled
 
 
-@pickled
 class Standardised(NamedTuple):
     """The sample's mean survival with the first covariate set to 0, and to 1."""
 

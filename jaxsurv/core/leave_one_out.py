@@ -12,10 +12,8 @@ from jaxsurv.core.arguments import per_row
 from jaxsurv.core.numerics.special import as_float
 from jaxsurv.core.routines import unless
 from jaxsurv.errors import InputError
-from jaxsurv.storage.pickles import pickled
 
 
-@pickled
 class Jackknife(NamedTuple):
     """``cov`` is NaN if any refit failed, and ``failures`` counts those that did."""
 

@@ -12,13 +12,11 @@ from jaxsurv.core.estimate import Estimate
 from jaxsurv.core.numerics.special import chi_square_tail
 from jaxsurv.core.routines import unless
 from jaxsurv.errors import InputError
-from jaxsurv.storage.pickles import pickled
 
 _MOST_FITS = 60
 _FAR = 1e4  # standard errors, beyond which a profile is taken never to fall
 
 
-@pickled
 class Test(NamedTuple):
     """A chi-square test."""
 

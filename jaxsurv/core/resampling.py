@@ -1,7 +1,6 @@
 """The bootstrap of any statistic, as a pure function."""
 
 from collections.abc import Callable, Mapping
-from numbers import Integral
 from typing import Any, NamedTuple
 
 import jax
@@ -13,11 +12,10 @@ from jaxsurv.core.arguments import Covariates, two_sided_z
 from jaxsurv.core.numerics.running_sums import running_sum
 from jaxsurv.core.numerics.scans import take
 from jaxsurv.core.numerics.special import as_float
+from jaxsurv.core.options import whole_number
 from jaxsurv.errors import InputError
-from jaxsurv.storage.pickles import pickled
 
 
-@pickled
 class Resamples(NamedTuple):
     """A statistic of the data, and of each resample along the last axis. A failed one is NaN."""
 
@@ -85,8 +83,7 @@ def bootstrap(
     >>> float(means.estimate), round(float(means.se))
     (49.5, 3)
     """
-    if not isinstance(replicates, Integral) or int(replicates) < 2:
-        raise InputError(f"replicates must be a whole number from 2, not {replicates!r}.")
+    replicates = whole_number("replicates", replicates, least=2)
     given = [jnp.asarray(column) for column in columns[:1]]
     n = len(given[0]) if given and given[0].ndim else 0
     given += [_as_arrays(column, n) for column in columns[1:]]

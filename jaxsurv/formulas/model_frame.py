@@ -24,13 +24,11 @@ from jaxsurv.formulas.subjects import Subjects, look_like_pieces, subjects_of
 from jaxsurv.formulas.syntax import tree
 from jaxsurv.formulas.tokens import in_python
 from jaxsurv.formulas.types import is_factor, is_text
-from jaxsurv.storage.pickles import pickled
 
 MOST_GROUPS = 1000
 MEANING = 2  # of formulas. In 1, Python evaluated them
 
 
-@pickled
 @dataclass(frozen=True, eq=False)
 class Frame:
     """One array entry per row of ``table``. A censored lifetime lies in (time, upper]."""

@@ -8,7 +8,8 @@ from scipy.special import ndtri
 
 from jaxsurv.analysis.parametric.fit import ParametricFit
 from jaxsurv.analysis.profiles import Profile
-from jaxsurv.formulas import checks, options
+from jaxsurv.core import options
+from jaxsurv.formulas import checks
 from jaxsurv.plots.style import COLORS, GUIDE, legend, look, styled
 from jaxsurv.plots.words import words
 

@@ -10,16 +10,15 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsurv.core.numerics.special import as_float, log
+from jaxsurv.core.options import is_known, number
 from jaxsurv.errors import InputError
 from jaxsurv.populations.censoring import Censoring, Cohorts
 from jaxsurv.populations.inversion import invert
 from jaxsurv.populations.law import Law, require_law, standard_exponential
 from jaxsurv.populations.reporting import nan_where
-from jaxsurv.populations.settings import is_known, is_list, listed, number, settings
-from jaxsurv.storage.pickles import pickled
+from jaxsurv.populations.settings import is_list, listed, settings
 
 
-@pickled
 @settings
 class Accrual(Censoring):
     """Subjects enter between dates 0 and ``duration``, and are all analysed on one date.

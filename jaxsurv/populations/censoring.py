@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsurv.core.options import number
 from jaxsurv.errors import InputError
 from jaxsurv.populations.law import Law, require_law, standard_exponential
-from jaxsurv.populations.settings import STATIC, number, settings, shares_of
-from jaxsurv.storage.pickles import pickled
+from jaxsurv.populations.settings import STATIC, settings, shares_of
 
 
 class Cohorts(NamedTuple):
@@ -40,7 +40,6 @@ class Censoring:
         raise NotImplementedError
 
 
-@pickled
 @settings
 class FixedTime(Censoring):
     """Everyone is followed until ``limit``."""
@@ -60,7 +59,6 @@ class FixedTime(Censoring):
         return jnp.full(n, self.limit)
 
 
-@pickled
 @settings
 class StaggeredEntry(Censoring):
     """Johnson's design: a share ``shares[i]`` enters with ``limits[i]`` left to run.
@@ -95,7 +93,6 @@ class StaggeredEntry(Censoring):
         return times
 
 
-@pickled
 @settings
 class RandomCensoring(Censoring):
     """Censoring at ``scale`` times a draw from ``distribution``, or at ``limit`` if sooner."""

@@ -8,8 +8,9 @@ import numpy as np
 from jax import Array
 
 from jaxsurv.core.arguments import Covariates, side_by_side
+from jaxsurv.core.options import is_known
 from jaxsurv.errors import InputError, one_of
-from jaxsurv.populations.settings import is_known, is_list
+from jaxsurv.populations.settings import is_list
 
 
 def _numbers(what: str, values: Any) -> Array:

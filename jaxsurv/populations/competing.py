@@ -10,10 +10,8 @@ from jax import Array
 from jaxsurv.errors import InputError
 from jaxsurv.populations.law import Law, require_law, standard_exponential
 from jaxsurv.populations.settings import listed, settings
-from jaxsurv.storage.pickles import pickled
 
 
-@pickled
 @settings
 class CompetingRisks:
     """Cause k has the hazard of ``causes[k - 1]``. ``sample`` then gives the cause for the event.

@@ -18,16 +18,15 @@ from jaxsurv.core.numerics.special import (
     normal_inverse_log_survival,
     normal_log_survival,
 )
+from jaxsurv.core.options import is_known
 from jaxsurv.core.parametric.families import BOXCOX, boxcox_residual
 from jaxsurv.core.parametric.family import Family, as_family
 from jaxsurv.core.parametric.prediction import finite_clock
 from jaxsurv.errors import InputError, one_of
 from jaxsurv.populations.law import Law
-from jaxsurv.populations.settings import STATIC, by_subject, is_known, settings
-from jaxsurv.storage.pickles import pickled
+from jaxsurv.populations.settings import STATIC, by_subject, settings
 
 
-@pickled
 @settings
 class Exponential(Law):
     """A constant hazard. Covariates multiply it by exp(x beta)."""
@@ -39,7 +38,6 @@ class Exponential(Law):
         return "exponential", jnp.log(self.rate)
 
 
-@pickled
 @settings
 class Gompertz(Law):
     """The hazard rate exp(alpha t). Covariates multiply it by exp(x beta).
@@ -55,7 +53,6 @@ class Gompertz(Law):
         return "gompertz", jnp.log(self.rate), self.alpha
 
 
-@pickled
 @settings
 class Weibull(Law):
     """S(t) = exp(-(t/scale)^shape). Covariates multiply the time by exp(x beta)."""
@@ -68,7 +65,6 @@ class Weibull(Law):
         return "weibull", jnp.log(self.scale), 1 / self.shape
 
 
-@pickled
 @settings
 class WeibullPH(Law):
     """The hazard rate shape t^(shape - 1). Covariates multiply it by exp(x beta)."""
@@ -81,7 +77,6 @@ class WeibullPH(Law):
         return "weibull_ph", jnp.log(self.rate), self.shape
 
 
-@pickled
 @settings
 class LogLogistic(Law):
     """S(t) = 1/(1 + (t/scale)^shape). Covariates multiply the time by exp(x beta)."""
@@ -94,7 +89,6 @@ class LogLogistic(Law):
         return "loglogistic", jnp.log(self.scale), 1 / self.shape
 
 
-@pickled
 @settings
 class LogNormal(Law):
     """ln T is normal. Covariates add x beta to its mean."""
@@ -107,7 +101,6 @@ class LogNormal(Law):
         return "lognormal", self.mu, self.sigma
 
 
-@pickled
 @settings
 class BoxCoxNormal(Law):
     """(T^lam - 1)/lam is normal. Covariates add x beta to its mean.
@@ -158,7 +151,6 @@ class BoxCoxNormal(Law):
         return jnp.exp(inverse_exprel(self.mu + shift + self.sigma * z, self.lam))
 
 
-@pickled
 @settings
 class Uniform(Law):
     """Uniform on (low, high), as steady accrual makes censoring times. Covariates add x beta."""
@@ -185,7 +177,6 @@ class Uniform(Law):
         return self.low + shift - (self.high - self.low) * jnp.expm1(-cumulative)
 
 
-@pickled
 @settings
 class Distribution(Law):
     """A member of any family, built in or your own. Covariates add x beta to ``eta``.

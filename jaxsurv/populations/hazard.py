@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 
 from jaxsurv.core.fingerprint import computed_by, edition
 from jaxsurv.core.numerics.special import as_float, log
+from jaxsurv.core.options import is_known
 from jaxsurv.errors import InputError
 from jaxsurv.populations import panels
 from jaxsurv.populations.inversion import solve
@@ -22,9 +23,8 @@ from jaxsurv.populations.law import Law
 from jaxsurv.populations.own_code import own_code
 from jaxsurv.populations.panels import Outcome
 from jaxsurv.populations.reporting import is_supervised, nan_where_watched
-from jaxsurv.populations.settings import STATIC, by_subject, is_known, listed, settings
+from jaxsurv.populations.settings import STATIC, by_subject, listed, settings
 from jaxsurv.runtime.compiling import run_unpadded
-from jaxsurv.storage.pickles import pickled
 
 _NEGATIVE = "the truth's hazard is negative or not a number"
 _UNSETTLED = (
@@ -52,7 +52,6 @@ def _switches(function: Callable[[Array], Any]) -> list[Any]:
     return jax.core.eval_jaxpr(values, traced.consts, jnp.ones(()))  # type: ignore[no-any-return]
 
 
-@pickled
 @settings
 class Hazard(Law):
     """The hazard is ``function(t, **parameters)``. Covariates multiply it by exp(x beta).

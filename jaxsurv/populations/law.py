@@ -10,10 +10,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsurv.core.numerics.special import as_float, log
+from jaxsurv.core.options import is_known
 from jaxsurv.core.parametric.family import as_family, to_clock
 from jaxsurv.core.parametric.prediction import draw, finite_clock
 from jaxsurv.errors import InputError
-from jaxsurv.populations.settings import by_subject, is_known
+from jaxsurv.populations.settings import by_subject
 
 
 def standard_exponential(key: Array, n: int) -> Array:

@@ -9,13 +9,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsurv.core.numerics.special import as_float, log, log1p
+from jaxsurv.core.options import is_known
 from jaxsurv.core.parametric.family import as_family
 from jaxsurv.errors import InputError
 from jaxsurv.populations.inversion import invert
 from jaxsurv.populations.law import Law, require_law
 from jaxsurv.populations.reporting import nan_where
-from jaxsurv.populations.settings import by_subject, is_known, listed, settings, shares_of
-from jaxsurv.storage.pickles import pickled
+from jaxsurv.populations.settings import by_subject, listed, settings, shares_of
 
 
 def _log(value: Array) -> Array:
@@ -23,7 +23,6 @@ def _log(value: Array) -> Array:
     return jnp.where(value == 0, -jnp.inf, log(jnp.where(value == 0, 1.0, value)))
 
 
-@pickled
 @settings
 class Mixture(Law):
     """A share ``cure`` never dies. The rest follow ``truths``, in those ``shares``.

@@ -21,9 +21,9 @@ from jax.typing import ArrayLike, DTypeLike
 from numpy.polynomial import legendre
 
 from jaxsurv.core.numerics.linalg import EXACT
+from jaxsurv.core.options import is_known
 from jaxsurv.populations.inversion import with_implicit_derivative
 from jaxsurv.populations.loops import bounded_loop
-from jaxsurv.populations.settings import is_known
 
 Rate = Callable[[Array], Array]
 

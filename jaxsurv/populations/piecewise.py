@@ -10,14 +10,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsurv.core.numerics.special import as_float, log
+from jaxsurv.core.options import is_known
 from jaxsurv.errors import InputError
 from jaxsurv.populations.law import Law
 from jaxsurv.populations.reporting import nan_where
-from jaxsurv.populations.settings import by_subject, is_known, listed, settings
-from jaxsurv.storage.pickles import pickled
+from jaxsurv.populations.settings import by_subject, listed, settings
 
 
-@pickled
 @settings
 class PiecewiseExponential(Law):
     """The hazard is ``rates[0]`` until ``breaks[0]``, and so on; the last rate runs on.

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from jaxsurv.core.fingerprint import edition
+from jaxsurv.core.options import number
 from jaxsurv.errors import InputError
 from jaxsurv.populations.censored_share import NotIntegrable, censored_share
 from jaxsurv.populations.censoring import Censoring, RandomCensoring, as_design
@@ -21,7 +22,6 @@ from jaxsurv.populations.law import Law, require_law
 from jaxsurv.populations.own_code import own_code
 from jaxsurv.populations.reporting import warn_the_user
 from jaxsurv.populations.sampling import covariate_effect
-from jaxsurv.populations.settings import number
 from jaxsurv.runtime.compiling import computing_in
 from jaxsurv.runtime.padding import pad, padded_size
 

@@ -11,8 +11,9 @@ from jax import Array, lax
 
 from jaxsurv.core.nonparametric.risk_sets import sort_order
 from jaxsurv.core.numerics.scans import shifted, take
+from jaxsurv.core.options import is_known, number
 from jaxsurv.errors import InputError
-from jaxsurv.populations.settings import is_known, is_list, listed, number
+from jaxsurv.populations.settings import is_list, listed
 
 
 def allocation_ratio(ratio: Any, arms: int) -> tuple[Any, ...]:

@@ -16,9 +16,9 @@ from jax.extend.core import JaxprEqn
 from jax.typing import ArrayLike
 
 from jaxsurv.core.fingerprint import edition
+from jaxsurv.core.options import is_known
 from jaxsurv.core.routines import unless
 from jaxsurv.errors import ConvergenceWarning
-from jaxsurv.populations.settings import is_known
 from jaxsurv.runtime.equations import Flat
 
 _WARNING = "warning: "

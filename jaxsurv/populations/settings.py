@@ -1,13 +1,12 @@
 """Truths and designs are frozen pytrees of checked numbers, any of which may be traced."""
 
-import math
 from dataclasses import dataclass, fields
-from numbers import Real
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
 
+from jaxsurv.core.options import is_known, number
 from jaxsurv.errors import InputError
 
 T = TypeVar("T")
@@ -31,29 +30,6 @@ def settings(cls: type[T]) -> type[T]:
 
     jax.tree_util.register_pytree_node(cls, flatten, unflatten)
     return cls
-
-
-def is_known(*values: Any) -> bool:
-    """Whether none of them is traced, so that they can be checked."""
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
-
-
-def number(
-    name: str, value: Any, *, positive: bool = False, zero: bool = False, infinite: bool = False
-) -> Any:
-    """A checked float. ``zero`` allows 0 as well as a ``positive`` number."""
-    if isinstance(value, jax.core.Tracer):
-        return value
-    if getattr(value, "shape", None) == ():
-        value = value.item()
-    if not isinstance(value, Real) or isinstance(value, bool):
-        raise InputError(f"{name} must be a number, not {value!r}.")
-    value = float(value)
-    low = positive and (value < 0 if zero else value <= 0)
-    if math.isnan(value) or (math.isinf(value) and not infinite) or low:
-        wanted = "finite" if not positive else "0 or more" if zero else "positive"
-        raise InputError(f"{name} must be {wanted}, not {value}.")
-    return value
 
 
 def by_subject(name: str, value: Any, **limits: bool) -> Any:
@@ -88,6 +64,6 @@ def shares_of(name: str, given: Any, count: int, what: str) -> tuple[Any, ...]:
     shares = tuple(number(name, share, positive=True) for share in given)
     if len(shares) != count:
         raise InputError(f"There are {count} {what} but {len(shares)} {name}.")
-    if is_known(shares) and abs(sum(shares) - 1) > 1e-6:
+    if is_known(shares) and abs(float(sum(shares)) - 1) > 1e-6:
         raise InputError(f"{name} must add up to 1, not {sum(shares)}.")
     return shares

@@ -6,14 +6,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsurv.core.nonparametric.risk_sets import tie_width
+from jaxsurv.core.options import is_known, number
 from jaxsurv.errors import InputError
 from jaxsurv.populations.accrual import whole_events
 from jaxsurv.populations.reporting import nan_where
-from jaxsurv.populations.settings import is_known, is_list, listed, number
-from jaxsurv.storage.pickles import pickled
+from jaxsurv.populations.settings import is_list, listed
 
 
-@pickled
 class Subjects(NamedTuple):
     """What ``recruit`` returns. ``time`` and ``event`` are the data as they stand on ``date``."""
 

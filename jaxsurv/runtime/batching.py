@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxsurv.errors import InputError
+from jaxsurv.core.options import whole_number
 from jaxsurv.runtime.compiling import computing_in
 from jaxsurv.runtime.xla import compiled
 
@@ -42,21 +42,6 @@ class Plan(NamedTuple):
     @property
     def capacity(self) -> int:
         return self.lanes * self.chunks * self.devices
-
-
-def positive_integer(name: str, value: Any) -> int:
-    """``value`` as an int, or an error that names the argument. 1e6 is accepted."""
-    real = isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool)
-    if not real or not 1 <= value < np.inf or value != int(value):
-        raise InputError(f"{name} must be a positive whole number, not {value!r}.")
-    return int(value)
-
-
-def checked_seed(seed: Any) -> int:
-    """``seed`` as an int."""
-    if not isinstance(seed, int | np.integer) or not 0 <= int(seed) < 1 << 63:
-        raise InputError(f"seed must be a whole number from 0 to 2^63 - 1, not {seed!r}.")
-    return int(seed)
 
 
 def _power_of_two_within(number: int) -> int:
@@ -106,7 +91,7 @@ def make_plan(
     """
     elements = max(elements, 1)
     if chunk_size is not None:
-        chunk_size = positive_integer("chunk_size", chunk_size)
+        chunk_size = whole_number("chunk_size", chunk_size)
     if for_lanes or jax.default_backend() == "cpu":
         devices = 1 if for_lanes else jax.local_device_count()
         return _plan_for_a_cpu(elements, chunk_size, most_chunks, devices)

@@ -12,13 +12,11 @@ from jax import Array
 
 from jaxsurv.errors import InputError
 from jaxsurv.simulation.failures import reasons_of, succeeded
-from jaxsurv.storage.pickles import pickled
 
 GROUPS = 32  # replicates are grouped by index for the jackknife of a curve's squared bias
 _MOST_ENTRIES = 256
 
 
-@pickled
 class Curve(NamedTuple):
     """A curve-valued output of a trial, which is reduced as the study runs.
 

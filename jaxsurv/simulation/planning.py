@@ -5,8 +5,8 @@ import math
 import numpy as np
 import pandas as pd
 
+from jaxsurv.core.options import number
 from jaxsurv.errors import InputError, one_of
-from jaxsurv.populations.settings import number
 
 
 def replicates_needed(summary: pd.DataFrame, **wanted: float) -> int:

@@ -15,11 +15,9 @@ from jaxsurv.simulation.performance import Tally, method_column, tallies
 from jaxsurv.simulation.replaying import replicate_data
 from jaxsurv.simulation.targets import Target
 from jaxsurv.storage.checkpoint import Checkpoint
-from jaxsurv.storage.pickles import pickled
 from jaxsurv.storage.results import write_results
 
 
-@pickled
 @dataclass(frozen=True, eq=False, repr=False)
 class Results:
     """What ``simulate`` returns. Every table starts with the grid's columns.

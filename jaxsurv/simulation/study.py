@@ -13,9 +13,9 @@ import jax
 import numpy as np
 
 import jaxsurv
+from jaxsurv.core.options import checked_seed, whole_number
 from jaxsurv.errors import InputError, one_of
 from jaxsurv.memory import require_memory
-from jaxsurv.runtime.batching import checked_seed, positive_integer
 from jaxsurv.runtime.executing import placed, progress_bar, run_units, usable_cores
 from jaxsurv.simulation.collecting import CellCollector, tables
 from jaxsurv.simulation.grid import Cell, Grid, make_cells
@@ -119,7 +119,7 @@ def simulate(
     >>> results.summary(truth="rate")["coverage"].round(1).tolist()
     [0.9, 0.9]
     """
-    replicates = positive_integer("replicates", replicates)
+    replicates = whole_number("replicates", replicates)
     if replicates >= 1 << 32:
         raise InputError(f"replicates must be below 2^32 in each cell, not {replicates:,}.")
     seed = checked_seed(seed)

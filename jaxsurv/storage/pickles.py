@@ -7,11 +7,10 @@ import dataclasses
 import enum
 import importlib
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 from jaxsurv.errors import InputError
 
-T = TypeVar("T")
 VERSION = 2  # from 2 on, tables are held as plain arrays
 _TABLE = "jaxsurv: table"  # the key of a dict that stands for one
 _TRUTHS = "Exponential Gompertz Weibull WeibullPH LogLogistic LogNormal BoxCoxNormal Uniform"
@@ -71,7 +70,17 @@ HOMES = {
     **{name: f"populations.distributions.{name}" for name in _TRUTHS.split()},
     **{name: f"populations.censoring.{name}" for name in _DESIGNS.split()},
 }
-_KINDS = {f"jaxsurv.{home}": kind for kind, home in HOMES.items()}
+# Subclasses of ours that are stored as their parent's kind.
+_SUBCLASSES = {"core.parametric.family.Made": "family"}
+
+
+def classes_by_module() -> dict[str, dict[str, str]]:
+    """For each module that has a class which can be stored: the kind of each, by its name."""
+    modules: dict[str, dict[str, str]] = {}
+    for home, kind in ({home: kind for kind, home in HOMES.items()} | _SUBCLASSES).items():
+        module, _, name = home.rpartition(".")
+        modules.setdefault(f"jaxsurv.{module}", {})[name] = kind
+    return modules
 
 
 def class_of(kind: str) -> Any:
@@ -132,14 +141,6 @@ def restore(kind: str, version: int, fields: dict[str, Any]) -> Any:
     return value
 
 
-def pickled(cls: type[T]) -> type[T]:
-    """Pickle a class by its fields, or by its ``_to_stored`` and ``_from_stored``."""
-    kind = _KINDS[f"{cls.__module__}.{cls.__name__}"]
-
-    def reduce(self: Any, protocol: int) -> Any:
-        if type(self) is not cls:  # a user's subclass
-            return object.__reduce_ex__(self, protocol)
-        return restore, (kind, VERSION, _without_pandas(_fields(self)))
-
-    cls.__reduce_ex__ = reduce  # type: ignore[method-assign, assignment]
-    return cls
+def reduced(kind: str, value: object) -> tuple[Callable[..., object], tuple[object, ...]]:
+    """What a pickle holds of a result: its fields, or what its ``_to_stored`` gives."""
+    return restore, (kind, VERSION, _without_pandas(_fields(value)))

@@ -9,12 +9,12 @@ import numpy as np
 
 from jaxsurv.core.numerics.linalg import sandwich
 from jaxsurv.core.numerics.newton import Status
+from jaxsurv.core.options import is_known
 from jaxsurv.core.parametric.family import BUILT_IN, Family, as_family
 from jaxsurv.errors import InputError, one_of, unknown
 from jaxsurv.populations.censoring import Censoring
 from jaxsurv.populations.law import Law
 from jaxsurv.populations.reporting import warn_the_user
-from jaxsurv.populations.settings import is_known
 from jaxsurv.theory.computing import (
     UNSETTLED,
     computed,

@@ -11,17 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsurv.core.fingerprint import edition
+from jaxsurv.core.options import number
 from jaxsurv.errors import InputError, one_of
 from jaxsurv.populations.reporting import give_warnings, warn_the_user, with_warnings
-from jaxsurv.populations.settings import number
 from jaxsurv.runtime.compiling import computing_in, run_unpadded
-from jaxsurv.storage.pickles import pickled
 
 _ROUNDS, _STEPS = 25, 200
 _FEASIBLE, _STATIONARY = 1e-8, 1e-6  # relative to the target, and to the cost
 
 
-@pickled
 @dataclass(frozen=True, eq=False)
 class Cheapest:
     """The ``values`` found, their ``cost``, and what they have ``achieved``."""

@@ -11,10 +11,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsurv.core.fingerprint import edition
+from jaxsurv.core.options import is_known
 from jaxsurv.errors import InputError
 from jaxsurv.populations.own_code import own_code
 from jaxsurv.populations.reporting import warn_if
-from jaxsurv.populations.settings import is_known
 from jaxsurv.runtime.compiling import run_unpadded
 from jaxsurv.theory.setting import Setting
 

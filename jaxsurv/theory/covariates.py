@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from jaxsurv.core.options import is_known
 from jaxsurv.errors import InputError, one_of
-from jaxsurv.populations.settings import is_known
 from jaxsurv.theory.covariate_rules import distribution_rows, is_distribution
 
 

@@ -11,11 +11,11 @@ import pandas as pd
 from jax import Array
 
 from jaxsurv import core
+from jaxsurv.core.options import number
 from jaxsurv.core.parametric.family import Family, to_clock
 from jaxsurv.core.parametric.prediction import draw
 from jaxsurv.errors import InputError
 from jaxsurv.populations.reporting import warn_the_user
-from jaxsurv.populations.settings import number
 from jaxsurv.theory.computing import computed
 from jaxsurv.theory.covariates import matrix, numbers
 from jaxsurv.theory.estimates import cox_hazard, linear_predictor

@@ -10,16 +10,14 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv import core
+from jaxsurv.core.options import is_known, number
 from jaxsurv.errors import InputError, one_of
-from jaxsurv.populations.settings import is_known, number
 from jaxsurv.runtime.compiling import computing_in
-from jaxsurv.storage.pickles import pickled
 from jaxsurv.theory import curves
 from jaxsurv.theory.curves import Source, coverage_of, measures
 from jaxsurv.theory.setting import Setting
 
 
-@pickled
 @dataclass(frozen=True, eq=False, repr=False)
 class Limit:
     """sqrt(n) (estimate - theta0) tends to a normal with covariance ``cov`` = V W V'.

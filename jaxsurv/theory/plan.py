@@ -9,11 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from jaxsurv.core.options import is_known
 from jaxsurv.errors import InputError
 from jaxsurv.populations.accrual import Accrual
 from jaxsurv.populations.reporting import warn_the_user
-from jaxsurv.populations.settings import is_known
-from jaxsurv.storage.pickles import pickled
 from jaxsurv.theory.computing import computed, misses_subjects
 from jaxsurv.theory.covariates import numbers
 from jaxsurv.theory.population import population
@@ -82,7 +81,6 @@ def _entered(setting: Setting, date: Any) -> jax.Array:
     return jnp.sum(setting.weights() * jnp.stack(shares)[:, None])
 
 
-@pickled
 @dataclass(frozen=True, eq=False, repr=False)
 class Power:
     """The ``power`` with ``n`` subjects, who are expected to have ``events`` by the ``end``."""

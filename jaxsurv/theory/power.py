@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsurv.core.options import is_known, number
 from jaxsurv.core.parametric.family import Family
 from jaxsurv.errors import InputError, one_of
 from jaxsurv.populations.censoring import Censoring
 from jaxsurv.populations.law import Law
 from jaxsurv.populations.reporting import warn_the_user
-from jaxsurv.populations.settings import is_known, number
 from jaxsurv.theory import z_statistics
 from jaxsurv.theory.asymptotics import model_and_names
 from jaxsurv.theory.computing import (

@@ -14,9 +14,9 @@ from jax import Array, lax
 from numpy.polynomial import legendre
 
 from jaxsurv.core.numerics.linalg import matmul
+from jaxsurv.core.options import is_known
 from jaxsurv.populations.censoring import Censoring
 from jaxsurv.populations.law import Law
-from jaxsurv.populations.settings import is_known
 from jaxsurv.theory.setting import Setting
 
 Result = TypeVar("Result")

@@ -1,6 +1,7 @@
 """A pickle holds a result's stored form, and names nothing that is free to move."""
 
 import copy
+import copyreg
 import pickle
 import pickletools
 
@@ -20,9 +21,8 @@ def test_only_the_lasting_entry_is_named(path):
 
 
 def test_every_kind_has_its_class():
-    assert [
-        kind for kind in pickles.HOMES if "__reduce_ex__" not in vars(pickles.class_of(kind))
-    ] == []
+    for kind in pickles.HOMES:
+        assert copyreg.dispatch_table[pickles.class_of(kind)].args == (kind,)
 
 
 def test_a_later_version_is_refused(monkeypatch):

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsurv.formulas.options import normal_quantile
+from jaxsurv.core.options import normal_quantile
 
 INTERVALS = ("log", "log-log", "plain", "logit", "arcsin")
 

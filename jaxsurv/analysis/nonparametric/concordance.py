@@ -5,15 +5,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsurv import core
+from jaxsurv.core import options
 from jaxsurv.errors import InputError
-from jaxsurv.formulas import checks, options
+from jaxsurv.formulas import checks
 from jaxsurv.formulas.model_frame import plain_outcome
 from jaxsurv.runtime.compiling import run
 from jaxsurv.runtime.padding import padded_rows
-from jaxsurv.storage.pickles import pickled
 
 
-@pickled
 class Concordance(NamedTuple):
     """The estimate, its standard error, and the weighted counts of comparable pairs."""
 
@@ -66,5 +65,5 @@ def concordance(
     rows["risk"] = sign * score
     if weights is not None:
         rows["weights"] = checks.weights(table["weights"], "weights", table.index)
-    end = None if tau is None else options.positive_number(tau, "tau")
+    end = None if tau is None else options.known_number("tau", tau, positive=True)
     return concordance_of(rows, end, method)

@@ -12,19 +12,19 @@ from jaxsurv.analysis.nonparametric import bands
 from jaxsurv.analysis.nonparametric.curve_frames import curve_frame
 from jaxsurv.analysis.nonparametric.logrank import LogRank, grouped_rows
 from jaxsurv.analysis.ordering import steps_until, time_order
+from jaxsurv.core import options
 from jaxsurv.core.nonparametric.cumulative_incidence import Incidence
 from jaxsurv.core.nonparametric.gray_test import compare_incidences
 from jaxsurv.core.nonparametric.logrank import RankData
 from jaxsurv.core.nonparametric.risk_sets import tie_width
 from jaxsurv.errors import InputError, one_of
-from jaxsurv.formulas import checks, options
+from jaxsurv.formulas import checks
 from jaxsurv.formulas.causes import Causes
 from jaxsurv.formulas.columns import Column
 from jaxsurv.formulas.model_frame import Frame, model_frame
 from jaxsurv.formulas.pieces import group_sizes, joined
 from jaxsurv.runtime.compiling import run
 from jaxsurv.runtime.padding import padded_rows
-from jaxsurv.storage.pickles import pickled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,7 +41,6 @@ def require_one_cause(frame: Frame) -> None:
         frame.subjects.refuse_rows_after(frame.causes.status > 0, ONE_CAUSE_EACH)
 
 
-@pickled
 @dataclass(frozen=True, eq=False, repr=False)
 class CumulativeIncidence:
     """What ``cumulative_incidence`` returns. With groups, every table starts with a ``group``."""

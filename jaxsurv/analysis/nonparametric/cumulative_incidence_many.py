@@ -17,12 +17,10 @@ from jaxsurv.analysis.batches import (
 )
 from jaxsurv.analysis.nonparametric.logrank_many import Tests, count_of_groups, kept_of_test
 from jaxsurv.core.numerics.newton import Status, first_failure
+from jaxsurv.core.options import whole_number
 from jaxsurv.formulas.batch_arrays import batch_arrays, label_codes
-from jaxsurv.runtime.batching import positive_integer
-from jaxsurv.storage.pickles import pickled
 
 
-@pickled
 @dataclass(frozen=True, eq=False, repr=False)
 class Incidences(Batch):
     """The ``incidence`` and its ``se`` at each ``time``."""
@@ -53,7 +51,7 @@ def cumulative_incidence_many(
     rows = batch_arrays(time, status=status, weights=weights, entry=entry)
     rows, times = at_times(rows, times, running)
     return reported(
-        Incidences(*run_batch(_curve, {}, (times, positive_integer("cause", cause)), rows, running))
+        Incidences(*run_batch(_curve, {}, (times, whole_number("cause", cause)), rows, running))
     )
 
 
@@ -75,6 +73,6 @@ def gray_test_many(
     """R of Gray's tests. The arguments and the result are like those of ``logrank_many``."""
     labels = {"group": label_codes(group, "group"), "strata": label_codes(strata)}
     rows = batch_arrays(time, status=status, weights=weights, **labels)
-    shared = {"cause": positive_integer("cause", cause), "rho": float(rho)}
+    shared = {"cause": whole_number("cause", cause), "rho": float(rho)}
     groups = count_of_groups(labels["group"])
     return reported(Tests(*run_batch(_test, {"groups": groups}, shared, rows, running)))

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from jaxsurv.analysis.ordering import time_order
+from jaxsurv.core import options
 from jaxsurv.core.nonparametric.imputation import check_options, impute_rows
 from jaxsurv.errors import InputError
-from jaxsurv.formulas import options
 from jaxsurv.formulas.model_frame import plain_outcome
 from jaxsurv.runtime.compiling import run
 from jaxsurv.runtime.padding import padded_rows
@@ -48,7 +48,7 @@ def impute(
         raise InputError('tau applies only to method="pseudo".')
     check_options(method, kernel, bandwidth, tau)
     rows, table = plain_outcome(time=time, event=event)
-    end = None if tau is None else options.positive_number(tau, "tau")
+    end = None if tau is None else options.known_number("tau", tau, positive=True)
     rule, width = options.bandwidth(bandwidth)
     if not rows["event"].any():
         raise InputError("There are no events, so nothing tells when the censored lives end.")

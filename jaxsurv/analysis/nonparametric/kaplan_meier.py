@@ -14,6 +14,7 @@ from jaxsurv.analysis.nonparametric import bands
 from jaxsurv.analysis.nonparametric.curve_frames import curve_frame
 from jaxsurv.analysis.normal_theory import two_sided_p
 from jaxsurv.analysis.ordering import steps_until, time_order
+from jaxsurv.core import options
 from jaxsurv.core.nonparametric.kaplan_meier import (
     ProductLimit,
     RobustCurve,
@@ -23,13 +24,12 @@ from jaxsurv.core.nonparametric.kaplan_meier import (
 from jaxsurv.core.nonparametric.risk_sets import tie_width
 from jaxsurv.core.nonparametric.smoothing import curve_bandwidth
 from jaxsurv.errors import InputError, one_of
-from jaxsurv.formulas import checks, notices, options
+from jaxsurv.formulas import checks, notices
 from jaxsurv.formulas.columns import Column
 from jaxsurv.formulas.model_frame import Frame
 from jaxsurv.formulas.pieces import group_sizes, joined
 from jaxsurv.runtime.compiling import run
 from jaxsurv.runtime.padding import pad, padded_rows, padded_size
-from jaxsurv.storage.pickles import pickled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -96,7 +96,6 @@ def _inverse(values: np.ndarray) -> np.ndarray:
     return np.divide(1.0, values, np.zeros_like(values), where=values > 0)
 
 
-@pickled
 @dataclass(frozen=True, eq=False, repr=False)
 class KaplanMeier:
     """What ``kaplan_meier`` returns. With groups, every table starts with a ``group`` column.
@@ -206,7 +205,11 @@ class KaplanMeier:
 
     def restricted_mean(self, tau: float | None = None) -> pd.DataFrame:
         """The area under the curve up to ``tau``, by default the largest time in any group."""
-        end = self._frame.time.max() if tau is None else options.positive_number(tau, "tau")
+        end = (
+            self._frame.time.max()
+            if tau is None
+            else options.known_number("tau", tau, positive=True)
+        )
         z = options.normal_quantile(self._level)
 
         def columns(_: str, curve: Any) -> dict[str, Any]:

@@ -18,10 +18,8 @@ from jaxsurv.analysis.batches import (
 from jaxsurv.core.nonparametric.kaplan_meier import step_values
 from jaxsurv.core.numerics.newton import Status
 from jaxsurv.formulas.batch_arrays import batch_arrays
-from jaxsurv.storage.pickles import pickled
 
 
-@pickled
 @dataclass(frozen=True, eq=False, repr=False)
 class Curves(Batch):
     """``survival`` and its ``se`` at each ``time``, and each curve's median.

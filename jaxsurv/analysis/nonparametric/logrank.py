@@ -10,21 +10,18 @@ import pandas as pd
 from jaxsurv.analysis.display import as_html, as_text
 from jaxsurv.analysis.ordering import time_order
 from jaxsurv.core.nonparametric.logrank import RankData, rank_test
+from jaxsurv.core.options import checked_seed, exponents, whole_number
 from jaxsurv.errors import InputError
 from jaxsurv.formulas import notices
 from jaxsurv.formulas.columns import Column
 from jaxsurv.formulas.model_frame import Frame, model_frame
-from jaxsurv.formulas.options import exponents
 from jaxsurv.formulas.pieces import group_sizes, joined
 from jaxsurv.memory import require_memory
-from jaxsurv.runtime.batching import checked_seed, positive_integer
 from jaxsurv.runtime.compiling import run
 from jaxsurv.runtime.mapping import map_replicates
 from jaxsurv.runtime.padding import padded_rows
-from jaxsurv.storage.pickles import pickled
 
 
-@pickled
 @dataclass(frozen=True, eq=False, repr=False)
 class LogRank:
     """A chi-square statistic with its p-value, and the permutation p-value if one was asked for."""
@@ -174,6 +171,6 @@ def logrank(
     test = run(logrank_rows, rows, {}, groups=len(labels), robust=frame.fractional_weights())
     exact = None
     if permutations and test.df > 0:
-        settings = positive_integer("permutations", permutations), checked_seed(seed)
+        settings = whole_number("permutations", permutations), checked_seed(seed)
         exact = _permutation_p(rows, len(frame), len(labels), float(test.statistic), *settings)
     return LogRank._of(test, frame, group, labels, exact, "Log-rank test")

@@ -10,13 +10,11 @@ from numpy.typing import ArrayLike
 from jaxsurv import core
 from jaxsurv.analysis.batches import Batch, Rows, reported, run_batch, without_negative_times
 from jaxsurv.core.numerics.newton import Status
+from jaxsurv.core.options import exponents
 from jaxsurv.errors import InputError
 from jaxsurv.formulas.batch_arrays import batch_arrays, label_codes
-from jaxsurv.formulas.options import exponents
-from jaxsurv.storage.pickles import pickled
 
 
-@pickled
 @dataclass(frozen=True, eq=False, repr=False)
 class Tests(Batch):
     """Chi-square tests. ``observed`` and ``expected`` events are (R, groups)."""

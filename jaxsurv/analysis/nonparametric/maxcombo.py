@@ -16,10 +16,8 @@ from jaxsurv.errors import InputError
 from jaxsurv.formulas.columns import Column
 from jaxsurv.formulas.model_frame import model_frame
 from jaxsurv.runtime.compiling import run
-from jaxsurv.storage.pickles import pickled
 
 
-@pickled
 @dataclass(frozen=True, eq=False, repr=False)
 class MaxCombo:
     """The two-sided p-value, and the one-sided ones for the second group against the first."""

@@ -20,6 +20,7 @@ from jaxsurv.analysis.parametric.qq_test import QQTest, qq_test
 from jaxsurv.core.derived_curves import Fit, Influence
 from jaxsurv.core.numerics.newton import Status
 from jaxsurv.core.numerics.scaling import Units
+from jaxsurv.core.options import checked_values, normal_quantile
 from jaxsurv.core.parametric.family import Family, as_family, is_built_in, varied
 from jaxsurv.core.parametric.fit import warn_of_binary_outcome
 from jaxsurv.core.parametric.likelihood import Rows
@@ -29,12 +30,10 @@ from jaxsurv.formulas import checks
 from jaxsurv.formulas.columns import Column
 from jaxsurv.formulas.design import Design
 from jaxsurv.formulas.model_frame import Frame, offset_of
-from jaxsurv.formulas.options import checked_values, normal_quantile
 from jaxsurv.formulas.pieces import joined
 from jaxsurv.formulas.varying import checked_terms, design_for, frame_for
 from jaxsurv.runtime.compiling import run
 from jaxsurv.runtime.padding import pad, pad_rows, padded_rows, padded_size
-from jaxsurv.storage.pickles import pickled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -51,7 +50,6 @@ def _knots(rows: Any, family: Family) -> Any:
     return knots_of(family, Rows(design=None, **rows))
 
 
-@pickled
 class ParametricFit(LikelihoodFit):
     """What ``fit`` returns. Predictions use ``newdata``, or by default the fitted rows."""
 

@@ -15,10 +15,10 @@ from jaxsurv.analysis.batches import (
     reported,
     run_batch,
 )
+from jaxsurv.core.options import checked_values
 from jaxsurv.core.parametric.family import Family, as_family
 from jaxsurv.core.parametric.fit import by_parameter, parameter_names, warn_of_binary_outcome
 from jaxsurv.formulas.batch_arrays import batch_arrays
-from jaxsurv.formulas.options import checked_values
 
 
 def _fit(fixed: Any, row: Rows, family: Family, clustered: bool) -> Any:

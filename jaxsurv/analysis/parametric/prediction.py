@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.core.numerics.scaling import Units
+from jaxsurv.core.options import normal_quantile
 from jaxsurv.core.parametric.family import Family
 from jaxsurv.core.parametric.likelihood import constrain, scalars
 from jaxsurv.core.parametric.prediction import draw, predict
 from jaxsurv.core.parametric.units import to_working, working_design, working_order
 from jaxsurv.errors import InputError
-from jaxsurv.formulas.options import normal_quantile
 from jaxsurv.memory import require_memory
 from jaxsurv.runtime.compiling import run
 from jaxsurv.runtime.padding import pad_rows, padded_size

@@ -13,16 +13,14 @@ from jaxsurv.analysis.parametric.prediction import Estimated
 from jaxsurv.core.numerics.scaling import Units
 from jaxsurv.core.numerics.scans import count_until
 from jaxsurv.core.numerics.special import normal_inverse_log_survival
+from jaxsurv.core.options import checked_seed, whole_number
 from jaxsurv.core.parametric.family import from_clock
 from jaxsurv.core.parametric.likelihood import constrain, scalars
 from jaxsurv.core.parametric.prediction import clock_at, finite_clock
-from jaxsurv.runtime.batching import checked_seed, positive_integer
 from jaxsurv.runtime.compiling import run
 from jaxsurv.runtime.mapping import map_replicates
-from jaxsurv.storage.pickles import pickled
 
 
-@pickled
 class QQTest(NamedTuple):
     """A small correlation speaks against the model. Failed replicates are left out of p_value."""
 
@@ -69,7 +67,7 @@ def _simulated(shared: Any, index: jax.Array, **model: Any) -> Any:
 
 def qq_test(model: Estimated, columns: Any, fixed: Any, replicates: int, seed: int) -> QQTest:
     """Refit data simulated from the model, and count the correlations as small as the real one."""
-    replicates = positive_integer("replicates", replicates)
+    replicates = whole_number("replicates", replicates)
     data, static = (model.theta, model.units, columns), model.static
     observed = float(run(_correlation, *data, **static))
     shared = *data, fixed, np.int64(checked_seed(seed))

@@ -16,6 +16,7 @@ from jaxsurv.core.derived_curves import Fit, Influence, NewRows
 from jaxsurv.core.numerics.newton import Status
 from jaxsurv.core.numerics.scaling import Units
 from jaxsurv.core.numerics.scans import PACKED_ROWS
+from jaxsurv.core.options import checked_values, normal_quantile
 from jaxsurv.core.semiparametric import cox_diagnostics
 from jaxsurv.core.semiparametric.cox import CoxData, solve
 from jaxsurv.errors import InputError, one_of
@@ -23,11 +24,9 @@ from jaxsurv.formulas import checks
 from jaxsurv.formulas.columns import Column
 from jaxsurv.formulas.design import Design, make_design
 from jaxsurv.formulas.model_frame import Frame, model_frame
-from jaxsurv.formulas.options import checked_values, normal_quantile
 from jaxsurv.formulas.pieces import shares_of_follow_up
 from jaxsurv.runtime.compiling import run
 from jaxsurv.runtime.padding import pad_rows, padded_rows
-from jaxsurv.storage.pickles import pickled
 
 F = TypeVar("F", bound="CoxFit")
 
@@ -40,7 +39,6 @@ def solve_rows(
     return {name: values for name, values in numbers.items() if "sandwich" not in name}
 
 
-@pickled
 class CoxFit(LikelihoodFit):
     """What ``cox`` returns."""
 

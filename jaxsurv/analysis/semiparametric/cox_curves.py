@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.analysis.ordering import steps_until, time_order
+from jaxsurv.core import options
 from jaxsurv.core.derived_curves import Steps
 from jaxsurv.core.nonparametric.risk_sets import distinct_from_previous, tie_width
 from jaxsurv.core.semiparametric.cox_diagnostics import Details
-from jaxsurv.formulas import checks, options
+from jaxsurv.formulas import checks
 from jaxsurv.formulas.evaluation import Evaluator
 from jaxsurv.formulas.model_frame import Frame, combinations, offset_of
 from jaxsurv.memory import require_memory

@@ -17,7 +17,6 @@ from jaxsurv.formulas.causes import plain_label
 from jaxsurv.formulas.columns import Column
 from jaxsurv.formulas.model_frame import Frame, model_frame
 from jaxsurv.formulas.pieces import joined
-from jaxsurv.storage.pickles import pickled
 
 
 def _lacking(what: str, instead: str) -> Callable[..., NoReturn]:
@@ -27,7 +26,6 @@ def _lacking(what: str, instead: str) -> Callable[..., NoReturn]:
     return refuse
 
 
-@pickled
 class FineGrayFit(CoxFit):
     """What ``fine_gray`` returns. Its weighted likelihood gives estimates, but no tests."""
 

@@ -16,9 +16,9 @@ from jaxsurv.analysis.batches import (
     without_negative_times,
 )
 from jaxsurv.core.arguments import default_names
+from jaxsurv.core.options import whole_number
 from jaxsurv.errors import one_of
 from jaxsurv.formulas.batch_arrays import batch_arrays, label_codes
-from jaxsurv.runtime.batching import positive_integer
 
 
 def _fit(cause: Any, row: Rows, ties: str, clustered: bool) -> Any:
@@ -44,5 +44,5 @@ def fine_gray_many(
     units = jackknife_units(jackknife, time)
     rows = batch_arrays(time, status=status, x=np.asarray(x), jackknife=units, **optional)
     static = {"ties": ties, "clustered": np.ndim(jackknife) > 0}
-    results = run_batch(_fit, static, positive_integer("cause", cause), rows, running)
+    results = run_batch(_fit, static, whole_number("cause", cause), rows, running)
     return reported(as_fits(results, default_names(rows["x"].shape[2], intercept=False)))

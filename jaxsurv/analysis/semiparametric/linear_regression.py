@@ -15,7 +15,6 @@ from jaxsurv.formulas.model_frame import Frame, model_frame
 from jaxsurv.formulas.pieces import joined
 from jaxsurv.runtime.compiling import run
 from jaxsurv.runtime.padding import padded_rows
-from jaxsurv.storage.pickles import pickled
 
 _TITLES = {"buckley_james": "Buckley-James", "ipcw": "Koul-Susarla-Van Ryzin"}
 
@@ -25,7 +24,6 @@ def _solve_rows(rows: Numbers, _fixed: None, method: str) -> dict[str, Any]:
     return core.linear_regression(*columns, method=method, weights=rows["weights"])._asdict()
 
 
-@pickled
 class LinearFit(Fitted):
     """What ``linear_regression`` returns. Its one covariance is the bootstrap's."""
 

@@ -22,12 +22,10 @@ from jaxsurv.core.numerics.scans import shifted, take
 from jaxsurv.core.numerics.special import as_float
 from jaxsurv.core.routines import routine
 from jaxsurv.errors import InputError, one_of
-from jaxsurv.storage.pickles import pickled
 
 _ALL_PAIRS = 512
 
 
-@pickled
 class Concordance(NamedTuple):
     """The estimate, its standard error, and the weighted counts of comparable pairs."""
 

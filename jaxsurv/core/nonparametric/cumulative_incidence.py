@@ -15,10 +15,8 @@ from jaxsurv.core.numerics.running_sums import running_sum
 from jaxsurv.core.numerics.scans import shifted, take
 from jaxsurv.core.numerics.special import as_float
 from jaxsurv.core.routines import routine
-from jaxsurv.storage.pickles import pickled
 
 
-@pickled
 class Incidence(NamedTuple):
     """Estimates at each distinct time. Unused slots at the end have infinite time."""
 

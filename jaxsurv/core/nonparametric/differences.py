@@ -23,10 +23,8 @@ from jaxsurv.core.numerics.scans import take
 from jaxsurv.core.numerics.special import as_float, normal_tail
 from jaxsurv.core.routines import routine, unless
 from jaxsurv.core.weighting import are_fractional, either
-from jaxsurv.storage.pickles import pickled
 
 
-@pickled
 class Difference(Wald):
     """Group 1's value less group 0's, so ``z`` is positive if group 1 lives longer."""
 

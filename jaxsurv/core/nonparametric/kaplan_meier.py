@@ -16,7 +16,6 @@ from jaxsurv.core.numerics.scans import count_until, shifted, take
 from jaxsurv.core.numerics.special import as_float
 from jaxsurv.core.routines import routine
 from jaxsurv.core.weighting import Robust, are_fractional, either
-from jaxsurv.storage.pickles import pickled
 
 
 def step_values(times: Array, values: Array, at: ArrayLike, before: float) -> Array:
@@ -37,7 +36,6 @@ def crossing(times: Array, survival: Array, last: Array, probability: ArrayLike)
     return jnp.where(reaches < jnp.inf, middle, jnp.nan)
 
 
-@pickled
 class ProductLimit(NamedTuple):
     """Estimates at each distinct time. Unused slots at the end have infinite time."""
 
@@ -81,7 +79,6 @@ class ProductLimit(NamedTuple):
         return jnp.isnan(self.survival[..., 0]), {1: Status.INVALID_DATA.message}
 
 
-@pickled
 @jax.tree_util.register_pytree_node_class
 class RobustCurve(ProductLimit):
     """A curve whose variances may be robust, with what the error of its area then needs.

@@ -14,10 +14,8 @@ from jaxsurv.core.numerics.special import as_float, chi_square_tail, normal_tail
 from jaxsurv.core.routines import routine
 from jaxsurv.core.weighting import Robust, are_fractional, either, score_covariance
 from jaxsurv.errors import InputError
-from jaxsurv.storage.pickles import pickled
 
 
-@pickled
 class RankTest(NamedTuple):
     """A chi-square test, and its weighted counts by group. It is NaN when ``df`` is 0."""
 

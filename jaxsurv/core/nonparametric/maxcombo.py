@@ -13,12 +13,10 @@ from jaxsurv.core.numerics.normal_maximum import maximum_tail
 from jaxsurv.core.routines import routine
 from jaxsurv.core.weighting import Robust, are_fractional, either
 from jaxsurv.errors import InputError
-from jaxsurv.storage.pickles import pickled
 
 _MOST_WEIGHTS = 8
 
 
-@pickled
 class MaxCombo(NamedTuple):
     """Each weighted log-rank z, their correlation, and the p-values of the most extreme."""
 

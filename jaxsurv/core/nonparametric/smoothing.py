@@ -14,12 +14,10 @@ from jaxsurv.core.nonparametric.risk_sets import ratio
 from jaxsurv.core.numerics.special import as_float, log
 from jaxsurv.core.routines import routine
 from jaxsurv.errors import one_of
-from jaxsurv.storage.pickles import pickled
 
 _CANDIDATES = np.geomspace(0.005, 1.1, 40)  # as shares of the range of the times
 
 
-@pickled
 class Smoothed(NamedTuple):
     """Kernel estimates at the requested times. The hazard is NaN where 1 - F is 0."""
 

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsurv.core.numerics.linalg import definite_inverse
-from jaxsurv.storage.pickles import pickled
 
 MAX_ITERATIONS = 100
 _PATIENCE = 20  # iterations, before a likelihood above its ceiling is given up
@@ -18,7 +17,6 @@ _STEEP = 1e3  # the gain that a step promises for each row, far from any maximum
 _RUNNING = -1
 
 
-@pickled
 class Status(enum.IntEnum):
     """How a fit ended. Only ``CONVERGED`` gives usable estimates."""
 

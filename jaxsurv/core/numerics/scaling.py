@@ -6,10 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsurv.core.numerics.linalg import matmul
-from jaxsurv.storage.pickles import pickled
 
 
-@pickled
 class Units(NamedTuple):
     """Working time is t/exp(log_time); a working covariate is (x - center)/spread."""
 

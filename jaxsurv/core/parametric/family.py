@@ -14,14 +14,12 @@ from jax import Array
 from jaxsurv.core.fingerprint import computed_by
 from jaxsurv.core.numerics.special import log
 from jaxsurv.errors import InputError, one_of, unknown
-from jaxsurv.storage.pickles import VERSION, pickled, restore
 
 BUILT_IN: dict[str, "Family"] = {}
 MAKERS: dict[str, Callable[..., "Family"]] = {}  # of families such as "spline(2)"
 _R_NAMES = {"gaussian": "normal", "loggaussian": "lognormal", "weibullPH": "weibull_ph"}
 
 
-@pickled
 @dataclass(frozen=True, eq=False, repr=False)
 class Family:
     """A model for lifetimes, given by two pure JAX functions of ``(t, eta, *parameters)``.
@@ -160,9 +158,6 @@ class Made(Family):
 
     def __hash__(self) -> int:
         return hash(self.name)
-
-    def __reduce_ex__(self, protocol: Any) -> Any:
-        return restore, ("family", VERSION, self._to_stored())
 
 
 def made_from(family: Family, name: str, **more: Any) -> Made:

@@ -15,13 +15,11 @@ from jaxsurv.core.numerics.scaling import center_and_spread, working_covariates
 from jaxsurv.core.numerics.special import as_float
 from jaxsurv.core.routines import routine
 from jaxsurv.errors import one_of
-from jaxsurv.storage.pickles import pickled
 
 _ITERATIONS = 500
 _LONGEST_CYCLE = 64
 
 
-@pickled
 class Line(NamedTuple):
     """The intercept and slopes; NaN unless the status is CONVERGED."""
 
