@@ -3,31 +3,58 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxsurv.errors import InputError
 
 
-def batch_arrays(time: Any, **columns: Any) -> dict[str, np.ndarray]:
-    """Each column as (R, n), or (R, n, p) for x. One without the first axis is shared."""
-    rows = {}
-    for name, values in {"time": time, **columns}.items():
-        if values is None:
+def batch_arrays(*time: ArrayLike, **columns: ArrayLike | None) -> dict[str, np.ndarray]:
+    """Check the columns of many data sets, and give them all one shape.
+
+    Args:
+        time: The times, if they are given by position. They then count as the first column.
+        columns: Arrays by name. The first must have shape (replicates, n), and sets the shape of
+            the rest. Any other that lacks the first axis is shared by all the replicates, and any
+            that is None is left out. Only ``x`` has a last axis more, of p covariates.
+
+    Returns:
+        The arrays by name, as (replicates, n), or (replicates, n, p) for ``x``. None is copied.
+    """
+    if time:
+        (times,) = time
+        columns = {"time": times, **columns}
+    leader, *others = columns
+    leading = _array_of_numbers(leader, columns[leader])
+    if leading.ndim != 2 or leading.size == 0:
+        raise InputError(f"{leader} must have shape (replicates, n), not {leading.shape}.")
+
+    arrays = {leader: np.broadcast_to(leading, leading.shape)}
+    for name in others:
+        if columns[name] is None:
             continue
-        array = np.asarray(values)
-        if array.dtype.kind not in "biuf":
-            raise InputError(f"{name} must be an array of numbers, not of {array.dtype}.")
-        if name == "time" and (array.ndim != 2 or array.size == 0):
-            raise InputError(f"time must have shape (replicates, n), not {array.shape}.")
-        shape = np.shape(time)
+        array, shape = _array_of_numbers(name, columns[name]), leading.shape
         if name == "x":
-            if array.shape == shape and shape[0] == shape[1]:
-                raise InputError(f"x of shape {shape} is ambiguous. Give it as (replicates, n, p).")
-            array = array[..., None] if array.shape in (shape, shape[1:]) else array
+            array = _with_covariate_axis(array, shape)
             shape += array.shape[-1:]
         if array.shape not in (shape, shape[1:]):
             raise InputError(f"{name} must have shape {shape}, not {array.shape}.")
-        rows[name] = np.broadcast_to(array, shape)
-    return rows
+        arrays[name] = np.broadcast_to(array, shape)
+    return arrays
+
+
+def _array_of_numbers(name: str, values: ArrayLike | None) -> np.ndarray:
+    array = np.asarray(values)
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"{name} must be an array of numbers, not of {array.dtype}.")
+    return array
+
+
+def _with_covariate_axis(x: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """A single covariate may come without its last axis. ``shape`` is (replicates, n)."""
+    replicates, n = shape
+    if x.shape == shape and replicates == n:  # it could as well be n shared rows of n covariates
+        raise InputError(f"x of shape {shape} is ambiguous. Give it as (replicates, n, p).")
+    return x[..., None] if x.shape in (shape, (n,)) else x
 
 
 def event_codes(event: np.ndarray, start: int) -> np.ndarray:

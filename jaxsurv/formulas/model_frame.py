@@ -20,7 +20,12 @@ from jaxsurv.formulas.learning import learned_by_subject, term_that_counts_rows
 from jaxsurv.formulas.operators import as_text
 from jaxsurv.formulas.outcome import outcome_of
 from jaxsurv.formulas.parsing import Formula, parse
-from jaxsurv.formulas.subjects import Subjects, look_like_pieces, subjects_of
+from jaxsurv.formulas.subjects import (
+    Subjects,
+    look_like_pieces,
+    subjects_of,
+    subjects_without_times,
+)
 from jaxsurv.formulas.syntax import tree
 from jaxsurv.formulas.tokens import in_python
 from jaxsurv.formulas.types import is_factor, is_text
@@ -47,6 +52,10 @@ class Frame:
     strata_labels: list[str]
     causes: Causes | None = None
     pieces: pd.DataFrame | None = None  # the table as given, if its rows were joined by subject
+    # These are for a plain response, with which ``time`` is 0 and ``event`` is False throughout.
+    response: np.ndarray | None = None  # for cbind(successes, failures), the successes
+    trials: np.ndarray | None = None  # for cbind, the successes plus the failures
+    success: str | None = None  # for a categorical response, the level that counts as 1
 
     @property
     def formula(self) -> Formula:
@@ -70,6 +79,8 @@ class Frame:
         """Whose each row is, if ``id=`` was given."""
         if "(id)" not in self.table:
             return None
+        if self.response is not None:
+            return subjects_without_times(self.table["(id)"])
         stop = self.time if self.upper is None else np.where(self.ended(), self.upper, self.time)
         advice = (
             "A subject's rows are pieces of one follow-up, written Surv(start, stop, event). For "
@@ -107,6 +118,8 @@ class Frame:
             return "clusters"
         if self.fractional_weights():
             return "fractional weights"
+        if self.response is not None and self.units is not None:
+            return "repeated subjects"
         if self.subjects is not None and self.ended()[self.subjects.earlier].any():
             return "recurrent events"
         return None
@@ -124,6 +137,8 @@ class Frame:
         meaning = 1 if isinstance(self.rows, FirstEvaluator) else MEANING
         table = self.table if self.pieces is None else self.pieces
         own = {"table": table, "dropped": self.dropped, "meaning": meaning}
+        if self.response is not None:
+            own["coding"] = {"response": True}
         return {"formula": self.formula.text, **own}
 
     @staticmethod
@@ -132,7 +147,9 @@ class Frame:
     ) -> "Frame":
         """Under ``meaning`` 1 the columns keep the types in which Python computed on them."""
         table = table if meaning == 1 else select(table, table.columns, {})
-        rows = (FirstEvaluator if meaning == 1 else Evaluator)(parse(formula), table)
+        rows = (FirstEvaluator if meaning == 1 else Evaluator)(
+            parse(formula, _has_response(coding)), table
+        )
         return _frame(rows, dropped, {}, coding)
 
     def new_rows(self, data: Any) -> Evaluator:
@@ -224,6 +241,10 @@ class Frame:
         return self.weights is not None and bool(np.any(self.weights != np.round(self.weights)))
 
 
+def _has_response(coding: Any) -> bool:
+    return coding is not None and bool(coding.get("response"))
+
+
 def _like(column: pd.Series, fitted: pd.Series, narrow: bool) -> Any:
     """New values in the type of the fitted ones. ``narrow`` keeps an integer's width too."""
     name = str(column.name)
@@ -268,7 +289,8 @@ def _complete(formula: Formula, table: pd.DataFrame, drop: bool) -> Evaluator:
     outcome = formula.outcome
     hint = ' To leave such rows out, pass missing="drop" (--missing drop on the command line).'
     exits = [outcome.time] * (outcome.kind != "interval")  # there, missing means an open end
-    parts = [*exits, outcome.event, outcome.entry, *formula.factors(), *formula.strata]
+    parts = [*exits, outcome.event, outcome.entry, outcome.response, outcome.failures]
+    parts += [*formula.factors(), *formula.strata]
     required = [part for part in (*parts, *formula.offset, *formula.cluster) if part]
     extras = [name for name in table if name not in formula.variables]
     rows = Evaluator(formula, table, lenient=any(column.hasnans for _, column in table.items()))
@@ -331,9 +353,9 @@ def model_frame(
     """``extras`` are ``weights``, ``counts``, ``cluster`` and ``id``: columns' names, or arrays.
 
     For competing risks, ``coding`` gives what means "censored", and perhaps the "cause" that is the
-    event.
+    event. With ``{"response": True}`` the left side is a plain response, as in R's ``glm``.
     """
-    formula = parse(text)
+    formula = parse(text, _has_response(coding))
     one_of("rule for missing values", missing, ["error", "drop"])
     given = {f"({name})": values for name, values in extras.items() if values is not None}
     whole = select(data, columns_meant(formula.variables, SOFT_NAMES, data), given)

@@ -9,12 +9,17 @@ from jaxsurv.errors import InputError
 from jaxsurv.formulas import checks
 from jaxsurv.formulas.causes import causes_of
 from jaxsurv.formulas.evaluation import Evaluator
+from jaxsurv.formulas.response import response_of
 
 
 def outcome_of(rows: Evaluator, coding: Any) -> dict[str, Any]:
     """``coding`` is as for ``model_frame``."""
     formula, table = rows.formula, rows.table
     outcome, index = formula.outcome, table.index
+    if outcome.response is not None:
+        response = response_of(rows, outcome.response, outcome.failures)
+        time, event = np.zeros(len(table)), np.zeros(len(table), bool)
+        return {"time": time, "event": event, "entry": None, "upper": None, **response._asdict()}
 
     def column(expression: str, open_ends: bool = False) -> np.ndarray:
         values = rows.column(expression)

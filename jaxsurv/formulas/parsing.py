@@ -1,4 +1,4 @@
-"""Parse ``Surv(...) ~ terms``. Nothing is evaluated."""
+"""Parse ``Surv(...) ~ terms`` or ``response ~ terms``. Nothing is evaluated."""
 
 import ast
 import re
@@ -14,16 +14,19 @@ from jaxsurv.formulas.tokens import PLACEHOLDER, in_python, tokens
 SPECIALS = ("strata", "offset", "cluster")
 _ALGEBRA = {"+", "-", "*", "/", ":", "^", "**", "%in%"}
 _EXAMPLE = 'A formula looks like "Surv(time, status) ~ age + arm", or "Surv(time, status) ~ 1".'
+_RESPONSE_EXAMPLE = 'A formula looks like "y ~ age + arm", or "cbind(successes, failures) ~ dose".'
 
 
 class Outcome(NamedTuple):
-    """Surv's arguments, as expressions."""
+    """The left side, as expressions: Surv's arguments, or else a plain response."""
 
-    time: str
+    time: str  # empty for a plain response
     event: str | None = None
     entry: str | None = None
     upper: str | None = None
-    kind: str = "right"
+    kind: str = "right"  # or "left", "interval" or "response"
+    response: str | None = None  # for cbind(successes, failures), the successes
+    failures: str | None = None
 
 
 class Formula(NamedTuple):
@@ -102,9 +105,31 @@ def _join(words: list[tuple[str, int]]) -> str:
     return "".join(word for word, _ in words).strip()
 
 
+def _response(expression: str) -> Outcome:
+    """The left side of a model without censoring: one expression, or cbind of two."""
+    if not expression:
+        raise InputError(f"The formula needs a response on its left side. {_RESPONSE_EXAMPLE}")
+    node = tree(expression)
+    if calls(node, "Surv"):
+        raise InputError(
+            "This model takes a plain response, not Surv(...). For censored times, use js.fit or "
+            f"js.cox. {_RESPONSE_EXAMPLE}"
+        )
+    if not calls(node, "cbind"):
+        return Outcome("", kind="response", response=expression)
+    # As in R, the columns count by position, whatever names they are given.
+    columns = [part.parts[0] if part.kind == "keyword" else part for part in node.parts[1:]]
+    if len(columns) != 2:
+        raise InputError("cbind takes two columns, as in cbind(successes, failures) ~ dose.")
+    return Outcome("", kind="response", response=columns[0].text, failures=columns[1].text)
+
+
 def _outcome(expression: str) -> Outcome:
     if not expression.startswith("Surv") or not calls(call := tree(expression), "Surv"):
-        raise InputError(f"The left side must be Surv(...). {_EXAMPLE}")
+        raise InputError(
+            f"The left side must be Surv(...). {_EXAMPLE} For a response that is not a censored "
+            "time, use js.glm."
+        )
     unnamed, keywords = arguments(call)
     given, named = [a.text for a in unnamed], {name: a.text for name, a in keywords.items()}
     for name in named:
@@ -127,12 +152,12 @@ def _outcome(expression: str) -> Outcome:
     return Outcome(parts[0], (*parts, None)[1], entry, None, "left" if kind == "left" else "right")
 
 
-def _right_side(pieces: list[str]) -> list[tuple[str, ...]]:
+def _right_side(pieces: list[str], example: str) -> list[tuple[str, ...]]:
     """The terms, and the arguments of each of the SPECIALS."""
     terms, special = [], {name: list[str]() for name in SPECIALS}
     for piece in pieces:
         if piece in ("", "."):
-            raise InputError(f"The formula must name each of its terms. {_EXAMPLE}")
+            raise InputError(f"The formula must name each of its terms. {example}")
         for node in factors_in(whole := tree(piece)):
             if calls(node, *SPECIALS):
                 unnamed, named = arguments(node)
@@ -145,21 +170,23 @@ def _right_side(pieces: list[str]) -> list[tuple[str, ...]]:
 
 
 @lru_cache(maxsize=256)
-def _parse(text: str) -> Formula:
+def _parse(text: str, response: bool) -> Formula:
+    example = _RESPONSE_EXAMPLE if response else _EXAMPLE
     words, variables = tokens(text)
     sides = _split(words, "~")
     if len(sides) != 2:
-        raise InputError(f"The formula {text!r} needs exactly one ~. {_EXAMPLE}")
+        raise InputError(f"The formula {text!r} needs exactly one ~. {example}")
     try:
-        outcome = _outcome(_join(sides[0]))
-        right = _right_side([_join(piece) for piece in _split(sides[1], "+")])
+        outcome = _response(_join(sides[0])) if response else _outcome(_join(sides[0]))
+        right = _right_side([_join(piece) for piece in _split(sides[1], "+")], example)
     except Mistake as mistake:
         raise InputError(_shown(str(mistake), tuple(variables))) from None
     return Formula(text, tuple(variables), outcome, *right)
 
 
-def parse(text: str) -> Formula:
-    """Parse a formula."""
+def parse(text: str, response: bool = False) -> Formula:
+    """Parse a formula whose left side is Surv(...), or else a plain ``response``."""
     if not isinstance(text, str):
-        raise InputError(f"The formula must be a string, not {type(text).__name__}. {_EXAMPLE}")
-    return _parse(text)
+        example = _RESPONSE_EXAMPLE if response else _EXAMPLE
+        raise InputError(f"The formula must be a string, not {type(text).__name__}. {example}")
+    return _parse(text, response)

@@ -82,6 +82,15 @@ def subjects_of(
     return subjects
 
 
+def subjects_without_times(ids: pd.Series) -> Subjects:
+    """For repeated measurements, which cannot overlap. A subject's rows keep the table's order."""
+    code = pd.factorize(ids)[0].astype(np.int32)
+    order = np.argsort(code, kind="stable")
+    same = code[order[:-1]] == code[order[1:]]
+    earlier, later = order[:-1][same], order[1:][same]
+    return Subjects(ids, code, order, earlier, later, np.zeros(len(later), bool))
+
+
 def _moved_to_stops(start: np.ndarray, stop: np.ndarray) -> np.ndarray:
     """The starts, with each that is a stop but for rounding made exactly that stop."""
     stops = np.unique(stop)

@@ -10,7 +10,7 @@ _NUMPY = (
     "log log2 log10 log1p exp sqrt abs minimum maximum where floor ceil sin cos inf pi mean std"
 )
 _HARMLESS = {*FUNCTIONS, *SPECIALS, *(f"np.{name}" for name in [*_NUMPY.split(), "median"])}
-_HARMLESS |= {"Surv", "TRUE", "FALSE", "Inf", "True", "False", "None"}
+_HARMLESS |= {"Surv", "cbind", "TRUE", "FALSE", "Inf", "True", "False", "None"}
 _HARMLESS |= {"na.rm", "include.lowest", "Boundary.knots", "length.out", "ordered_result"}
 _HARMLESS |= {"Treatment", "Sum", "Helmert", "Diff", "Poly"}
 _HARMLESS |= {f"contr.{name}" for name in ("treatment", "sum", "helmert", "poly")}
