@@ -1,33 +1,43 @@
-"""Recognise the user's functions inside truths and designs by what they compute now."""
+"""Recognise the user's functions inside truths and designs by what they compute now.
+
+JAX knows a function by its identity, and would reuse compiled code after a global that the function
+reads has been edited. A digest of the function's trace changes with such an edit.
+"""
 
 import uuid
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, is_dataclass
 
 
 @dataclass(frozen=True)
 class OwnCode:
-    """Compiled code that is kept under this is never stale after a global is edited."""
+    """A key for compiled code, under which it is never stale after a global is edited."""
 
     digest: str
-    traced: bool  # a function closes over a value that JAX is tracing
+    traced: bool  # a function has no digest, as when it closes over a value that JAX is tracing
 
 
-def _codes(value: Any) -> Iterator[str | None]:
-    """For each hazard or family in it, the digest of what the user's functions compute."""
+def _digests(value: object) -> Iterator[str | None]:
+    """For each hazard or family inside the value, the digest of the user's functions in it.
+
+    That is empty for a built-in family, and None if it cannot be told.
+    """
     if hasattr(value, "_own_code"):
         yield value._own_code()
-    elif isinstance(value, tuple | dict) or hasattr(value, "__dataclass_fields__"):
-        parts = value if isinstance(value, tuple) else getattr(value, "__dict__", value).values()
-        for part in parts:
-            yield from _codes(part)
+        return
+    if is_dataclass(value):
+        value = vars(value)
+    if isinstance(value, dict):
+        value = tuple(value.values())
+    if isinstance(value, tuple):
+        for item in value:
+            yield from _digests(item)
 
 
-def own_code(value: Any) -> OwnCode | None:
-    """For a nest of truths, designs and families; None if all its code is jaxsurv's."""
-    codes = list(_codes(value))
-    if None in codes:
-        return OwnCode(uuid.uuid4().hex, traced=True)
-    digest = " ".join(filter(None, codes))
-    return OwnCode(digest, traced=False) if digest else None
+def own_code(value: object) -> OwnCode | None:
+    """The key for a nest of truths, designs and families, or None if all its code is jaxsurv's."""
+    digests = list(_digests(value))
+    if None in digests:
+        return OwnCode(uuid.uuid4().hex, traced=True)  # equal to no other, so nothing is reused
+    joined = " ".join(digest for digest in digests if digest)
+    return OwnCode(joined, traced=False) if joined else None

@@ -1,21 +1,24 @@
 """Stretch a design to censor a given share, by tanh-sinh quadrature over the censoring times.
 
 A design in a study's grid seeds its cell by its digits. So the first answer comes from a rule that
-must never change, and it stands unless a finer rule shows it to be wrong.
+must never change, even in its rounding. It stands unless the adaptive rule of ``censored_share``
+shows it to be wrong.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import pairwise
-from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxsurv.core.fingerprint import edition
 from jaxsurv.core.options import number
 from jaxsurv.errors import InputError
 from jaxsurv.populations.censored_share import NotIntegrable, censored_share
 from jaxsurv.populations.censoring import Censoring, RandomCensoring, as_design
+from jaxsurv.populations.columns import Covariates, Effects
 from jaxsurv.populations.distributions import Exponential
 from jaxsurv.populations.first_rule import with_first_rule
 from jaxsurv.populations.law import Law, require_law
@@ -25,114 +28,167 @@ from jaxsurv.populations.sampling import covariate_effect
 from jaxsurv.runtime.compiling import computing_in
 from jaxsurv.runtime.padding import pad, padded_size
 
-_STEP, _DEPTH = 1 / 12, 1e-30  # the nodes' spacing, and the smallest tail that they reach
+_STEP = 1 / 12  # the spacing of the tanh-sinh nodes
+_SMALLEST_TAIL = 1e-30  # how near those nodes come to the ends of their interval
+_LARGEST_CUMULATIVE = 700  # a little past this cumulative hazard, the survival underflows
+_FEWEST_VALUES = 257  # shorter arrays are padded to this length, and so share compiled code
 _NEAR_ENOUGH = 1e-6  # an error in the share censored that can stand
+_WIDEST_LOG_FACTOR = 50.0  # a design is stretched or shrunk by a factor of at most exp of this
 
 
 @jax.jit(static_argnums=1)
-def _method(law: Law, name: str, *args: Any) -> jax.Array:
-    return getattr(law, name)(*args)
+def _compiled_method(law: Law, name: str, values: Array, shift: Array) -> Array:
+    return getattr(law, name)(values, shift)
 
 
-def _values(law: Law, name: str, values: Any, shift: Any = 0.0) -> np.ndarray:
+def _evaluate_unchecked(
+    law: Law, name: str, values: ArrayLike, shift: ArrayLike = 0.0
+) -> np.ndarray:
+    """``evaluate``, which here may give NaN."""
     values, shift = np.broadcast_arrays(np.asarray(values, float), np.asarray(shift, float))
-    padded = (pad(a.ravel(), padded_size(max(values.size, 257))) for a in (values, shift))
+    size = padded_size(max(values.size, _FEWEST_VALUES))
     with computing_in(), edition(own_code(law)), jax.ensure_compile_time_eval():
-        return np.asarray(_method(law, name, *padded))[: values.size].reshape(values.shape)
+        results = _compiled_method(law, name, pad(values.ravel(), size), pad(shift.ravel(), size))
+        return np.asarray(results)[: values.size].reshape(values.shape)
 
 
-def evaluate(law: Law, name: str, values: Any, shift: Any = 0.0) -> np.ndarray:
-    """A distribution's method in float64, compiled for few shapes. Works while tracing, too."""
-    results = _values(law, name, values, shift)
+def evaluate(law: Law, name: str, values: ArrayLike, shift: ArrayLike = 0.0) -> np.ndarray:
+    """The distribution's method of that name, such as "log_survival", as NumPy's float64.
+
+    It is compiled for only a few shapes, works even while JAX is tracing, and raises at a NaN.
+    """
+    results = _evaluate_unchecked(law, name, values, shift)
     if np.isnan(results).any():
         raise NotIntegrable.of(law)
     return results
 
 
-def _support(law: Law) -> np.ndarray:
+def _ends_and_kinks(law: Law) -> np.ndarray:
+    """The finite times at which the distribution starts, ends or is not smooth."""
     with computing_in(), jax.ensure_compile_time_eval():
-        ends = np.append(_values(law, "inverse_hazard", [0.0, np.inf]), law._kinks())
-    return ends[np.isfinite(ends)]
+        ends = _evaluate_unchecked(law, "inverse_hazard", [0.0, np.inf])
+        times = np.append(ends, np.asarray(law._kinks()))
+    return times[np.isfinite(times)]
 
 
-def _nodes(law: Law, limit: float, kinks: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Times and probabilities that integrate over the law up to ``limit``, split at the kinks."""
-    reach = np.arcsinh(-np.log(_DEPTH) / np.pi)
-    s = _STEP * np.arange(-int(reach / _STEP), int(reach / _STEP) + 1)
-    v, rest = (1 / (1 + np.exp(sign * np.pi * np.sinh(s))) for sign in (-1, 1))
-    weight = _STEP * np.pi * np.cosh(s) * v * rest
-
-    ends = np.minimum(
-        -evaluate(law, "log_survival", [*(t for t in kinks if t < limit), limit]), 700
-    )
-    hazards, weights = [np.zeros(1)], [np.zeros(1)]
-    for low, high in pairwise(np.unique([0.0, *ends])):
-        share = -np.expm1(low - high)  # of those alive at the piece's start
-        near_start = np.log1p(-np.minimum(v, 0.5) * share)
-        hazards.append(low - np.where(v < 0.5, near_start, np.log(rest + v * np.exp(low - high))))
-        weights.append(np.exp(-low) * share * weight)
-    times = evaluate(law, "inverse_hazard", np.concatenate(hazards))
-    return np.minimum(times, limit), np.concatenate(weights)
+def _tanh_sinh_rule() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Takahasi and Mori's nodes v on (0, 1), 1 - v with all its digits, and the weights."""
+    last_step = int(np.arcsinh(-np.log(_SMALLEST_TAIL) / np.pi) / _STEP)
+    s = _STEP * np.arange(-last_step, last_step + 1)
+    nodes = 1 / (1 + np.exp(-np.pi * np.sinh(s)))
+    complements = 1 / (1 + np.exp(np.pi * np.sinh(s)))
+    return nodes, complements, _STEP * np.pi * np.cosh(s) * nodes * complements
 
 
-def _censoring_nodes(truth: Law, design: Censoring) -> list[tuple[Any, Any]]:
+def _rule_for_law(law: Law, limit: float, kinks: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
+    """Times and probabilities that integrate over the law up to ``limit``, split at the kinks.
+
+    Each piece has the nodes of one rule, spread over the probability that lies in that piece.
+    """
+    nodes, complements, weights = _tanh_sinh_rule()
+    piece_ends = [*(time for time in kinks if time < limit), limit]
+    at_ends = np.minimum(-evaluate(law, "log_survival", piece_ends), _LARGEST_CUMULATIVE)
+    # A first node of no weight keeps the lists from being empty if there is no piece.
+    cumulatives, probabilities = [np.zeros(1)], [np.zeros(1)]
+    for low, high in pairwise(np.unique([0.0, *at_ends])):
+        ending = -np.expm1(low - high)  # the share of those who reach the piece that end in it
+        # Both are ln(1 - v * ending), each in the form that is accurate in its half of the piece.
+        first_half = np.log1p(-np.minimum(nodes, 0.5) * ending)
+        second_half = np.log(complements + nodes * np.exp(low - high))
+        cumulatives.append(low - np.where(nodes < 0.5, first_half, second_half))
+        probabilities.append(np.exp(-low) * ending * weights)
+    times = evaluate(law, "inverse_hazard", np.concatenate(cumulatives))
+    return np.minimum(times, limit), np.concatenate(probabilities)
+
+
+def _censoring_rules(truth: Law, design: Censoring) -> list[tuple[np.ndarray, np.ndarray]]:
     """For each cohort, the censoring times and their probabilities within it."""
-    limits, _, loss, scale = design.cohorts()
-    if loss is None:
+    cohorts = design.cohorts()
+    limits = [float(limit) for limit in cohorts.limits]
+    if cohorts.loss is None:
         return [(np.array([limit]), np.ones(1)) for limit in limits]
-    nodes = []
+    loss, scale = cohorts.loss, float(cohorts.scale)
+    kinks = [*(_ends_and_kinks(truth) / scale), *_ends_and_kinks(loss)]
+    rules = []
     for limit in limits:
-        kinks = [*_support(truth) / scale, *_support(loss)]
-        time, weight = _nodes(loss, limit / scale, kinks)
-        at_limit = np.exp(evaluate(loss, "log_survival", limit / scale))
-        nodes.append((np.append(time * scale, limit), np.append(weight, at_limit)))
-    return nodes
+        times, probabilities = _rule_for_law(loss, limit / scale, kinks)
+        reaching_limit = np.exp(evaluate(loss, "log_survival", limit / scale))
+        rules.append((np.append(times * scale, limit), np.append(probabilities, reaching_limit)))
+    return rules
 
 
-def _first_share(truth: Law, design: Censoring, shift: np.ndarray) -> float:
-    """The share that the design censors, by the fixed rule."""
-    nodes, shift = _censoring_nodes(truth, design), shift[:, None]
-    alive = [np.exp(evaluate(truth, "log_survival", t, shift)).mean(0) @ w for t, w in nodes]
-    return float(np.dot(alive, design.cohorts().shares))
+def _share_by_fixed_rule(truth: Law, design: Censoring, shift: np.ndarray) -> float:
+    """The share that the design censors, averaged over the covariates' effects ``shift``."""
+    in_cohorts = [
+        np.exp(evaluate(truth, "log_survival", times, shift[:, None])).mean(axis=0) @ probabilities
+        for times, probabilities in _censoring_rules(truth, design)
+    ]
+    return float(np.dot(in_cohorts, np.asarray(design.cohorts().shares)))
 
 
-def _log_factor(censored: Callable[[float], float], share: float, near: float | None) -> float:
-    """The logarithm of the stretch at which a falling function gives that share.
+def _bracket(excess: Callable[[float], float], near: float) -> tuple[float, float]:
+    """Two points around the root of a falling function, by growing steps out from ``near``."""
+    low = high = near
+    step = 0.05
+    while low > -_WIDEST_LOG_FACTOR and excess(low) <= 0:
+        high = low
+        low = max(low - step, -_WIDEST_LOG_FACTOR)
+        step *= 1.5
+    while high < _WIDEST_LOG_FACTOR and excess(high) >= 0:
+        low = high
+        high = min(high + step, _WIDEST_LOG_FACTOR)
+        step *= 1.5
+    return low, high
 
-    The search spreads out from ``near``, as a hazard may be unusable at times that do not matter.
+
+def _log_factor_for(
+    share: float, censored: Callable[[float], float], near: float | None = None
+) -> float:
+    """The logarithm of the stretch at which ``censored``, a falling function of it, is ``share``.
+
+    Given a guess ``near``, the search spreads out from there, as a hazard may be unusable at times
+    that do not matter. Otherwise it starts from the whole range.
     """
     from scipy.optimize import brentq
 
     def excess(log_factor: float) -> float:
         return censored(log_factor) - share
 
-    low, high = -50.0, 50.0
-    if near is not None:
-        low, high, step = near, near, 0.05
-        while low > -50 and excess(low) <= 0:
-            low, high, step = max(low - step, -50), low, 1.5 * step
-        while high < 50 and excess(high) >= 0:
-            low, high, step = high, min(high + step, 50), 1.5 * step
+    if near is None:
+        low, high = -_WIDEST_LOG_FACTOR, _WIDEST_LOG_FACTOR
+    else:
+        low, high = _bracket(excess, near)
     if not excess(high) < 0 < excess(low):
-        least, most = censored(50), censored(-50)
+        least, most = censored(_WIDEST_LOG_FACTOR), censored(-_WIDEST_LOG_FACTOR)
         raise InputError(f"This design can censor from {least:.3g} to {most:.3g}, not {share}.")
     return float(brentq(excess, low, high, xtol=1e-13))
 
 
 def calibrate(
-    truth: Law, share: float, censoring: Censoring | None = None, *, x: Any = None, beta: Any = None
+    truth: Law,
+    share: float,
+    censoring: Censoring | None = None,
+    *,
+    x: Covariates | None = None,
+    beta: Effects | None = None,
 ) -> Censoring:
     """Stretch a design in time until it censors that share of the subjects, on average.
 
+    It finds the factor c for which P(T > c C) = share, by quadrature and with no simulation.
+
     Args:
-        truth: The distribution of the lifetimes.
-        share: The share to censor, such as 0.3.
-        censoring: The design to stretch. The default is exponential random censoring.
-        x, beta: A sample of covariates and their effects, as for ``sample``. The share is averaged
-            over the rows.
+        truth: The distribution of the lifetimes T. No parameter of it may differ by subject.
+        share: The share to censor, between 0 and 1, such as 0.3.
+        censoring: The design C to stretch. The default is exponential random censoring. In an
+            ``Accrual`` the calendar is stretched, and dropout stays as it is.
+        x: A sample of covariates: an array of shape (rows, p), a list or a dict of columns, or a
+            table. The share is averaged over its rows. By default there are no covariates.
+        beta: Their p effects, in order or in a dict by name. The truth says how they act. Give
+            both ``x`` and ``beta``, or neither.
 
     Returns:
-        The stretched design. It warns if the share may be more than 1e-6 from the one asked for.
+        A design of the same kind, stretched. There is a warning if its share may be more than 1e-6
+        from the one asked for, and an ``InputError`` if no stretch gives that share.
 
     >>> import jaxsurv as js
     >>> round(js.calibrate(js.Exponential(), 0.5, js.FixedTime(1)).limit, 6)
@@ -153,19 +209,26 @@ def calibrate(
     def stretched(log_factor: float) -> Censoring:
         return design.stretched(float(np.exp(log_factor)))
 
+    def by_fixed_rule(log_factor: float) -> float:
+        return _share_by_fixed_rule(fixed_rule_truth, stretched(log_factor), shift)
+
+    def by_adaptive_rule(log_factor: float) -> float:
+        return censored_share(truth, stretched(log_factor), shift).value
+
     def error_at(log_factor: float) -> float:
-        found, error = censored_share(truth, stretched(log_factor), shift)
-        return abs(found - share) + error
+        censored = censored_share(truth, stretched(log_factor), shift)
+        return abs(censored.value - share) + censored.error
 
     try:
-        first_truth = with_first_rule(truth)
-        first = _log_factor(lambda at: _first_share(first_truth, stretched(at), shift), share, None)
+        fixed_rule_truth = with_first_rule(truth)
+        first = _log_factor_for(share, by_fixed_rule)
     except InputError:  # the fixed rule's refusal is no more to be trusted than its answer
         first = 0.0
     else:
         if error_at(first) <= _NEAR_ENOUGH:
             return stretched(first)
-    best = _log_factor(lambda at: censored_share(truth, stretched(at), shift)[0], share, first)
-    if (error := error_at(best)) > _NEAR_ENOUGH:
+    best = _log_factor_for(share, by_adaptive_rule, near=first)
+    error = error_at(best)
+    if error > _NEAR_ENOUGH:
         warn_the_user(f"The share censored may be off by {error:.1g}: an integral does not settle.")
     return stretched(best)

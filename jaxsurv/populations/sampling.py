@@ -1,7 +1,12 @@
-"""Draw one censored data set."""
+"""Draw one censored data set.
+
+A seed must keep its draws, so the way in which each function splits its key must never change.
+The random steps run in the scope ``SAMPLING``, and ``drawn`` names the columns of the data. Those
+marks compute nothing: a study reads them in the traced program.
+"""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +15,12 @@ from jax.typing import ArrayLike
 
 from jaxsurv.core.numerics.linalg import matmul
 from jaxsurv.core.numerics.special import as_float
+from jaxsurv.core.options import whole_number
 from jaxsurv.core.routines import SAMPLING, drawn
 from jaxsurv.errors import InputError
 from jaxsurv.populations.accrual import Accrual
 from jaxsurv.populations.censoring import Censoring, as_design
-from jaxsurv.populations.columns import Covariates, as_rows
+from jaxsurv.populations.columns import Covariates, Effects, as_rows
 from jaxsurv.populations.competing import CompetingRisks
 from jaxsurv.populations.law import Law, require_law, standard_exponential
 from jaxsurv.populations.randomisation import allocate, allocation_ratio, stratum_codes
@@ -22,156 +28,219 @@ from jaxsurv.populations.reporting import nan_where
 from jaxsurv.populations.settings import is_list
 from jaxsurv.populations.subjects import Subjects, followed_to_the_end
 
+Truth: TypeAlias = Law | CompetingRisks
+# One design for everyone, or a list with one for each arm. None means no censoring.
+Designs: TypeAlias = Censoring | Sequence[Censoring | None] | None
 
-def covariate_effect(x: Covariates | None, beta: Any) -> Array | float:
-    """x beta, or 0 if there are no covariates."""
+Item = TypeVar("Item")
+
+
+def covariate_effect(x: Covariates | None, beta: Effects | None) -> Array | float:
+    """x beta, of shape (rows,), or 0 if there are no covariates."""
     if x is None and beta is None:
         return 0.0
     if x is None or beta is None:
         raise InputError("Give both x and beta, or neither.")
-    x, beta = as_rows(x, beta)
-    x = as_float(x)
-    x, beta = x.reshape(x.shape[0], -1), jnp.atleast_1d(jnp.asarray(beta, x.dtype))
-    if beta.shape != x.shape[1:]:
-        raise InputError(f"x has {x.shape[1]} columns, but beta has shape {beta.shape}.")
-    return matmul(x, beta)
+    rows, beta = as_rows(x, beta)
+    assert rows is not None
+    matrix = as_float(rows)
+    matrix = matrix.reshape(matrix.shape[0], -1)
+    effects = jnp.atleast_1d(jnp.asarray(beta, matrix.dtype))
+    if effects.shape != matrix.shape[1:]:
+        raise InputError(f"x has {matrix.shape[1]} columns, but beta has shape {effects.shape}.")
+    return matmul(matrix, effects)
 
 
-def as_list(given: Any) -> list[Any]:
-    """A list with an item for each arm as it is, and anything else as a list of one."""
-    return list(given) if isinstance(given, list | tuple) and given else [given]
+def as_list(one_or_each: Item | Sequence[Item]) -> list[Item]:
+    """A list with an item for each arm as it is, and anything else as a list of one.
+
+    An empty list counts as one item, so that the caller's check of the items refuses it.
+    """
+    if isinstance(one_or_each, list | tuple) and one_or_each:
+        return list(one_or_each)
+    return [one_or_each]  # type: ignore[list-item]
 
 
-def _of_arm(values: Sequence[Array], arm: Any, name: str) -> Array:
-    """Each subject's value, from those that it would have in each arm."""
-    if len(values) == 1:
-        return values[0]
-    if arm is None or jnp.shape(arm) != values[0].shape:
-        raise InputError(f"With a list for {name}, arm= must give each subject's arm: 0, 1, ...")
-    chosen, known = values[0], arm == 0
-    for k, value in enumerate(values[1:], 1):
-        chosen, known = jnp.where(arm == k, value, chosen), known | (arm == k)
-    return nan_where(~known, f"an arm is not numbered from 0 to {len(values) - 1}", chosen)
+def _in_own_arm(by_arm: Sequence[Array], arm: Array | None, argument: str) -> Array:
+    """Each subject's value, from those (n,) that it would have in each arm."""
+    if len(by_arm) == 1:
+        return by_arm[0]
+    if arm is None or arm.shape != by_arm[0].shape:
+        raise InputError(
+            f"With a list for {argument}, arm= must give each subject's arm: 0, 1, ..."
+        )
+    chosen = by_arm[0]
+    has_an_arm = arm == 0
+    for k, values in enumerate(by_arm[1:], start=1):
+        chosen = jnp.where(arm == k, values, chosen)
+        has_an_arm = has_an_arm | (arm == k)
+    return nan_where(~has_an_arm, f"an arm is not numbered from 0 to {len(by_arm) - 1}", chosen)
 
 
-def _of_truth(key: Array, n: int, truth: Any, x: Any, beta: Any) -> tuple[Array, Array | None]:
+def _draw_from(
+    key: Array, n: int, truth: Truth, x: ArrayLike | None, beta: Effects | None
+) -> tuple[Array, Array | None]:
+    """Lifetimes (n,) from one truth, and their causes (n,) if risks compete."""
     if not isinstance(truth, CompetingRisks):
         require_law("truth", truth)
         with jax.named_scope(SAMPLING):
             exponential = standard_exponential(key, n)
         return truth.inverse_hazard(exponential, covariate_effect(x, beta)), None
-    if beta is not None and (not is_list(beta) or len(beta) != len(truth.causes)):
-        raise InputError(f"beta must have a row for each of the {len(truth.causes)} causes.")
-    shifts = [
-        covariate_effect(x, None if beta is None else beta[k]) for k in range(len(truth.causes))
-    ]
+    causes = len(truth.causes)
+    if beta is None:
+        shifts = [covariate_effect(x, None)] * causes
+    elif is_list(beta) and len(beta) == causes:
+        shifts = [covariate_effect(x, beta[k]) for k in range(causes)]
+    else:
+        raise InputError(f"beta must have a row for each of the {causes} causes.")
     with jax.named_scope(SAMPLING):
         return truth._draw(key, n, shifts)
 
 
-def _lifetimes(key: Array, n: int, truth: Any, arm: Any, x: Any, beta: Any) -> tuple[Array, Any]:
-    """Each subject's, and its cause if risks compete."""
-    laws = [law for law in as_list(truth) if isinstance(law, Law | CompetingRisks)]
-    for shape in map(jnp.shape, jax.tree.leaves(laws)):
+def _lifetimes(
+    key: Array,
+    n: int,
+    truths: list[Truth],
+    arm: Array | None,
+    x: ArrayLike | None,
+    beta: Effects | None,
+) -> tuple[Array, Array | None]:
+    """Each subject's lifetime (n,) from the truth of its arm, and its cause if risks compete."""
+    # Anything that is not a truth is refused when it is drawn from.
+    parameters = jax.tree.leaves([truth for truth in truths if isinstance(truth, Truth)])
+    for shape in map(jnp.shape, parameters):
         if shape not in ((), (1,), (n,)):
             raise InputError(f"The truth has a parameter of shape {shape}, for {n} subjects.")
     if x is not None and jnp.shape(x)[:1] != (n,):
         raise InputError(f"x must have n = {n} rows, not shape {jnp.shape(x)}.")
-    times, causes = zip(*(_of_truth(key, n, law, x, beta) for law in as_list(truth)), strict=True)
-    if len({cause is None for cause in causes}) > 1:
+
+    # Shapes cannot depend on the random arms, so everyone is drawn in every arm, with one key.
+    draws = [_draw_from(key, n, truth, x, beta) for truth in truths]
+    times = [time for time, _ in draws]
+    causes = [cause for _, cause in draws if cause is not None]
+    if 0 < len(causes) < len(truths):
         raise InputError("If one arm's truth is a CompetingRisks, every arm's must be.")
-    cause = None if causes[0] is None else _of_arm(causes, arm, "truth").astype(jnp.int32)
-    return _of_arm(times, arm, "truth"), cause
+    cause = _in_own_arm(causes, arm, "truth").astype(jnp.int32) if causes else None
+    return _in_own_arm(times, arm, "truth"), cause
 
 
-def _entries_and_losses(key: Array, n: int, censoring: Any) -> tuple[Array, list[Array]]:
+def _entries_and_losses(key: Array, n: int, designs: Designs) -> tuple[Array, list[Array]]:
+    """Dates of entry (n,), and for each arm's design the times (n,) from entry to censoring.
+
+    An ``Accrual``'s analysis is left out of those times, as its date may depend on the lifetimes.
+    """
     with jax.named_scope(SAMPLING):
-        if isinstance(censoring, Accrual):
-            return censoring._draw_parts(key, n)
-        return jnp.zeros(n), [as_design(design).draw(key, n) for design in as_list(censoring)]
-
-
-def _analysed(subjects: Subjects, censoring: Any) -> Subjects:
-    if isinstance(censoring, Accrual):
-        return subjects.look(censoring.end, events=censoring.events)
-    return subjects
+        if isinstance(designs, Accrual):
+            return designs._draw_entries_and_losses(key, n)
+        return jnp.zeros(n), [as_design(design).draw(key, n) for design in as_list(designs)]
 
 
 def sample(
     key: Array,
     n: int,
-    truth: Law | CompetingRisks | Sequence[Any],
-    censoring: Censoring | Sequence[Censoring] | None = None,
+    truth: Truth | Sequence[Truth],
+    censoring: Designs = None,
     *,
     x: Covariates | None = None,
-    beta: Any = None,
+    beta: Effects | None = None,
     arm: ArrayLike | None = None,
 ) -> tuple[Array, Array]:
     """Draw ``(time, event)`` for n subjects. A pure JAX function, for use in a trial.
 
     The lifetimes depend on the key but not on the censoring: call again without ``censoring`` to
-    get the complete ones. With a ``CompetingRisks``, ``event`` is the cause's number, or 0.
+    get the complete ones.
 
     Args:
         key: A JAX random key.
-        n: The number of subjects.
-        truth, censoring: The distribution of the lifetimes, and the design. Either may be a list.
-        x: Covariates: an array of shape (n, p), a list or a dict of columns, or a table.
-        beta: Their effects, in order or in a dict by name. They act as they do in the family of
-            the truth's name, so fitting that family recovers them.
-        arm: Each subject's place in a list of truths or of designs, from 0.
+        n: The number of subjects. It sets the shapes, so JAX cannot trace it.
+        truth: The distribution of the lifetimes, such as ``js.Weibull(2)``, or a list with one for
+            each arm.
+        censoring: The design, such as ``js.FixedTime(5)``, or a list with one for each arm. By
+            default no one is censored.
+        x: Covariates: an array of shape (n, p), a list or a dict of columns, or a table. By
+            default there are none.
+        beta: Their p effects, in order or in a dict by name, where one that is left out is 0. They
+            act as they do in the family of the truth's name, so fitting that family recovers them.
+            A ``CompetingRisks`` takes a row for each cause. Give both ``x`` and ``beta``, or
+            neither.
+        arm: Each subject's place in a list of truths, designs or dropouts, from 0, of shape (n,).
+            Give it if and only if there is such a list.
+
+    Returns:
+        Two arrays of shape (n,). ``time`` is the lifetime or the censoring time, whichever is
+        less. ``event`` is true where the lifetime was seen to end; with a ``CompetingRisks`` it
+        is the cause's number, or 0 for censoring.
 
     >>> import jaxsurv as js
     >>> time, event = js.sample(jax.random.key(1), 100, js.Weibull(2), js.FixedTime(1.5))
     >>> float(time.max())
     1.5
     """
+    n = whole_number("n", n)
+    truths: list[Truth] = as_list(truth)
     arm = None if arm is None else jnp.asarray(arm)
-    x, beta = as_rows(x, beta, n)
+    rows, beta = as_rows(x, beta, n)
     for_lives, for_limits = jax.random.split(key)
-    lifetime, cause = _lifetimes(for_lives, n, truth, arm, x, beta)
+    lifetime, cause = _lifetimes(for_lives, n, truths, arm, rows, beta)
     entry, losses = _entries_and_losses(for_limits, n, censoring)
-    if arm is not None and len(losses) == len(as_list(truth)) == 1:
+    if arm is not None and len(truths) == 1 and len(losses) == 1:
         raise InputError("arm= needs a list of truths or of designs. An effect goes in x=, beta=.")
-    if 1 < len(as_list(truth)) != len(losses) > 1:
+    if len(truths) > 1 and len(losses) not in (1, len(truths)):
         raise InputError(
-            f"There are {len(as_list(truth))} truths, but the design is for {len(losses)} arms."
+            f"There are {len(truths)} truths, but the design is for {len(losses)} arms."
         )
-    loss = _of_arm(losses, arm, "censoring")
+    loss = _in_own_arm(losses, arm, "censoring")
     if isinstance(censoring, Accrual):
-        subjects = _analysed(followed_to_the_end(entry, entry, lifetime, loss), censoring)
+        # The subjects' arms are not read here, so any array of the right shape stands for them.
+        subjects = followed_to_the_end(arm=entry, entry=entry, lifetime=lifetime, loss=loss)
+        subjects = subjects.look(censoring.end, events=censoring.events)
         time, event = subjects.time, subjects.event
     else:
-        time, event = jnp.minimum(lifetime, loss), (lifetime <= loss) & (lifetime < jnp.inf)
-    event = event if cause is None else cause * event
-    drawn(time=time, event=event, arm=arm, x=x)
+        time = jnp.minimum(lifetime, loss)
+        event = (lifetime <= loss) & (lifetime < jnp.inf)
+    if cause is not None:
+        event = cause * event
+    drawn(time=time, event=event, arm=arm, x=rows)
     return time, event
 
 
 def recruit(
     key: Array,
     n: int,
-    truth: Law | CompetingRisks | Sequence[Any],
-    design: Censoring | Sequence[Censoring] | None = None,
+    truth: Truth | Sequence[Truth],
+    design: Designs = None,
     *,
     ratio: Sequence[float] | None = None,
     block: int | Sequence[int] | None = None,
     strata: ArrayLike | Sequence[str] | None = None,
     x: Covariates | None = None,
-    beta: Any = None,
+    beta: Effects | None = None,
 ) -> Subjects:
     """Run a randomised trial of n subjects, with an arm for each truth. A pure JAX function.
 
-    The result has ``arm``, ``entry``, ``time``, ``event``, ``enrolled`` and ``date``; its ``look``
-    gives the same at an interim analysis, and its ``intervals`` what periodic visits would find.
-
     Args:
-        key, n, truth, x, beta: As for ``sample``. The first truth is arm 0, the control.
-        design: Usually an ``Accrual``. With any other, everyone enters on date 0.
+        key: A JAX random key.
+        n: The number of subjects in all. It sets the shapes, so JAX cannot trace it.
+        truth: A list with the distribution of the lifetimes in each arm. The first is arm 0, the
+            control. One distribution makes a trial of one arm.
+        design: Usually an ``Accrual``, which the arms share. With any other design, or a list with
+            one for each arm, everyone enters on date 0. By default no one is censored.
         ratio: The arms' relative sizes, such as ``[1, 2]``. They are equal by default.
-        block: The size of permuted blocks, in order of entry. By default each draw is independent.
-            With a list of sizes, each block takes one of them at random.
-        strata: Each subject's label, a number or text. Each stratum has blocks of its own.
+        block: The size of permuted blocks, in order of entry, which ``ratio`` must split into whole
+            numbers. With a list of sizes, each block takes one of them at random. By default each
+            subject's arm is drawn independently.
+        strata: Each subject's label, a number or text, of shape (n,). Each stratum has blocks of
+            its own, so this needs ``block``. By default there is one stratum.
+        x: Covariates other than the arm: an array of shape (n, p), a list or a dict of columns, or
+            a table. By default there are none.
+        beta: Their p effects, in order or in a dict by name, where one that is left out is 0. They
+            are the same in every arm, and the truths say how they act. A ``CompetingRisks`` takes
+            a row for each cause. Give both ``x`` and ``beta``, or neither.
+
+    Returns:
+        The subjects at the final analysis. ``arm``, ``entry``, ``time``, ``event``, ``status`` and
+        ``enrolled`` have shape (n,), and ``date`` is the date of the analysis. Its ``look`` gives
+        the same at an interim analysis, and its ``intervals`` what periodic visits would find.
 
     >>> import jaxsurv as js
     >>> truths = [js.Exponential(0.1), js.Exponential(0.07)]
@@ -179,19 +248,25 @@ def recruit(
     >>> int(subjects.arm.sum()), int(subjects.look(events=50).event.sum())
     (100, 50)
     """
-    if isinstance(design, list | tuple) and any(isinstance(own, Accrual) for own in design):
+    if isinstance(design, list | tuple) and any(isinstance(item, Accrual) for item in design):
         raise InputError(
             "The arms share one Accrual. Give it a list for dropout, one for each arm."
         )
-    (x, beta), strata = as_rows(x, beta, n), stratum_codes(strata)
+    n = whole_number("n", n)
+    truths: list[Truth] = as_list(truth)
+    arms = len(truths)
+    rows, beta = as_rows(x, beta, n)
+    stratum = stratum_codes(strata)
     for_lives, for_limits, for_arms = jax.random.split(key, 3)
-    arms, (entry, losses) = len(as_list(truth)), _entries_and_losses(for_limits, n, design)
+    entry, losses = _entries_and_losses(for_limits, n, design)
     if len(losses) not in (1, arms):
         raise InputError(f"There are {arms} truths, but the design is for {len(losses)} arms.")
     with jax.named_scope(SAMPLING):
-        arm = allocate(for_arms, entry, allocation_ratio(ratio, arms), block, strata)
-    lifetime, cause = _lifetimes(for_lives, n, truth, arm, x, beta)
-    loss = _of_arm(losses, arm, "design")
-    subjects = _analysed(followed_to_the_end(arm, entry, lifetime, loss, cause), design)
-    drawn(time=subjects.time, event=subjects.event, arm=arm, entry=entry, strata=strata, x=x)
+        arm = allocate(for_arms, entry, allocation_ratio(ratio, arms), block, stratum)
+    lifetime, cause = _lifetimes(for_lives, n, truths, arm, rows, beta)
+    loss = _in_own_arm(losses, arm, "design")
+    subjects = followed_to_the_end(arm, entry, lifetime, loss, cause)
+    if isinstance(design, Accrual):
+        subjects = subjects.look(design.end, events=design.events)
+    drawn(time=subjects.time, event=subjects.event, arm=arm, entry=entry, strata=stratum, x=rows)
     return subjects

@@ -1,69 +1,106 @@
-"""Truths and designs are frozen pytrees of checked numbers, any of which may be traced."""
+"""Truths and designs are frozen pytrees of checked numbers, any of which may be traced.
 
-from dataclasses import dataclass, fields
-from typing import Any, TypeVar, dataclass_transform
+This file has the decorator that makes them so, and the checks that their constructors share.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, fields
+from typing import Any, TypeAlias, TypeGuard, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
+from jax import Array
 
-from jaxsurv.core.options import is_known, number
+from jaxsurv.core.options import Scalar, is_known, number
 from jaxsurv.errors import InputError
 
-T = TypeVar("T")
+# One number for everyone, or an array (n,) with a value for each subject.
+Parameter: TypeAlias = float | np.ndarray | Array
+
+Instance = TypeVar("Instance")
+
+# The metadata of a field that is not a number, such as a function or a flag. JAX never traces it.
 STATIC = {"static": True}
+# How far from 1 a total of shares may be. It allows for rounding in float32.
+SHARES_TOLERANCE = 1e-6
 
 
-@dataclass_transform(frozen_default=True)
-def settings(cls: type[T]) -> type[T]:
-    """A frozen dataclass that is a pytree. JAX rebuilds it without repeating its checks."""
+@dataclass_transform(frozen_default=True, field_specifiers=(field,))
+def settings(cls: type[Instance]) -> type[Instance]:
+    """Make a class a frozen dataclass that is also a pytree, so that it can pass through jit."""
     cls = dataclass(frozen=True)(cls)
-    static = [f.name for f in fields(cls) if f.metadata.get("static")]  # type: ignore[arg-type]
-    traced = [f.name for f in fields(cls) if f.name not in static]  # type: ignore[arg-type]
+    every_field = fields(cls)  # type: ignore[arg-type]
+    static_names = [f.name for f in every_field if f.metadata.get("static")]
+    traced_names = [f.name for f in every_field if f.name not in static_names]
 
-    def flatten(self: T) -> tuple[list[Any], tuple[Any, ...]]:
-        return [getattr(self, name) for name in traced], tuple(getattr(self, n) for n in static)
+    def flatten(instance: Instance) -> tuple[list[object], tuple[object, ...]]:
+        traced = [getattr(instance, name) for name in traced_names]
+        static = tuple(getattr(instance, name) for name in static_names)
+        return traced, static
 
-    def unflatten(fixed: tuple[Any, ...], children: Any) -> T:
-        self = object.__new__(cls)
-        self.__dict__.update(zip([*static, *traced], [*fixed, *children], strict=True))
-        return self
+    def unflatten(static: tuple[object, ...], traced: Iterable[object]) -> Instance:
+        # JAX rebuilds a pytree with placeholders for its numbers, which the constructor's checks
+        # would refuse. So the constructor is not called.
+        instance = object.__new__(cls)
+        vars(instance).update(zip(static_names, static, strict=True))
+        vars(instance).update(zip(traced_names, traced, strict=True))
+        return instance
 
     jax.tree_util.register_pytree_node(cls, flatten, unflatten)
     return cls
 
 
-def by_subject(name: str, value: Any, **limits: bool) -> Any:
-    """A checked number, or an array with one for each subject."""
+def set_fields(instance: object, /, **checked: object) -> None:
+    """Replace fields of a frozen instance by their checked forms, while it is being made."""
+    vars(instance).update(checked)
+
+
+def by_subject(
+    name: str, value: Parameter, *, positive: bool = False, zero: bool = False
+) -> Parameter:
+    """A checked number, or an array with one for each subject. Traced values are not checked.
+
+    Args:
+        name: The argument's name, for the message.
+        value: What the user gave.
+        positive: Whether every value must be above 0.
+        zero: Whether a ``positive`` value may also be 0.
+    """
     if getattr(value, "ndim", 0) == 0:
-        return number(name, value, **limits)
-    if value.ndim > 1 or value.size == 0:
-        raise InputError(f"{name} must be a number, or one for each subject, not {value.shape}.")
+        return number(name, value, positive=positive, zero=zero)
+    shape = np.shape(value)
+    if len(shape) > 1 or 0 in shape:
+        raise InputError(f"{name} must be a number, or one for each subject, not {shape}.")
     if not is_known(value):
         return value
     values = np.array(value, float)
-    for end in (values.min(), values.max()):
-        number(name, end, **limits)
+    for extreme in (values.min(), values.max()):  # both are NaN if any value is
+        number(name, extreme, positive=positive, zero=zero)
     return values
 
 
-def is_list(value: Any) -> bool:
-    """Whether it is a list, a tuple or an array, and not one number."""
+def is_list(value: object) -> TypeGuard[list[Any]]:
+    """Whether it is a list, a tuple, a range or an array, and not one number."""
     return isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0
 
 
-def listed(name: str, values: Any) -> tuple[Any, ...]:
-    """The items of a list, a tuple or an array."""
+def listed(name: str, values: object) -> tuple[Any, ...]:
+    """The items of a list, a tuple, a range or an array. The caller still has to check them."""
     if not is_list(values):
         raise InputError(f"{name} must be a list, not {values!r}.")
     return tuple(values)
 
 
-def shares_of(name: str, given: Any, count: int, what: str) -> tuple[Any, ...]:
-    """Positive numbers that add up to 1, by default equal ones."""
-    given = [1 / count] * count if given is None else listed(name, given)
-    shares = tuple(number(name, share, positive=True) for share in given)
-    if len(shares) != count:
-        raise InputError(f"There are {count} {what} but {len(shares)} {name}.")
-    if is_known(shares) and abs(float(sum(shares)) - 1) > 1e-6:
-        raise InputError(f"{name} must add up to 1, not {sum(shares)}.")
-    return shares
+def checked_shares(shares: object, count: int, of_what: str) -> tuple[Scalar, ...]:
+    """``count`` positive numbers that add up to 1. None gives equal ones.
+
+    ``of_what`` names the argument that the shares go with, for the message.
+    """
+    if shares is None:
+        return (1 / count,) * count
+    checked = tuple(number("shares", share, positive=True) for share in listed("shares", shares))
+    if len(checked) != count:
+        raise InputError(f"There are {count} {of_what} but {len(checked)} shares.")
+    if is_known(checked) and abs(float(sum(checked)) - 1) > SHARES_TOLERANCE:
+        raise InputError(f"shares must add up to 1, not {sum(checked)}.")
+    return checked

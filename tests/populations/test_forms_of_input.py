@@ -86,7 +86,8 @@ def test_each_block_takes_one_of_the_sizes_at_random():
     ("options", "message"),
     [
         ({"block": [4, 5]}, "split 1:1, not 5"),
-        ({"block": "4"}, "split 1:1, not '4'"),
+        ({"block": "4"}, "block must be a whole number from 1 up, not '4'"),
+        ({"block": 0}, "block must be a whole number from 1 up, not 0"),
         ({"block": []}, "at least one size"),
         ({"block": 4, "strata": ["a", None] * 30}, "no value for subject 1"),
         ({"block": 4, "strata": [0, 1, np.nan] * 20}, "no value for subject 2"),

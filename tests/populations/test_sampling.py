@@ -41,3 +41,16 @@ def test_designs_and_calibration():
         design = js.calibrate(truth, 0.4, base, x=[0, 1], beta=1.0)
         _, event = jax.jit(lambda d: js.sample(key, 20_000, truth, d, x=x, beta=1.0))(design)
         assert abs(event.mean() - 0.6) < 4 * np.sqrt(0.24 / 20_000)
+
+
+@pytest.mark.parametrize("draw", [js.sample, js.recruit])
+def test_the_sample_size_is_any_whole_number(draw):
+    key, truth, design = jax.random.key(3), js.Exponential(), js.Accrual(2, 3)
+    expected = jax.tree.leaves(draw(key, 10, truth, design))
+    for n in (1e1, np.int8(10)):
+        np.testing.assert_equal(
+            jax.device_get(jax.tree.leaves(draw(key, n, truth, design))), jax.device_get(expected)
+        )
+    for n in (0, -1, 2.5, "10", None):
+        with pytest.raises(js.InputError, match="n must be a whole number from 1 up"):
+            draw(key, n, truth, design)
