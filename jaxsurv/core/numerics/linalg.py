@@ -1,4 +1,8 @@
-"""Small dense linear algebra that stays vectorised across a batch."""
+"""Small dense linear algebra that stays vectorised across a batch.
+
+A library's factorisation takes the matrices of a batch one at a time. These functions are made of
+plain array operations, so under ``vmap`` they work on all the replicates at once.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +13,11 @@ from jaxsurv.core.numerics.derivatives import sum_over_blocks
 
 # A GPU would otherwise round float32 products to ten bits.
 EXACT = lax.Precision.HIGHEST
+# Up to this many rows, a matrix's loops are unrolled and its products are written out.
 _SMALL = 6
+# The least size of a pivot that was negative, on the correlation scale. It limits how far Newton's
+# method steps along a direction in which the log-likelihood curves the wrong way.
+_LEAST_FLIPPED_PIVOT = 1e-3
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -18,65 +26,96 @@ def matmul(a: Array, b: Array) -> Array:
 
 
 def combine(coefficients: Array, x: Array) -> Array:
-    """The linear predictor of covariates ``x``, stored one per row as (p, n)."""
+    """The linear predictor (n,) from ``coefficients`` (p,) and covariates ``x`` (p, n)."""
     return matmul(coefficients, x)
 
 
 def gram(x: Array, weight: Array) -> Array:
-    """The sum over columns of weight x x'."""
-    full = sum_over_blocks(lambda rows: matmul(rows[0] * rows[1][None, :], rows[0].T), (x, weight))
-    return jnp.where(np.tri(len(x), dtype=bool), full, full.T)  # so half need not be computed
+    """The sum of w_i x_i x_i' as (p, p), from ``x`` (p, n) and ``weight`` (n,)."""
+
+    def block_gram(block: tuple[Array, Array]) -> Array:
+        x, weight = block
+        return matmul(x * weight[None, :], x.T)
+
+    full = sum_over_blocks(block_gram, (x, weight))
+    # Only the lower triangle is read, so the lanes do not compute the upper one.
+    return jnp.where(np.tri(len(x), dtype=bool), full, full.T)
 
 
 def sandwich(bread: Array, meat: Array) -> Array:
-    """bread meat bread'."""
+    """The product ``bread @ meat @ bread.T``."""
     if meat.shape[0] > _SMALL:
         return matmul(matmul(bread, meat), bread.T)
-    half = jnp.sum(bread[:, :, None] * meat[None, :, :], axis=1)  # XLA would call a library
+    # For a matrix product XLA would call a library, which costs more than so few sums do.
+    half = jnp.sum(bread[:, :, None] * meat[None, :, :], axis=1)
     return jnp.sum(half[:, None, :] * bread[None, :, :], axis=2)
+
+
+def _row_and_pivot(matrix: Array, k: Array) -> tuple[Array, Array]:
+    """Row k of a matrix, and that row's diagonal element."""
+    row = lax.dynamic_index_in_dim(matrix, k, keepdims=False)
+    return row, lax.dynamic_index_in_dim(row, k, keepdims=False)
 
 
 def definite_inverse(matrix: Array) -> tuple[Array, Array]:
     """Invert a symmetric matrix, and say whether it is positive definite.
 
-    Gauss-Jordan sweeps on the correlation scale. A pivot that is negative or nearly zero is made
-    positive, so the result is always positive definite and Newton's step with it always climbs.
+    This is the sweep operator (Goodnight 1979): sweeping every row in turn leaves minus the
+    inverse. It works on the correlation scale, where a pivot is 1 - R^2 of one parameter on those
+    before it, so one threshold serves whatever the parameters' units.
+
+    A pivot that is negative or nearly zero is made positive. The result is then not the inverse,
+    but it is always positive definite, so Newton's step with it always climbs.
     """
     size = matrix.shape[0]
-    floor = float(jnp.finfo(matrix.dtype).eps) ** 0.75
+    floor = float(jnp.finfo(matrix.dtype).eps) ** 0.75  # A smaller pivot is mostly rounding error.
     index = jnp.arange(size)
     diagonal = jnp.abs(jnp.diagonal(matrix))
     scale = lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1.0))
     scales = scale[:, None] * scale[None, :]
 
     def sweep(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        a, definite = state
-        row = lax.dynamic_index_in_dim(a, k, keepdims=False)
-        pivot = lax.dynamic_index_in_dim(row, k, keepdims=False)
-        here = index == k
-        row = jnp.where(here, -1.0, row)
-        usable = jnp.where(pivot < -floor, jnp.maximum(-pivot, 1e-3), jnp.maximum(pivot, floor))
-        others = jnp.where(here[:, None] | here[None, :], 0.0, a)
-        return others - row[:, None] * row[None, :] / usable, definite & (pivot > floor)
+        swept, definite = state
+        row, pivot = _row_and_pivot(swept, k)
+        # With -1 in the pivot's place, and row and column k cleared, one outer product gives all
+        # of the sweep: -1/pivot on the diagonal, row/pivot beside it, and the residuals elsewhere.
+        is_k = index == k
+        row = jnp.where(is_k, -1.0, row)
+        positive_pivot = jnp.where(
+            pivot < -floor, jnp.maximum(-pivot, _LEAST_FLIPPED_PIVOT), jnp.maximum(pivot, floor)
+        )
+        cleared = jnp.where(is_k[:, None] | is_k[None, :], 0.0, swept)
+        return cleared - row[:, None] * row[None, :] / positive_pivot, definite & (pivot > floor)
 
     if size == 0:
         return matrix, jnp.array(True)
-    state = matrix * scales, jnp.array(True)
-    swept, definite = lax.fori_loop(0, size, sweep, state, unroll=size <= _SMALL)
+    first = (matrix * scales, jnp.array(True))
+    swept, definite = lax.fori_loop(0, size, sweep, first, unroll=size <= _SMALL)
     return -swept * scales, definite
 
 
 @jax.custom_jvp
 def log_determinant(matrix: Array) -> Array:
-    """Of a symmetric matrix; NaN unless it is positive definite."""
+    """ln det of a symmetric matrix, or NaN if a pivot shows that it is not positive definite.
+
+    The determinant is the product of the pivots of Gaussian elimination.
+    """
 
     def eliminate(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        row = lax.dynamic_index_in_dim(state[0], k, keepdims=False)
-        pivot = lax.dynamic_index_in_dim(row, k, keepdims=False)
-        return state[0] - row[:, None] * row[None, :] / pivot, state[1] + jnp.log(pivot)
+        remaining, total = state
+        row, pivot = _row_and_pivot(remaining, k)
+        return remaining - row[:, None] * row[None, :] / pivot, total + jnp.log(pivot)
 
-    first = matrix, jnp.zeros((), matrix.dtype)
-    return lax.fori_loop(0, len(matrix), eliminate, first, unroll=len(matrix) <= _SMALL)[1]  # type: ignore[no-any-return]
+    size = len(matrix)
+    first = (matrix, jnp.zeros((), matrix.dtype))
+    _, total = lax.fori_loop(0, size, eliminate, first, unroll=size <= _SMALL)
+    return total
 
 
-log_determinant.defjvps(lambda change, _, matrix: jnp.sum(definite_inverse(matrix)[0] * change))
+def _log_determinant_jvp(change: Array, _: Array, matrix: Array) -> Array:
+    """Jacobi's formula: d ln det A = trace(A^-1 dA)."""
+    inverse, _ = definite_inverse(matrix)
+    return jnp.sum(inverse * change)
+
+
+log_determinant.defjvps(_log_determinant_jvp)

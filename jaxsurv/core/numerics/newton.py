@@ -1,9 +1,20 @@
-"""A safeguarded Newton solver that reports a status and never raises inside a batch."""
+"""A safeguarded Newton solver that reports a status and never raises inside a batch.
+
+In a batch, a loop runs until its slowest replicate is done, so a line search inside each iteration
+would make all of them wait for it. Here each iteration evaluates the log-likelihood exactly once,
+at a trial point, and then does one of two things:
+
+- If the point is good enough, it is accepted, and the next trial is a Newton step from there.
+- If not, the next trial is a shorter step from the last accepted point.
+
+The parameters are on a working scale (see ``scaling``), where 1 is a large change in any of them.
+``size`` is the data's total weight, so a tolerance times ``size`` means the same for every n.
+"""
 
 import enum
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +23,15 @@ from jax import Array, lax
 from jaxsurv.core.numerics.linalg import definite_inverse
 
 MAX_ITERATIONS = 100
-_PATIENCE = 20  # iterations, before a likelihood above its ceiling is given up
-_STEEP = 1e3  # the gain that a step promises for each row, far from any maximum
-_RUNNING = -1
+
+_RUNNING = -1  # The status of a search that has not ended.
+_ARMIJO = 1e-4  # The share of its promised gain that a step must deliver.
+_LONGEST_STEP = 2  # No step changes a parameter by more than this times 1 + |parameter|.
+_STEEP = 1e3  # A step that promises this gain for each row is far from any maximum.
+_FLAT_STEPS = 3  # So many steps in a row that move without gaining end the search.
+_PATIENCE = 20  # The iterations before a likelihood above its ceiling is given up.
+
+Data = TypeVar("Data")
 
 
 class Status(enum.IntEnum):
@@ -48,117 +65,234 @@ REASONS: dict[int, str] = {
 
 
 class Expansion(NamedTuple):
-    """A log-likelihood to second order. ``meat`` is the sum of the scores' outer products."""
+    """A log-likelihood to second order, at one value of its k parameters."""
 
     value: Array
-    score: Array
-    information: Array
-    meat: Array | None = None
+    score: Array  # (k,), the gradient
+    information: Array  # (k, k), minus the Hessian
+    meat: Array | None = None  # (k, k), the sum of the rows' scores' outer products, if asked for
 
 
 class Solution(NamedTuple):
-    """Where the solver stopped. ``step`` shows which parameters were still moving."""
+    """Where the solver stopped, and why."""
 
     theta: Array
     status: Array
     iterations: Array
-    step: Array
+    step: Array  # The next step. After a failure, it shows which parameters were still moving.
 
 
 class _State(NamedTuple):
+    """What one iteration hands to the next, whose trial point is ``theta + step``."""
+
     solution: Solution
+    value: Array  # the log-likelihood at theta, the last accepted point
+    slope: Array  # its derivative along the step: the gain that a straight line would promise
+    flat_steps: Array  # how many accepted steps in a row have promised next to nothing
+    stretch: Array  # the step as a multiple of Newton's, before the limit on its length
+
+
+class _Tolerances(NamedTuple):
+    """The thresholds for one floating-point type."""
+
+    eps: float
+    # A bound on the decrement for each row, which is the squared length of Newton's step in units
+    # of one row's information. The error left after that step is of this order, and the caller's
+    # own last step squares it again.
+    settled: float
+    flat: float  # A decrement for each row below this is no gain at all.
+
+
+def _tolerances(like: Array) -> _Tolerances:
+    eps = float(jnp.finfo(like.dtype).eps)
+    is_float64 = eps < 1e-10
+    if is_float64:
+        return _Tolerances(eps, settled=1e-8, flat=1e-10)
+    return _Tolerances(eps, settled=1e-5, flat=1e-6)
+
+
+class _Trial(NamedTuple):
+    """A trial point, and Newton's step from it."""
+
+    theta: Array
     value: Array
-    slope: Array  # of the log-likelihood along the step
-    flat: Array  # consecutive iterations that moved without gaining
-    stretch: Array  # the step as a multiple of Newton's
+    step: Array
+    decrement: Array  # score' step, which is twice the gain if the log-likelihood is quadratic
+    length: Array  # the step's largest change in a parameter, relative to 1 + |parameter|
+    definite: Array  # whether the information is positive definite
+    finite: Array  # whether the value and its derivatives are all finite
+    accepted: Array
+
+
+def _try_step(expand: Callable[[Array], Expansion], state: _State, size: Array) -> _Trial:
+    """Evaluate the log-likelihood at the next trial point, and decide whether to move there."""
+    theta = state.solution.theta + state.solution.step
+    value, score, information, _ = expand(theta)
+    # Where the log-likelihood is not concave, this inverse is altered so that the step climbs.
+    inverse, definite = definite_inverse(information)
+    step = jnp.sum(inverse * score[None, :], axis=1)
+    decrement = jnp.sum(score * step)
+    length = jnp.max(jnp.abs(step) / (1 + jnp.abs(theta)), initial=0.0)
+
+    # Armijo's rule, less an allowance for rounding. Close to the maximum a true gain is smaller
+    # than the rounding error of the sum over rows, and a sound step must not be refused for that.
+    rounding = 64 * _tolerances(theta).eps * (jnp.abs(value) + size)
+    finite = jnp.isfinite(value + decrement + jnp.sum(information))
+    accepted = finite & (value >= state.value + _ARMIJO * state.slope - rounding)
+    return _Trial(theta, value, step, decrement, length, definite, finite, accepted)
+
+
+def _has_settled(trial: _Trial, size: Array) -> Array:
+    """Whether the trial point is a maximum.
+
+    A small gain does not show that. Under separation the gain vanishes while a coefficient walks
+    on towards infinity, so the step must be short as well.
+    """
+    tolerance = _tolerances(trial.theta).settled
+    return (
+        trial.accepted & (trial.decrement < tolerance * size) & (trial.length < 3 * tolerance**0.5)
+    )
+
+
+def _count_flat_steps(state: _State, trial: _Trial, size: Array) -> Array:
+    """The run of accepted steps that gain nothing. A refused step leaves the count as it is."""
+    is_flat = trial.decrement < _tolerances(trial.theta).flat * size
+    return jnp.where(trial.accepted, jnp.where(is_flat, state.flat_steps + 1, 0), state.flat_steps)
+
+
+def _next_step(state: _State, trial: _Trial, size: Array) -> tuple[Array, Array, Array]:
+    """The next step to try, with its slope and its stretch."""
+    # A refused step shrinks to the top of the parabola through the two values and the slope along
+    # it. It is at least halved, so that the search ends, and keeps at least a tenth, since a very
+    # low value says little about where the top is.
+    top_of_parabola = 0.5 * state.slope / (state.value + state.slope - trial.value)
+    shrink = jnp.where(trial.finite, jnp.clip(top_of_parabola, 0.1, 0.5), 0.1)
+
+    # On a wall such as -exp(theta), Newton's step is 1 however far off the maximum is. So while
+    # the climb stays steep, each step is doubled. The slope is 0 at the start, which is no step.
+    is_steep = trial.accepted & (state.slope > 0) & (trial.decrement > _STEEP * size)
+    stretch = jnp.where(is_steep, 2 * state.stretch, 1.0)
+    # Nearly singular information gives a huge step, which would take many iterations to shrink.
+    multiple = jnp.minimum(stretch, _LONGEST_STEP / trial.length)
+
+    step = jnp.where(trial.accepted, multiple * trial.step, shrink * state.solution.step)
+    slope = jnp.where(trial.accepted, multiple * trial.decrement, shrink * state.slope)
+    return step, slope, stretch
+
+
+def _verdict(
+    trial: _Trial,
+    next_step: Array,
+    settled: Array,
+    flat_steps: Array,
+    iterations: Array,
+    ceiling: Array,
+) -> Array:
+    """The status after this trial, which follows ``iterations`` others. A later rule overrules."""
+    # "Not longer than" also holds for a step of NaN.
+    shortest_step = _tolerances(trial.theta).eps ** 0.75
+    stalled = ~trial.accepted & ~(jnp.max(jnp.abs(next_step), initial=0.0) > shortest_step)
+
+    status = jnp.where(iterations + 1 >= MAX_ITERATIONS, Status.ITERATION_LIMIT, _RUNNING)
+    status = jnp.where(stalled, Status.STALLED, status)
+
+    # A density that collapses on to the data gains without end, so its steps are never flat.
+    soaring = trial.accepted & (trial.value > ceiling) & (iterations >= _PATIENCE)
+    status = jnp.where(soaring, Status.UNBOUNDED, status)
+
+    # Moving without gaining follows either an asymptote, or a ridge on which nothing changes.
+    drifting = flat_steps >= _FLAT_STEPS
+    status = jnp.where(
+        drifting, jnp.where(trial.definite, Status.UNBOUNDED, Status.SINGULAR), status
+    )
+    return jnp.where(settled, jnp.where(trial.definite, Status.CONVERGED, Status.SINGULAR), status)
 
 
 def _maximise(
     expand: Callable[[Array], Expansion], start: Array, size: Array, ceiling: Array, status: Array
-) -> Any:
-    eps = float(jnp.finfo(start.dtype).eps)
-    # The square of a step's length, in units of one row's information. The error left after that
-    # step is of this order; the caller's own last step squares it again.
-    tolerance, level = (1e-8, 1e-10) if eps < 1e-10 else (1e-5, 1e-6)
+) -> Solution:
+    def is_running(state: _State) -> Array:
+        return state.solution.status == _RUNNING
 
     def iterate(state: _State) -> _State:
         old = state.solution
-        theta = old.theta + old.step
-        value, score, information, _ = expand(theta)
-        inverse, definite = definite_inverse(information)
-        step = jnp.sum(inverse * score[None, :], axis=1)
-        decrement = jnp.sum(score * step)
-        length = jnp.max(jnp.abs(step) / (1 + jnp.abs(theta)), initial=0.0)
-
-        noise = 64 * eps * (jnp.abs(value) + size)
-        finite = jnp.isfinite(value + decrement + jnp.sum(information))
-        accept = finite & (value >= state.value + 1e-4 * state.slope - noise)
-        settled = accept & (decrement < tolerance * size) & (length < 3 * tolerance**0.5)
-        flat = jnp.where(accept, jnp.where(decrement < level * size, state.flat + 1, 0), state.flat)
-
-        # A rejected step shrinks to the top of the parabola through what is known along it.
-        parabola = 0.5 * state.slope / (state.value + state.slope - value)
-        shrink = jnp.where(finite, jnp.clip(parabola, 0.1, 0.5), 0.1)
-        # On an exponential wall each step falls short in the same way, so the steps double.
-        steep = accept & (state.slope > 0) & (decrement > _STEEP * size)
-        stretch = jnp.where(steep, 2 * state.stretch, 1.0)
-        cap = jnp.minimum(stretch, 2 / length)
-        step = jnp.where(accept, cap * step, shrink * old.step)
-        slope = jnp.where(accept, cap * decrement, shrink * state.slope)
-        stalled = ~accept & ~(jnp.max(jnp.abs(step), initial=0.0) > eps**0.75)
-
-        status = jnp.where(old.iterations + 1 >= MAX_ITERATIONS, Status.ITERATION_LIMIT, _RUNNING)
-        status = jnp.where(stalled, Status.STALLED, status)
-        soaring = accept & (value > ceiling) & (old.iterations >= _PATIENCE)
-        status = jnp.where(soaring, Status.UNBOUNDED, status)
-        status = jnp.where(
-            flat >= 3, jnp.where(definite, Status.UNBOUNDED, Status.SINGULAR), status
-        )
-        status = jnp.where(settled, jnp.where(definite, Status.CONVERGED, Status.SINGULAR), status)
-        theta = jnp.where(accept, theta, old.theta)
+        trial = _try_step(expand, state, size)
+        settled = _has_settled(trial, size)
+        flat_steps = _count_flat_steps(state, trial, size)
+        step, slope, stretch = _next_step(state, trial, size)
+        status = _verdict(trial, step, settled, flat_steps, old.iterations, ceiling)
+        theta = jnp.where(trial.accepted, trial.theta, old.theta)
         solution = Solution(theta, status.astype(jnp.int32), old.iterations + 1, step)
-        return _State(solution, jnp.where(accept, value, state.value), slope, flat, stretch)
+        value = jnp.where(trial.accepted, trial.value, state.value)
+        return _State(solution, value, slope, flat_steps, stretch)
 
-    zero, count = jnp.zeros((), start.dtype), jnp.zeros((), jnp.int32)
+    zero = jnp.zeros((), start.dtype)
+    zero_count = jnp.zeros((), jnp.int32)
     status = jnp.where(status == Status.CONVERGED, _RUNNING, status).astype(jnp.int32)
+    # The first trial is a step of 0 from a value of -inf, so any finite start is accepted.
     first = _State(
-        Solution(start, status, count, jnp.zeros_like(start)), zero - jnp.inf, zero, count, zero + 1
+        solution=Solution(start, status, iterations=zero_count, step=jnp.zeros_like(start)),
+        value=zero - jnp.inf,
+        slope=zero,
+        flat_steps=zero_count,
+        stretch=zero + 1,
     )
-    end = lax.while_loop(lambda state: state.solution.status == _RUNNING, iterate, first).solution
-    return end._replace(theta=end.theta + jnp.where(end.status == Status.CONVERGED, end.step, 0.0))
+    end = lax.while_loop(is_running, iterate, first).solution
+    # At a maximum the step in hand is too short to need a trial, and it doubles the right digits.
+    last_step = jnp.where(end.status == Status.CONVERGED, end.step, 0.0)
+    return end._replace(theta=end.theta + last_step)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def maximise(
-    expand: Callable[[Array, Any], Expansion],
-    data: Any,
+    expand: Callable[[Array, Data], Expansion],
+    data: Data,
     start: Array,
     size: Array,
     ceiling: Array,
     status: Array,
 ) -> Solution:
-    """Maximise ``expand(theta, data).value`` from ``start``.
+    """Maximise ``expand(theta, data).value`` by Newton's method.
 
-    Each iteration is one evaluation, whether it tries a new step or a shortened one, so replicates
-    in a batch never wait for each other's line searches. ``size`` is the total weight, which scales
-    the tolerances. A value that goes on rising past ``ceiling`` is taken to have no maximum.
-    A ``status`` other than CONVERGED is returned at once, with no iterations.
-    Derivatives with respect to ``data`` come from the implicit function theorem.
+    Args:
+        expand: Gives the log-likelihood, score and information.
+        data: A pytree of everything that the estimate may be differentiated with respect to.
+        start: The first value of theta, as (k,).
+        size: The data's total weight, which scales the tolerances.
+        ceiling: A log-likelihood that goes on rising past this is taken to have no maximum.
+        status: The result of the checks on the data. Any but CONVERGED is returned at once, with
+            no iterations.
+
+    Returns:
+        The last accepted point, with the reason for stopping there.
     """
     return _maximise(lambda theta: expand(theta, data), start, size, ceiling, status)
 
 
 @maximise.defjvp
-def _maximise_jvp(expand: Callable[..., Expansion], primals: Any, tangents: Any) -> Any:
+def _maximise_jvp(
+    expand: Callable[[Array, Data], Expansion],
+    primals: tuple[Data, Array, Array, Array, Array],
+    tangents: tuple[Data, Array, Array, Array, Array],
+) -> tuple[Solution, Solution]:
+    """The implicit function theorem, which spares differentiating the iterations.
+
+    The score stays 0 as the data change, so d theta = information^-1 d score.
+    """
     solution = maximise(expand, *primals)
-    at, change = jax.jvp(lambda data: expand(solution.theta, data), primals[:1], tangents[:1])
-    moved = jnp.sum(definite_inverse(at.information)[0] * change.score[None, :], axis=1)
-    still = jax.custom_derivatives.zero_from_primal(solution, symbolic_zeros=False)
-    return solution, still._replace(theta=moved)
+    data, data_change = primals[0], tangents[0]
+    at_maximum, change = jax.jvp(lambda data: expand(solution.theta, data), (data,), (data_change,))
+    inverse, _ = definite_inverse(at_maximum.information)
+    theta_change = jnp.sum(inverse * change.score[None, :], axis=1)
+    no_change = jax.custom_derivatives.zero_from_primal(solution, symbolic_zeros=False)
+    return solution, no_change._replace(theta=theta_change)
 
 
 def first_failure(*checks: tuple[Array | bool, Status]) -> Array:
-    """The status of the first check that failed, or CONVERGED if none did."""
+    """The status of the first check that failed, or CONVERGED if none did.
+
+    Each check is a pair: whether it failed, and the status that says so.
+    """
     status = jnp.asarray(Status.CONVERGED, jnp.int32)
     for failed, reason in reversed(checks):
         status = jnp.where(failed, jnp.int32(reason), status)

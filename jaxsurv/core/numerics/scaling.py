@@ -9,23 +9,34 @@ from jaxsurv.core.numerics.linalg import matmul
 
 
 class Units(NamedTuple):
-    """Working time is t/exp(log_time); a working covariate is (x - center)/spread."""
+    """Working time is t/exp(log_time), and a working covariate is (x - center)/spread."""
 
-    log_time: Array
-    center: Array
-    spread: Array
+    log_time: Array  # ()
+    center: Array  # (p,)
+    spread: Array  # (p,)
 
 
 def center_and_spread(x: Array, mass: Array, centered: Array | bool = True) -> tuple[Array, Array]:
-    """Each covariate's mean and largest deviation. A constant gets an infinite spread.
+    """The centre and spread that bring each covariate within [-1, 1].
 
-    The centre is not finite if any value is not.
+    Args:
+        x: The covariates, as (p, n).
+        mass: The rows' weights, as (n,).
+        centered: Whether to centre, for all the covariates or for each. A model can be centred
+            only if it has something, such as an intercept, that absorbs the shift.
+
+    Returns:
+        Each covariate's weighted mean, or 0 if it is not centred; and its largest distance from
+        that. A covariate that would be 0 in every row gets an infinite spread, so that it is 0
+        exactly and not rounding error blown up. The centre is not finite if any value is not.
     """
-    x, mass = lax.stop_gradient((x, mass))
+    x, mass = lax.stop_gradient((x, mass))  # An estimate does not depend on its working scale.
+    # A product, and not a choice, so that a NaN shows even where the centre is 0.
     center = centered * matmul(x, mass) / jnp.sum(mass)
     spread = jnp.maximum(jnp.max(x, axis=1) - center, center - jnp.min(x, axis=1))
-    constant = (jnp.max(x, axis=1) == jnp.min(x, axis=1)) & centered | (spread == 0)
-    return center, jnp.where(constant, jnp.inf, spread)
+    is_constant = jnp.max(x, axis=1) == jnp.min(x, axis=1)
+    vanishes = (is_constant & centered) | (spread == 0)
+    return center, jnp.where(vanishes, jnp.inf, spread)
 
 
 def working_covariates(x: Array, center: Array, spread: Array) -> Array:
