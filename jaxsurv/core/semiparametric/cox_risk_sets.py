@@ -1,8 +1,13 @@
 """Cox's denominators as one linear map of the rows' risk scores.
 
 With rows sorted by stratum and time, deaths first, a reverse running sum gives every risk set.
-Efron's rule first gives each of several tied deaths their mean score, so that the sum loses an
-equal part at each of them. Breslow's gives their whole score to the last.
+
+Ties are handled by moving the scores before they are summed. Under Efron's (1977) rule each of d
+tied deaths gets their mean score, so the kth of them, counting from 0, has lost k/d of their total.
+Under Breslow's (1974) the last gets their whole score, so they all have the same denominator.
+
+A delayed entry is a second copy of the row, at its time of entry and with its weight negated. For
+any death up to that time, the two copies cancel.
 """
 
 from functools import partial
@@ -23,56 +28,69 @@ from jaxsurv.core.semiparametric.subdistribution import Carried, still_at_risk
 class Ties(NamedTuple):
     """Deaths at one time form a block, and every other row is a block of its own."""
 
-    block: Array
+    block: Array  # each sorted row's block
     closing: Array  # one over the block's size in its last row, and 0 in the others
-    whole: Array | None  # 1 in its last row, for Breslow's rule
+    whole: Array | None  # 1 in its last row and 0 in the others; None under Efron's rule
 
 
 class RiskSets(NamedTuple):
-    """Sorted rows. An entry is a row of negative weight."""
+    """The rows in order of stratum and time, deaths first. With entries, each row is here twice."""
 
-    order: Array
+    order: Array  # Where each row came from. The entries are numbered after all the exits.
     time: Array
     x: Array  # (p, n)
-    weight: Array | None
+    weight: Array | None  # It is negative for an entry.
     offset: Array | None
     strata: Array | None
     event: Array
     share: Array | None  # the weight on the row's log denominator, if it died
-    ties: Ties | None
-    entered: Array | None  # where each exit's entry is; an entry gives its own place
+    ties: Ties | None  # None if no two deaths share a time
+    entered: Array | None  # the place of each exit's entry; an entry gives its own place
     carried: Carried | None = None  # competing events, for Fine and Gray's model
 
     def death_weight(self) -> Array:
-        """Each row's weight if it died, else 0."""
-        return jnp.where(self.event, 1.0 if self.weight is None else self.weight, 0.0).astype(
-            self.x.dtype
-        )
+        """Each row's weight if it died, and otherwise 0."""
+        weight = 1.0 if self.weight is None else self.weight
+        return jnp.where(self.event, weight, 0.0).astype(self.x.dtype)
 
 
 def _deaths_first(time: Array, event: Array, strata: Array | None) -> Array:
+    """The order by stratum and time, in which deaths come before other rows at the same time."""
     order = sort_order(time, strata)
     group = group_index(take(time, order), None if strata is None else take(strata, order))
     key = 2 * group + (~take(event, order)).astype(jnp.int32)
 
-    def again(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        exact = time.dtype == jnp.float64
-        moves = argsort_times(key.astype(time.dtype)) if exact else jnp.argsort(key)
-        return jnp.zeros_like(state[0]), take(state[1], moves)
+    def is_unsorted(state: tuple[Array, Array]) -> Array:
+        unsorted, _ = state
+        return unsorted
 
-    # Under vmap a cond would always sort again. This loop does so only if some replicate needs it.
-    return lax.while_loop(lambda state: state[0], again, (jnp.any(key < shifted(key, 0)), order))[1]
+    def sort_by_key(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        unsorted, order = state
+        # Only float64 holds every key exactly, and can be sorted the fast way.
+        if time.dtype == jnp.float64:
+            moves = argsort_times(key.astype(time.dtype))
+        else:
+            moves = jnp.argsort(key)
+        return jnp.zeros_like(unsorted), take(order, moves)
+
+    # This loop runs once or not at all. Under vmap a cond would always sort again, whereas a loop
+    # does so only if some replicate needs it.
+    unsorted = jnp.any(key < shifted(key, 0))
+    _, order = lax.while_loop(is_unsorted, sort_by_key, (unsorted, order))
+    return order
 
 
 def _ties(time: Array, event: Array, strata: Array | None, efron: bool) -> Ties:
-    opens = opens_group(time, strata) | ~event
-    block, last = jnp.cumsum(opens, dtype=jnp.int32), shifted(opens, True, left=True)
-    whole = last.astype(time.dtype)
-    closing = whole / running_sum(jnp.ones_like(time), segments=block)
-    return Ties(block, closing, None if efron else whole)
+    """The blocks of tied deaths among sorted rows."""
+    opens_block = opens_group(time, strata) | ~event
+    block = jnp.cumsum(opens_block, dtype=jnp.int32)
+    is_last = shifted(opens_block, True, left=True).astype(time.dtype)
+    rows_so_far = running_sum(jnp.ones_like(time), segments=block)
+    return Ties(block, closing=is_last / rows_so_far, whole=None if efron else is_last)
 
 
 def _at_block_ends(ties: Ties, values: Array, factor: Array) -> Array:
+    """Each block's total times ``factor``, which is 0 in all but the block's last row."""
     return running_sum(values, segments=ties.block) * jnp.broadcast_to(factor, values.shape)
 
 
@@ -80,8 +98,16 @@ def mean_over_tied_deaths(sets: RiskSets, values: Array) -> Array:
     """For each death, the plain mean of ``values`` (..., n) over the deaths at its time."""
     if sets.ties is None:
         return values
-    means = _at_block_ends(sets.ties, values, sets.ties.closing)
-    return running_sum(means, reverse=True, segments=sets.ties.block)
+    means_in_last_rows = _at_block_ends(sets.ties, values, sets.ties.closing)
+    return running_sum(means_in_last_rows, reverse=True, segments=sets.ties.block)
+
+
+def _places_of_entries(order: Array, n: int) -> Array:
+    """``RiskSets.entered``, from the order of n exits and then their n entries."""
+    place = jnp.arange(order.shape[0], dtype=jnp.int32)
+    place_of_row = jnp.zeros_like(place).at[order].set(place)
+    entry_row = jnp.where(order < n, order + n, order)
+    return take(place_of_row, entry_row)
 
 
 def arrange(
@@ -96,37 +122,55 @@ def arrange(
     order: Array | None = None,
     tied: bool = True,
 ) -> RiskSets:
-    """Sort the rows, unless ``order`` does. ``tied=False`` promises no two deaths share a time."""
-    time = lax.stop_gradient(time)
-    event = event != 0 if weight is None else (event != 0) & (weight > 0)
+    """Sort the rows into risk sets. This is done once for a fit, whatever its coefficients.
+
+    Args:
+        time: The times of exit, as (n,).
+        event: Whether each row died. A death of no weight is not counted.
+        x: The covariates, as (p, n).
+        weight: The rows' weights, if any.
+        offset: Their offsets, if any.
+        strata: Their strata, if any.
+        entry: Their times of entry, if any.
+        efron: Whether ties follow Efron's rule, and not Breslow's.
+        order: The ``order`` of the result, if the caller has sorted the rows already.
+        tied: False promises that no two deaths share a time, which saves the work for ties.
+    """
+    time = lax.stop_gradient(time)  # The partial likelihood depends only on the times' order.
+    event = event != 0
+    if weight is not None:
+        event &= weight > 0
     if entry is not None:
         weight = jnp.ones_like(time) if weight is None else weight
-        time, weight = jnp.concatenate([time, entry]), jnp.concatenate([weight, -weight])
+        time = jnp.concatenate([time, entry])
+        weight = jnp.concatenate([weight, -weight])
         event = jnp.concatenate([event, jnp.zeros_like(event)])
         x, offset, strata = jax.tree.map(lambda a: jnp.concatenate([a, a], -1), (x, offset, strata))
-    order = _deaths_first(time, event, strata) if order is None else order
-    ordered = partial(take, index=order)
+
+    if order is None:
+        order = _deaths_first(time, event, strata)
+    in_order = partial(take, index=order)
     time, weight, offset, strata, event = jax.tree.map(
-        ordered, (time, weight, offset, strata, event)
+        in_order, (time, weight, offset, strata, event)
     )
-    x = lax.map(ordered, x) if needs_blocks(order.shape[0]) else ordered(x)
+    # In a large table, one covariate at a time is likelier to stay in cache as it is reordered.
+    x = lax.map(in_order, x) if needs_blocks(order.shape[0]) else in_order(x)
+
     ties = _ties(time, event, strata, efron) if tied else None
-    entered = None
-    if entry is not None:
-        n, place = entry.shape[0], jnp.arange(order.shape[0], dtype=jnp.int32)
-        entered = take(
-            jnp.zeros_like(place).at[order].set(place), jnp.where(order < n, order + n, order)
-        )
+    entered = None if entry is None else _places_of_entries(order, entry.shape[0])
     sets = RiskSets(order, time, x, weight, offset, strata, event, weight, ties, entered)
     if efron and weight is not None:
+        # The order of tied deaths is arbitrary, so each denominator gets their mean weight.
         return sets._replace(share=mean_over_tied_deaths(sets, weight))
     return sets
 
 
 def _between_block_ends(ties: Ties, strata: Array | None, sums: Array) -> Array:
-    """Correct running sums for ties, from their values at a block's first row and past its last.
+    """Correct reverse running sums for ties, after they are taken.
 
-    For a large table, XLA takes these two gathers much faster than two more running sums.
+    Breslow's denominator is the sum at the block's first row. Efron's go in equal steps from there
+    towards the sum just past its last row. For a large table, XLA takes these two gathers much
+    faster than two more running sums.
     """
     n = ties.block.shape[0]
     place = jnp.arange(n, dtype=jnp.int32)
@@ -134,50 +178,73 @@ def _between_block_ends(ties: Ties, strata: Array | None, sums: Array) -> Array:
     if ties.whole is not None:
         return take(sums, first)
     after = take(jnp.zeros(n + 1, jnp.int32).at[ties.block].max(place + 1), ties.block)
-    gone = (place - first).astype(sums.dtype) / (after - first).astype(sums.dtype)
-    remains, after = after < n, jnp.minimum(after, n - 1)
+    share_gone = (place - first).astype(sums.dtype) / (after - first).astype(sums.dtype)
+    # Past the end of the table or of the stratum, nobody is at risk.
+    any_remain = after < n
+    after = jnp.minimum(after, n - 1)
     if strata is not None:
-        remains &= take(strata, after) == strata
-    on_first, on_after = (jnp.broadcast_to(a, sums.shape) for a in (1 - gone, gone * remains))
+        any_remain &= take(strata, after) == strata
+    factors = (1 - share_gone, share_gone * any_remain)
+    on_first, on_after = (jnp.broadcast_to(factor, sums.shape) for factor in factors)
     return on_first * take(sums, first) + on_after * take(sums, after)
+
+
+def _moved_within_ties(sets: RiskSets, values: Array) -> Array:
+    """Move the values of tied deaths so that a reverse running sum follows the rule for ties."""
+    if sets.ties is not None and sets.ties.whole is not None:
+        return _at_block_ends(sets.ties, values, sets.ties.whole)
+    return mean_over_tied_deaths(sets, values)
+
+
+def _by_running_sum(sets: RiskSets, values: Array) -> Array:
+    """The denominators from one running sum, in which each entry takes its row out again."""
+    if sets.ties is not None and needs_blocks(values.shape[-1]):
+        sums = running_sum(values, reverse=True, segments=sets.strata)
+        return _between_block_ends(sets.ties, sets.strata, sums)
+    return running_sum(_moved_within_ties(sets, values), reverse=True, segments=sets.strata)
+
+
+def _by_additions_alone(sets: RiskSets, values: Array) -> Array:
+    """The denominators for data with entries, with no subtraction to lose digits in.
+
+    A row is wholly at risk from the place of its entry to the place before its own block. Within
+    that block, the rule for ties decides.
+    """
+    assert sets.ties is not None
+    assert sets.entered is not None
+    block = sets.ties.block
+    place = jnp.arange(sets.order.shape[0], dtype=jnp.int32)
+    before_block = lax.cummax(jnp.where(block != shifted(block, 0), place - 1, 0))
+    # An entry's own interval begins and ends at its place, so it is empty.
+    from_later_blocks = covering_sums(values, sets.entered, jnp.maximum(before_block, sets.entered))
+    from_own_block = running_sum(_moved_within_ties(sets, values), reverse=True, segments=block)
+    return from_later_blocks + from_own_block
 
 
 def denominators(sets: RiskSets, values: Array, drowned: Array | None = None) -> Array:
     """Sums of ``values`` (..., n) over each death's risk set, with the correction for ties.
 
-    If ``drowned`` is true, entries are not subtracted, which takes some twenty times as long.
+    Only the deaths' places in the result have a meaning. If ``drowned``, from ``is_drowned``, is
+    true, then entries are not subtracted, which takes some twenty times as long.
     """
-
-    def shared() -> Array:
-        if sets.ties is not None and sets.ties.whole is not None:
-            return _at_block_ends(sets.ties, values, sets.ties.whole)
-        return mean_over_tied_deaths(sets, values)
-
-    def subtracting() -> Array:
-        if sets.ties is not None and needs_blocks(values.shape[-1]):
-            sums = running_sum(values, reverse=True, segments=sets.strata)
-            return _between_block_ends(sets.ties, sets.strata, sums)
-        return running_sum(shared(), reverse=True, segments=sets.strata)
-
-    def adding() -> Array:
-        assert sets.ties is not None
-        assert sets.entered is not None
-        block, place = sets.ties.block, jnp.arange(sets.order.shape[0], dtype=jnp.int32)
-        before = lax.cummax(jnp.where(block != shifted(block, 0), place - 1, 0))
-        earlier = covering_sums(values, sets.entered, jnp.maximum(before, sets.entered))
-        return earlier + running_sum(shared(), reverse=True, segments=block)
-
     if sets.carried is not None:
-        return subtracting() + still_at_risk(sets.carried, values, sets.strata)
-    return subtracting() if drowned is None else lax.cond(drowned, adding, subtracting)
+        return _by_running_sum(sets, values) + still_at_risk(sets.carried, values, sets.strata)
+    if drowned is None:
+        return _by_running_sum(sets, values)
+    return lax.cond(
+        drowned, lambda: _by_additions_alone(sets, values), lambda: _by_running_sum(sets, values)
+    )
 
 
 def is_drowned(sets: RiskSets, weighted_risk: Array) -> Array | None:
-    """Whether risk that has come and gone is so large that subtracting it spoils a denominator."""
+    """Whether risk that has come and gone is so large that subtracting it spoils a denominator.
+
+    A denominator counts as spoilt once it has lost a third of its digits. Without entries nothing
+    is subtracted, and the result is None.
+    """
     if sets.entered is None:
         return None
     risk = lax.stop_gradient(weighted_risk)
-    passed, left = (
-        running_sum(a, reverse=True, segments=sets.strata) for a in (jnp.abs(risk), risk)
-    )
-    return jnp.any(sets.event & (left < jnp.finfo(risk.dtype).eps ** 0.33 * passed))
+    gross = running_sum(jnp.abs(risk), reverse=True, segments=sets.strata)
+    net = running_sum(risk, reverse=True, segments=sets.strata)
+    return jnp.any(sets.event & (net < jnp.finfo(risk.dtype).eps ** 0.33 * gross))

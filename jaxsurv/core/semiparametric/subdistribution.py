@@ -15,45 +15,53 @@ from jaxsurv.core.numerics.scans import shifted
 
 
 class Carried(NamedTuple):
-    """One value for each sorted row."""
+    """What carries the competing events on into later risk sets, for each sorted row."""
 
     uncensored: Array  # G(t-)
-    factor: Array  # 1/G(t-) after a competing event, and otherwise 0
-    censored: Array
-    at_risk: Array  # the weight with a time at least this one
-    group: Array  # of tied times
-    first: Array  # in that group
+    factor: Array  # 1/G(t-) for a competing event, and otherwise 0
+    censored: Array  # whether the row is censored
+    at_risk: Array  # the stratum's weight with a time at least this one
+    group: Array  # a label that tied times share
+    first: Array  # whether the row is the first of that group
 
 
 def _at_first(values: Array, first: Array, group: Array) -> Array:
-    """Each row gets the value of the first at its time."""
+    """Give each row the value of the first row at its time."""
     return running_sum(jnp.where(first, values, 0.0), segments=group)
 
 
 def carried(
     time: Array, event: Array, competing: Array, weight: Array, strata: Array | None
 ) -> Carried:
-    """From rows in order of stratum and time."""
+    """Estimate G from rows in order of stratum and time.
+
+    ``event`` marks the cause of interest and ``competing`` the other causes. The rest are censored.
+    """
     first = opens_group(time, strata)
     group = group_index(time, strata)
     censored = ~event & ~competing
     at_risk = _at_first(running_sum(weight, reverse=True, segments=strata), first, group)
+    # In a group's last row, this is the share of those at risk who are censored at that time.
     lost = ratio(running_sum(jnp.where(censored, weight, 0.0), segments=group), at_risk)
-    step = jnp.log1p(-jnp.where(shifted(first, True, left=True) & (lost < 1), lost, 0.0))
-    uncensored = jnp.exp(running_sum(step, segments=strata) - step)
-    return Carried(
-        uncensored, jnp.where(competing, 1 / uncensored, 0.0), censored, at_risk, group, first
-    )
+    last = shifted(first, True, left=True)
+    # Where all are lost, no later row needs G, and ln 0 would make the subtraction below NaN.
+    log_step = jnp.log1p(-jnp.where(last & (lost < 1), lost, 0.0))
+    uncensored = jnp.exp(running_sum(log_step, segments=strata) - log_step)
+    factor = jnp.where(competing, 1 / uncensored, 0.0)
+    return Carried(uncensored, factor, censored, at_risk, group, first)
 
 
-def still_at_risk(own: Carried, values: Array, strata: Array | None) -> Array:
-    """The weighted sum of ``values`` (..., n) over the earlier competing events."""
-    sums = running_sum(values * jnp.broadcast_to(own.factor, values.shape), segments=strata)
-    return sums * jnp.broadcast_to(own.uncensored, values.shape)
+def still_at_risk(carry: Carried, values: Array, strata: Array | None) -> Array:
+    """At each death's time t, the sum of ``values`` (..., n) over the competing events before it.
+
+    One that came at s has the weight G(t-)/G(s-).
+    """
+    sums = running_sum(values * jnp.broadcast_to(carry.factor, values.shape), segments=strata)
+    return sums * jnp.broadcast_to(carry.uncensored, values.shape)
 
 
 def censoring_scores(
-    own: Carried,
+    carry: Carried,
     strata: Array | None,
     weight: Array,
     x: Array,
@@ -61,20 +69,40 @@ def censoring_scores(
     hazard: Array,
     means: Array,
 ) -> Array:
-    """Fine and Gray's psi, as (p, n): each row's effect on the score through G.
+    """Fine and Gray's psi, as (p, n): each row's effect on the score through the estimate of G.
 
-    ``risk`` is w exp(eta), and ``hazard`` and ``means`` are those of each death.
+    It is the integral of q(u)/at_risk(u) against the row's martingale for censoring. Here q(u) is
+    the sum, over competing events i before u and deaths j from u on, of
+    (x_i - mean_j) risk_i hazard_j G(t_j-)/G(t_i-). That is a difference of two products of running
+    sums.
+
+    Args:
+        carry: The estimate of G, from ``carried``.
+        strata: The sorted rows' strata, if there are any.
+        weight: The rows' weights w, as (n,).
+        x: The covariates, as (p, n).
+        risk: w exp(eta), as (n,).
+        hazard: The baseline hazard's step at each death, and 0 in the other rows.
+        means: The covariates' mean over each death's risk set, as (p, n).
     """
 
-    def from_now(values: Array) -> Array:
-        return _at_first(running_sum(values, reverse=True, segments=strata), own.first, own.group)
+    def from_now_on(values: Array) -> Array:
+        sums = running_sum(values, reverse=True, segments=strata)
+        return _at_first(sums, carry.first, carry.group)
 
-    def so_far(values: Array) -> Array:
-        return _at_first(running_sum(values, segments=strata) - values, own.first, own.group)
+    def before_now(values: Array) -> Array:
+        sums = running_sum(values, segments=strata) - values
+        return _at_first(sums, carry.first, carry.group)
 
-    kept, steps = (own.factor * risk)[None, :], (own.uncensored * hazard)[None, :]
-    q = so_far(kept * x) * from_now(steps) - so_far(kept) * from_now(steps * means)
-    jumps = jnp.where(own.censored[None, :], ratio(q, own.at_risk[None, :]), 0.0)
-    drift = jumps * ratio(weight, own.at_risk)[None, :]
-    tied_later = running_sum(drift, reverse=True, segments=own.group) - drift
-    return weight[None, :] * (jumps - running_sum(drift, segments=strata) - tied_later)
+    of_competing = (carry.factor * risk)[None, :]
+    of_deaths = (carry.uncensored * hazard)[None, :]
+    with_x = before_now(of_competing * x) * from_now_on(of_deaths)
+    with_means = before_now(of_competing) * from_now_on(of_deaths * means)
+    q = with_x - with_means
+
+    # The martingale jumps at the row's own censoring. Its compensator takes a step at every
+    # censoring up to the row's time, which includes tied ones that are sorted after it.
+    jumps = jnp.where(carry.censored[None, :], ratio(q, carry.at_risk[None, :]), 0.0)
+    steps = jumps * ratio(weight, carry.at_risk)[None, :]
+    tied_later = running_sum(steps, reverse=True, segments=carry.group) - steps
+    return weight[None, :] * (jumps - running_sum(steps, segments=strata) - tied_later)
