@@ -1,4 +1,8 @@
-"""The generalised gamma family in Prentice's form, and the gamma. ``y`` is ln t."""
+"""The generalised gamma family, and the gamma as a case of it.
+
+``y`` is ln t. The law of the standard variable W is in ``numerics/log_gamma.py``. Users' pickled
+families refer to the functions here by name.
+"""
 
 import jax.numpy as jnp
 from jax import Array
@@ -17,7 +21,7 @@ def _log_survival(y: Array, eta: Array, sigma: Array, q: Array) -> Array:
 
 
 def _start(y: Array, event: Array, weight: Array) -> tuple[Array | float, ...]:
-    """Between the log-normal and the Weibull."""
+    """Start between the log-normal, at Q = 0, and the Weibull, at Q = 1."""
     mean, spread = location_and_spread(y, event, weight)
     return mean + 0.2 * spread, 0.95 * spread, 0.4
 
@@ -30,15 +34,17 @@ def _gamma_start(y: Array, event: Array, weight: Array) -> tuple[Array, Array]:
 
 
 def _as_generalised(eta: Array, shape: Array) -> tuple[Array, Array, Array]:
+    """The generalised gamma's eta, sigma and Q that give this gamma."""
     return eta + jnp.log(shape), shape**-0.5, shape**-0.5
 
 
-# ln T = eta + sigma W. Q = 0 is the log-normal, Q = 1 the Weibull, and Q = sigma the gamma.
+# Stacy's (1962) law in the form of Prentice (1974): ln T = eta + sigma W, where exp(Q W) is gamma
+# with shape 1/Q^2 and mean 1. Q = 0 is the log-normal, Q = 1 the Weibull, and Q = sigma the gamma.
 GENGAMMA = Made(
     "gengamma",
-    _log_density,
-    _log_survival,
-    {"sigma": 1.0, "Q": 0.0},
+    log_density=_log_density,
+    log_survival=_log_survival,
+    parameters={"sigma": 1.0, "Q": 0.0},
     positive=["sigma"],
     meaning=MULTIPLIES_TIME,
     log_time=True,
@@ -48,12 +54,12 @@ GENGAMMA = Made(
     mean=lambda eta, sigma, q: jnp.exp(eta) * log_gamma.mean_of_exp(sigma, q),
 )
 
-# The scale is exp(eta).
+# f(t) = t^(shape - 1) exp(-t/scale) / (Gamma(shape) scale^shape), with scale = exp(eta).
 GAMMA = Made(
     "gamma",
-    lambda y, eta, shape: _log_density(y, *_as_generalised(eta, shape)),
-    lambda y, eta, shape: _log_survival(y, *_as_generalised(eta, shape)),
-    {"shape": 1.0},
+    log_density=lambda y, eta, shape: _log_density(y, *_as_generalised(eta, shape)),
+    log_survival=lambda y, eta, shape: _log_survival(y, *_as_generalised(eta, shape)),
+    parameters={"shape": 1.0},
     positive=["shape"],
     meaning=MULTIPLIES_TIME,
     log_time=True,

@@ -204,7 +204,10 @@ def test_the_truth_is_recovered_and_covered(family, eta, parameters):
 @pytest.mark.parametrize(
     ("family", "options", "message"),
     [
-        ("spline(50)", {}, "count up to"),
+        ("spline(50)", {}, "knots must be a whole number from 0 to 20"),
+        ("piecewise(0)", {}, "breaks must be a whole number from 1 to 20"),
+        ("piecewise(5.0)", {}, "count up to 20, or a list"),
+        ("piecewise([1, 'two'])", {}, r"breaks\[1\] must be a number"),
         ("spline([3, 1])", {}, "increasing"),
         ("spline(1, 'log')", {}, "scale"),
         ("cure(cure(gamma))", {}, "already"),
