@@ -45,7 +45,9 @@ def _among_smaller_keys(key: Array, value: Array, weight: Array) -> tuple[Array,
     n = key.shape[0]
     if n <= _ALL_PAIRS:
 
-        def compare(their_key: Array, theirs: Array, their_weight: Array) -> tuple[Array, ...]:
+        def compare(
+            their_key: Array, theirs: Array, their_weight: Array
+        ) -> tuple[Array, Array, Array]:
             counted = jnp.where(their_key < key, their_weight, 0.0)
             lower, equal = (jnp.where(a, counted, 0.0) for a in (theirs < value, theirs == value))
             return lower, equal, counted
