@@ -1,34 +1,42 @@
-"""Cut a pass whose arithmetic is one long chain, such as an exponential inside a normal tail.
+"""Split a pass whose arithmetic is one long chain, such as an exponential inside a normal tail.
 
 Each link waits for the one before, and the processor cannot look as far ahead as the next row.
-In several short passes it works on a few rows at once.
+In several short passes it works on a few rows at once. Compilers call this loop fission.
 """
 
-from collections import Counter
+from collections import Counter, defaultdict
 
-from jaxsurv.lanes.graph import Node
+from jaxsurv.lanes.graph import Node, is_float
 
 _LONG = 12  # operations, each of which needs the last
 _READERS = 3  # a value with so many is one that all the rest hangs on, so little else need be kept
 
 
-def cuts(rows: list[Node]) -> list[list[Node]]:
-    """Which rows to compute in a first pass, in a second, and so on. Arguments come before use.
+def cuts(body: list[Node]) -> list[list[Node]]:
+    """Choose the values at which to cut a pass.
 
-    A lone replicate is left whole: it is either quick anyway, or too long to keep more of.
+    A lone replicate, in which no node is wide, is left whole: it is either quick anyway, or too
+    long to keep more of.
+
+    Args:
+        body: The nodes that a turn of the pass computes, each after its arguments.
+
+    Returns:
+        The values to compute in a first pass, those for a second, and so on.
     """
-    readers = Counter(a for x in rows for a in set(x.args))
-    chain: dict[Node, int] = {}
-    stage: dict[Node, int] = {}
-    tied: set[Node] = set()  # to the pass's own sums
-    found: dict[int, list[Node]] = {}
-    for x in rows:
-        if x.op in ("scan", "each") or not tied.isdisjoint(x.args):
-            tied.add(x)
+    readers = Counter(a for x in body for a in set(x.args))
+    chain_length: dict[Node, int] = {}  # the longest chain that ends at a node, since the last cut
+    stage: dict[Node, int] = {}  # the earliest of the short passes that can read it
+    pinned: set[Node] = set()  # the pass's own totals and what needs them, which cannot move
+    cuts_by_stage: defaultdict[int, list[Node]] = defaultdict(list)
+    for x in body:
+        if x.op in ("scan", "each") or not pinned.isdisjoint(x.args):
+            pinned.add(x)
             continue
-        chain[x] = 1 + max((chain.get(a, 0) for a in x.args), default=0)
+        chain_length[x] = 1 + max((chain_length.get(a, 0) for a in x.args), default=0)
         stage[x] = max((stage.get(a, 0) for a in x.args), default=0)
-        if chain[x] >= _LONG and readers[x] >= _READERS and x.wide and x.dtype[0] == "f":
-            found.setdefault(stage[x], []).append(x)
-            chain[x], stage[x] = 0, stage[x] + 1
-    return [found[k] for k in sorted(found)]
+        if chain_length[x] >= _LONG and readers[x] >= _READERS and x.wide and is_float(x.dtype):
+            cuts_by_stage[stage[x]].append(x)
+            chain_length[x] = 0
+            stage[x] += 1
+    return [cuts_by_stage[k] for k in sorted(cuts_by_stage)]

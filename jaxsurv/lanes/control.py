@@ -1,109 +1,38 @@
-"""Calls, loops and branches. A loop goes on while any lane needs it; the others stand still."""
+"""Rules for calls, loops and branches.
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+A call is inlined. The lanes of a vector cannot go separate ways, so loops and branches run under a
+mask, ``graph.active``, which says in which lanes their work counts.
+"""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from jaxsurv.lanes.arrays import Array, copied, elementwise, read, tabulate, writes
-from jaxsurv.lanes.graph import INDEX, Graph, Node, Unsupported, walk
+from jaxsurv.lanes.graph import (
+    INDEX,
+    Coordinate,
+    Graph,
+    Node,
+    Place,
+    Unsupported,
+    is_short,
+    is_signed,
+)
+from jaxsurv.lanes.lengths import Length, shaped
+from jaxsurv.lanes.loops import LoopBuilder, needs_buffer
 from jaxsurv.lanes.matrices import BLIND_TO_SIGNS
-from jaxsurv.lanes.rules import Result, evaluate, is_from_jax, rule
-from jaxsurv.lanes.schedule import worth_keeping
-from jaxsurv.lanes.sums import total
+from jaxsurv.lanes.rules import Result, evaluate, is_from_jax, open_jaxpr, rule
+from jaxsurv.lanes.sums import any_element
 
-
-class Loop(NamedTuple):
-    """The ``info`` of a loop's node. Its arguments are ``first`` and all that it reads outside."""
-
-    carried: tuple[Node, ...]
-    first: tuple[Node, ...]
-    last: tuple[Node, ...]
-    going: Node
-    work: tuple[Node, ...]  # writes of the body
-    updates: tuple[Node, ...]  # writes to the long arrays that it carries, which come last
-    columns: tuple[tuple[Node, Node], ...]  # rows that never change, and where they are stored
-
-    def roots(self) -> list[Node]:
-        """All that it computes or reads."""
-        stored = (buffer for _, buffer in self.columns)
-        return [*self.first, self.going, *self.last, *self.work, *self.updates, *stored]
-
-
-class _Builder:
-    """A loop while its body is being added to the graph."""
-
-    def __init__(self, graph: Graph, first: Sequence[Array]) -> None:
-        self.graph, first = graph, [tabulate(graph, a.shape, a.at) for a in first]
-        self.starts: dict[Node, Node] = {}
-        self.buffers = {k: copied(a) for k, a in enumerate(first) if a.loops and a.cells.size}
-        self.outer_lanes = graph.active
-        graph.depth += 1
-        self.inside = {k: self.enter(buffer, "carried") for k, buffer in self.buffers.items()}
-        self.state = [
-            read(self.inside[k]) if k in self.buffers else a.map(self.carry)
-            for k, a in enumerate(first)
-        ]
-
-    def carry(self, first: Node, wide: bool = True) -> Node:
-        g = self.graph
-        x = g.node("carry", first.dtype, info=g.unique(), depth=g.depth, wide=wide)
-        x.varies = first.varies
-        self.starts[x] = first
-        return x
-
-    def enter(self, x: Node, op: str = "enter") -> Node:
-        """``x``, such that whatever uses it stays inside the loop."""
-        return self.graph.node(op, x.dtype, x, info=self.graph.unique(), depth=self.graph.depth)
-
-    def finish(
-        self, going: Node, last: Sequence[Array], own: dict[Node, Node], work: Sequence[Node] = ()
-    ) -> tuple[list[Array], Node]:
-        """The state when the loop ends. ``own`` gives the next value of each further carry."""
-        g, work, updates = self.graph, list(work), []
-        for k, (old, new) in enumerate(zip(self.state, last, strict=True)):
-            if k not in self.buffers:
-                own = own | {x: new.at(place) for place, x in old.items()}
-            elif new is not old:
-                work.append(copied(new))
-                kept = elementwise(going.select, old.shape, read(work[-1]), old)
-                updates += writes(self.inside[k], kept)
-        roots = [going, *own.values(), *work, *updates]
-        outside, columns = _outside(roots, g.depth)
-        g.depth, g.active = g.depth - 1, self.outer_lanes
-        first = tuple(self.starts[x] for x in own)
-        loop = Loop(
-            tuple(own), first, tuple(own.values()), going, tuple(work), tuple(updates), columns
-        )
-        reads = [*first, *outside, *self.buffers.values(), *(stored for _, stored in columns)]
-        whole = g.node("loop", "bool", *reads, info=loop, depth=g.depth)
-
-        def result(x: Node) -> Node:
-            return g.node("result", x.dtype, whole, info=x, wide=x.wide)
-
-        ends = [
-            read(g.after(self.buffers[k], [whole])) if k in self.buffers else a.map(result)
-            for k, a in enumerate(self.state)
-        ]
-        return ends, whole
-
-
-def _outside(roots: list[Node], depth: int) -> tuple[list[Node], tuple[tuple[Node, Node], ...]]:
-    """The numbers that a loop reads and does not change; and such rows, stored before it starts."""
-
-    def row(x: Node) -> bool:
-        return x.depth < depth and len(x.rows) == 1
-
-    def number(x: Node) -> bool:
-        return x.depth < depth and not x.rows
-
-    kept = worth_keeping([x for x in walk(roots, lambda x: row(x) or number(x)) if row(x)], set())
-    numbers = [x for x in walk(roots, lambda x: x in kept or number(x)) if number(x)]
-    columns = tuple((x, x.graph.stored(x, list(x.rows))) for x in kept)
-    return numbers + [index.args[0] for x in kept for index in x.rows], columns
+_POISSON_REJECTS_FROM = 10  # the rate from which JAX's sampler accepts or rejects
+_LARGEST_POISSON_RATE = 100
 
 
 @rule("closed_call", "custom_jvp_call", "custom_vjp_call", "remat2")
-def _call(results: list[Result], *args: Array, **parameters: Any) -> list[Array]:
-    program = parameters["jaxpr" if "jaxpr" in parameters else "call_jaxpr"]
+def _call(results: list[Result], *args: Array, **parameters: ClosedJaxpr | Jaxpr) -> list[Array]:
+    program = parameters["jaxpr"] if "jaxpr" in parameters else parameters["call_jaxpr"]
     return evaluate(results[0].graph, program, args)
 
 
@@ -114,150 +43,224 @@ def _watch_poisson_rates(rates: Array) -> None:
     rate is large. Each further turn redraws every element, and a rate below 10 takes part as a
     dummy of 100,000. So only XLA's own arithmetic gives XLA's draws.
     """
-    g, reason = rates.graph, "a Poisson draw has rates above 100, or on both sides of 10"
-    if len(set(rates.cells.flat)) <= 1 and not any(cell.rows for cell in rates.cells.flat):
-        return  # it has one rate
-    if g.depth > 0:
+    graph = rates.graph
+    cells = set(rates.cells.flat)
+    has_one_rate = len(cells) <= 1 and not any(cell.indices for cell in cells)
+    if has_one_rate:
+        return
+    if graph.depth > 0:  # the kernel writes its flags at the end, outside every loop
         raise Unsupported("a Poisson draw of several rates is inside a loop or a branch")
 
-    def anywhere(condition: Callable[[Node], Node]) -> Node:
-        axes = range(len(rates.shape))
-        return total("or", Result(g, (), "bool"), rates.map(condition), axes=axes).item()
-
-    mixed = anywhere(lambda rate: rate >= 10) & anywhere(lambda rate: ~(rate >= 10))
-    g.declines[reason] = mixed | anywhere(lambda rate: rate > 100) | g.declines.get(reason, False)
+    some_reject = any_element(rates.map(lambda rate: rate >= _POISSON_REJECTS_FROM))
+    some_do_not = any_element(rates.map(lambda rate: ~(rate >= _POISSON_REJECTS_FROM)))
+    mixed = some_reject & some_do_not
+    large = any_element(rates.map(lambda rate: rate > _LARGEST_POISSON_RATE))
+    reason = "a Poisson draw has rates above 100, or on both sides of 10"
+    graph.declines[reason] = mixed | large | graph.declines.get(reason, False)
 
 
 @rule("jit")
-def _jitted(results: list[Result], *args: Array, jaxpr: Any, name: str, **_: Any) -> list[Array]:
+def _jitted(
+    results: list[Result], *args: Array, jaxpr: ClosedJaxpr, name: str, **parameters: object
+) -> list[Array]:
+    """Inline a jitted function. A few of JAX's own need care, and are known by their names."""
     graph = results[0].graph
     if name == "_poisson" and is_from_jax(jaxpr):
         _watch_poisson_rates(args[-1])
-    outer = graph.signs_cancel
-    graph.signs_cancel = outer or (name in BLIND_TO_SIGNS and is_from_jax(jaxpr))
+    cancel_outside = graph.signs_cancel
+    if name in BLIND_TO_SIGNS and is_from_jax(jaxpr):
+        graph.signs_cancel = True
     values = evaluate(graph, jaxpr, args)
-    graph.signs_cancel = outer
+    graph.signs_cancel = cancel_outside
     return values
 
 
-def _opaque(args: Sequence[Array]) -> tuple[Array, ...]:
-    """The arguments of a loop, inside which XLA no longer knows how they were made."""
-    return tuple(x._replace(condition=None) for x in args)
+def _split_arguments(
+    args: Sequence[Array], first_count: int, second_count: int
+) -> tuple[list[Array], list[Array], list[Array]]:
+    """Split a loop's arguments into three groups. Inside it, XLA forgets how they were made."""
+    opaque = [x.opaque() for x in args]
+    second_end = first_count + second_count
+    return opaque[:first_count], opaque[first_count:second_end], opaque[second_end:]
 
 
 @rule("while")
 def _while(
     results: list[Result],
     *args: Array,
-    cond_jaxpr: Any,
+    cond_jaxpr: ClosedJaxpr,
     cond_nconsts: int,
-    body_jaxpr: Any,
+    body_jaxpr: ClosedJaxpr,
     body_nconsts: int,
 ) -> list[Array]:
-    g, split, args = results[0].graph, cond_nconsts + body_nconsts, _opaque(args)
-    loop = _Builder(g, args[split:])
-    (each,) = evaluate(g, cond_jaxpr, [*args[:cond_nconsts], *loop.state])
-    some = total("or", Result(g, (), "bool"), each, axes=range(len(each.shape)))
-    g.active = going = g.active & some.item()
-    last = evaluate(g, body_jaxpr, [*args[cond_nconsts:split], *loop.state])
-    if each.shape:  # under a vmap of its own, the loop has a condition for each element
-        pairs = zip(last, loop.state, strict=True)
-        last = [elementwise(Node.select, new.shape, each, new, old) for new, old in pairs]
-    return loop.finish(going, last, {})[0]
+    graph = results[0].graph
+    test_constants, body_constants, initial = _split_arguments(args, cond_nconsts, body_nconsts)
+    loop = LoopBuilder(graph, initial)
+    (condition,) = evaluate(graph, cond_jaxpr, [*test_constants, *loop.state])
+    # A lane that is masked off outside may hold values for which this loop would never end.
+    going = graph.active & any_element(condition)
+    graph.active = going
+    next_state = evaluate(graph, body_jaxpr, [*body_constants, *loop.state])
+    if condition.shape:  # under a vmap of its own, the loop has a condition for each element
+        next_state = [
+            elementwise(Node.select, new.shape, condition, new, old)
+            for new, old in zip(next_state, loop.state, strict=True)
+        ]
+    final_state, _ = loop.finish(going, next_state, {})
+    return final_state
 
 
 @rule("cond")
 def _branch(
-    results: list[Result], which: Array, *args: Array, branches: Any, branches_platforms: Any = None
+    results: list[Result],
+    which: Array,
+    *args: Array,
+    branches: Sequence[ClosedJaxpr],
+    branches_platforms: object = None,
 ) -> list[Array]:
-    """The shortest branch always runs. Each other is a loop of one turn, for the lanes that ask."""
-    g, index = which.graph, which.item().max(0).min(len(branches) - 1)
-    if index.op == "const":
-        return evaluate(g, branches[index.info], args)
+    """The shortest branch always runs. Each other is a loop of one turn, for the lanes that ask.
+
+    Such a loop is skipped if no lane asks, and leaves the values of the other lanes as they were.
+    """
+    graph = which.graph
+    chosen = which.item().max(0).min(len(branches) - 1)
+    if chosen.op == "const":
+        return evaluate(graph, branches[chosen.info], args)
+
     shortest, *others = sorted(range(len(branches)), key=lambda j: len(branches[j].eqns))
-    outer = g.active
-    g.active = outer & index.eq(shortest)
-    values, g.active = evaluate(g, branches[shortest], args), outer
+    active_outside = graph.active
+    graph.active = active_outside & chosen.eq(shortest)
+    values = evaluate(graph, branches[shortest], args)
+    graph.active = active_outside
+
     for j in others:
-        held = [copied(a) if a.loops and a.cells.size else None for a in args]
-        loop = _Builder(g, values)
-        g.active = going = loop.carry(outer & index.eq(j))
-        inside = [
-            a.map(loop.enter) if buffer is None else read(loop.enter(buffer))
-            for a, buffer in zip(args, held, strict=True)
+        pointers = [copied(x) if needs_buffer(x) else None for x in args]
+        loop = LoopBuilder(graph, values)
+        going = loop.carry(active_outside & chosen.eq(j))
+        graph.active = going
+        # Unmarked, the whole branch would be loop-invariant, and so be hoisted out and always run.
+        entered = [
+            x.map(loop.enter) if pointer is None else read(loop.enter(pointer))
+            for x, pointer in zip(args, pointers, strict=True)
         ]
-        values = loop.finish(going, evaluate(g, branches[j], inside), {going: g.const(0, "bool")})[
-            0
-        ]
+        branch_values = evaluate(graph, branches[j], entered)
+        values, _ = loop.finish(going, branch_values, {going: graph.const(False, "bool")})
     return values
 
 
-def _counts_turns(jaxpr: Any, before: Any, after: Any) -> bool:
-    """Whether a carry is the counter of a fori_loop, which then is the same in every lane."""
-    return (
-        before.aval.shape == ()
-        and before.aval.dtype.name.startswith("int")
-        and any(
-            e.primitive.name == "add"
-            and e.outvars[0] is after
-            and e.invars[0] is before
-            and getattr(e.invars[1], "val", None) == 1
-            for e in jaxpr.eqns
-        )
-    )
+class _ScanArguments(Protocol):
+    """How later versions of JAX group a scan's arguments: constants, state and scanned arrays."""
+
+    def unpack(self) -> Sequence[Sequence[object]]: ...
 
 
-def _stacked(result: Result, parts: Sequence[Array]) -> Array:
-    return tabulate(result.graph, result.shape, lambda at: parts[at[0]].at(at[1:]), unroll=True)
+class _ScanBody:
+    """The body of a scan, with the arguments that are the same in each turn."""
+
+    def __init__(
+        self, graph: Graph, program: ClosedJaxpr, constants: list[Array], scanned: list[Array]
+    ) -> None:
+        self._graph = graph
+        self._program = program
+        self._constants = constants
+        self._scanned = scanned
+
+    def turn(self, state: Sequence[Array], i: Coordinate) -> tuple[list[Array], list[Array]]:
+        """Lower the turn for row ``i``, and return the next state and that row of each output."""
+        graph = self._graph
+
+        def row(x: Array) -> Array:
+            return tabulate(graph, x.shape[1:], lambda place: x.at((i, *place)))
+
+        args = [*self._constants, *state, *map(row, self._scanned)]
+        values = evaluate(graph, self._program, args)
+        return values[: len(state)], values[len(state) :]
+
+    def counts_turns(self, k: int) -> bool:
+        """Return whether item ``k`` of the state goes up by 1, as a fori_loop's counter does."""
+        jaxpr = open_jaxpr(self._program)
+        before, after = jaxpr.invars[len(self._constants) + k], jaxpr.outvars[k]
+        aval = shaped(before.aval)
+        if aval.shape != () or not is_signed(aval.dtype.name):
+            return False
+        for equation in jaxpr.eqns:
+            if equation.primitive.name == "add" and equation.outvars[0] is after:
+                counter, step = equation.invars
+                return counter is before and isinstance(step, Literal) and bool(step.val == 1)
+        return False
+
+
+def _stacked(result: Result, rows: Sequence[Array]) -> Array:
+    def element(place: Place) -> Node:
+        i, *within_row = place
+        assert isinstance(i, int)  # that axis is unrolled
+        return rows[i].at(within_row)
+
+    return tabulate(result.graph, result.shape, element, unroll=True)
+
+
+def _unrolled_scan(
+    results: list[Result], body: _ScanBody, state: list[Array], length: int, reverse: bool
+) -> list[Array]:
+    """Lower a scan as a copy of its body for each turn."""
+    order = reversed(range(length)) if reverse else range(length)
+    rows = {}
+    for i in order:
+        state, rows[i] = body.turn(state, i)
+    outputs = [
+        _stacked(result, [rows[i][k] for i in range(length)])
+        for k, result in enumerate(results[len(state) :])
+    ]
+    return [*state, *outputs]
+
+
+def _looped_scan(
+    results: list[Result], body: _ScanBody, initial: list[Array], length: Length, reverse: bool
+) -> list[Array]:
+    """Lower a scan as a while loop, each turn of which writes one row of each output."""
+    graph = results[0].graph
+    buffers = [graph.buffer(result.dtype, result.shape) for result in results[len(initial) :]]
+    loop = LoopBuilder(graph, initial)
+    turns = loop.carry(graph.const(0, INDEX), wide=False)  # every lane takes the same number
+    i = graph.size(length) - 1 - turns if reverse else turns
+
+    # A carry is wide, so indexing by it would need a gather. A counter is rewritten in terms of
+    # `turns` (an induction variable), and then is one number for all lanes if its start is.
+    state = list(loop.state)
+    for k, start in enumerate(initial):
+        if body.counts_turns(k):
+            state[k] = start.map(lambda x: x + turns.cast(x.dtype))
+
+    next_state, rows = body.turn(state, i)
+    effects = []
+    for buffer, row in zip(buffers, rows, strict=True):
+        effects += writes(buffer, row, start=i * graph.count(row.shape))
+    going = turns < graph.size(length)
+    final_state, loop_node = loop.finish(going, next_state, {turns: turns + 1}, effects)
+    return [*final_state, *(read(graph.after(buffer, [loop_node])) for buffer in buffers)]
 
 
 @rule("scan")
 def _scan(
     results: list[Result],
     *args: Array,
-    jaxpr: Any,
-    length: Any,
+    jaxpr: ClosedJaxpr,
+    length: Length,
     reverse: bool,
-    unroll: Any,
+    unroll: int,
     num_consts: int = 0,
     num_carry: int = 0,
-    ft_in: Any = None,
-    ft_out: Any = None,
+    ft_in: _ScanArguments | None = None,
+    ft_out: object = None,
 ) -> list[Array]:
+    """Lower ``lax.scan``. It is a general loop, whereas the graph's scan is a running total."""
     if ft_in is not None:
         num_consts, num_carry, _ = map(len, ft_in.unpack())
-    g, split, args = results[0].graph, num_consts + num_carry, _opaque(args)
-    state, inner = list(args[num_consts:split]), getattr(jaxpr, "jaxpr", jaxpr)
+    inner = open_jaxpr(jaxpr)
     if len(inner.invars) != len(args) or len(inner.outvars) != len(results):
         raise Unsupported("lanes do not know this form of scan")
-
-    def turn(state: list[Array], i: Any) -> list[Array]:
-        def row(x: Array) -> Callable[..., Node]:
-            return lambda at: x.at((i, *at))
-
-        rows = [tabulate(g, x.shape[1:], row(x)) for x in args[split:]]
-        return evaluate(g, jaxpr, [*args[:num_consts], *state, *rows])
-
-    if not g.is_long(length) and unroll >= length:
-        outputs = {}
-        for i in range(length)[:: -1 if reverse else 1]:
-            values = turn(state, i)
-            state, outputs[i] = values[:num_carry], values[num_carry:]
-        parts = [[outputs[i][k] for i in range(length)] for k in range(len(results) - num_carry)]
-        return [*state, *map(_stacked, results[num_carry:], parts)]
-
-    buffers = [g.buffer(result.dtype, result.shape) for result in results[num_carry:]]
-    loop = _Builder(g, state)
-    turns = loop.carry(g.const(0, INDEX), wide=False)
-    at, inside = g.size(length) - 1 - turns if reverse else turns, list(loop.state)
-    for k, first in enumerate(state):
-        if _counts_turns(inner, inner.invars[num_consts + k], inner.outvars[k]):
-            inside[k] = first.map(lambda x: x + turns.cast(x.dtype))
-    values = turn(inside, at)
-    work = [
-        effect
-        for buffer, y in zip(buffers, values[num_carry:], strict=True)
-        for effect in writes(buffer, y, at * g.count(y.shape))
-    ]
-    ends, whole = loop.finish(turns < g.size(length), values[:num_carry], {turns: turns + 1}, work)
-    return [*ends, *(read(g.after(buffer, [whole])) for buffer in buffers)]
+    constants, initial, scanned = _split_arguments(args, num_consts, num_carry)
+    body = _ScanBody(results[0].graph, jaxpr, constants, scanned)
+    if is_short(length) and unroll >= length:
+        return _unrolled_scan(results, body, initial, length, reverse)
+    return _looped_scan(results, body, initial, length, reverse)

@@ -1,87 +1,145 @@
-"""Operations whose places come from data: slices, gathers, scatters and sorts.
+"""Rules for operations whose places come from data: slices, gathers, scatters and sorts.
 
-Whatever the indices, a read is held within its array, and a write that would fall outside goes
-to the spare element that ends every scratch buffer.
+Whatever the indices, a read is clamped to its array, and a write that would fall outside goes to
+the spare element that ends every scratch buffer. So neither needs a branch.
+
+The words are XLA's. A gather or scatter moves *windows*, which are blocks of the array, and each
+row of ``indices`` says where one window starts. For ``x[i]`` a window is a single element.
 """
 
 import math
 from collections.abc import Collection, Sequence
 from functools import partial
-from typing import Any
+from typing import NamedTuple
+
+from jax import lax
+from jax.extend.core import Jaxpr
 
 from jaxsurv.lanes.arithmetic import ordered_bits
-from jaxsurv.lanes.arrays import Array, Place, axes_of, copied, places, read, tabulate, writes
-from jaxsurv.lanes.graph import INDEX, Graph, Node, Unsupported, flat_offset
-from jaxsurv.lanes.rules import Result, rule
-from jaxsurv.lanes.shapes import replaced, transpose
+from jaxsurv.lanes.arrays import (
+    Array,
+    Axes,
+    axes_of,
+    copied,
+    index_of_axis,
+    places,
+    read,
+    replaced,
+    tabulate,
+    writes,
+)
+from jaxsurv.lanes.graph import (
+    INDEX,
+    Coordinate,
+    Graph,
+    Node,
+    Place,
+    Unsupported,
+    is_float,
+    is_long,
+)
+from jaxsurv.lanes.lengths import Length, Shape
+from jaxsurv.lanes.rules import KEY_WORDS, Result, rule
 
 _LONGEST_COPIED = 64  # a loop may update an array with no longer axis, such as a small matrix
+_BEYOND_ANY_ARRAY = 2**62
 
 
-def _whole(i: Node) -> Node:
-    return (i.min(2**62) if i.dtype == "uint64" else i).cast(INDEX)
+class _Dimensions(NamedTuple):
+    """The five things that JAX's dimension numbers list in turn, for a gather or a scatter."""
+
+    window: Sequence[int]  # the axes of the result, or of the updates, that run within a window
+    collapsed: Sequence[int]  # axes of the array on which a window is one element, with no axis
+    indexed: Sequence[int]  # the axis of the array that each column of the indices refers to
+    batched: Sequence[int]  # axes of the array that `vmap` added
+    batched_in_indices: Sequence[int]  # the matching axes of the indices
+
+    def spans(self, axis: int) -> bool:
+        """Return whether a window has an axis of its own for that axis of the array."""
+        return axis not in self.collapsed and axis not in self.batched
 
 
-def _held(start: Node, length: Any, window: Any) -> tuple[Node, Node]:
-    """The nearest start at which a window fits, and whether that is the one given."""
-    g, start = start.graph, _whole(start)
-    held = g.const(0, INDEX) if length == window else g.clamped(start, length, window)
-    return held, held.eq(start)
+def _clamped_start(start: Node, length: Length, window: Length) -> tuple[Node, Node]:
+    """Return the nearest start at which a window fits, and whether that is the one asked for."""
+    graph = start.graph
+    if start.dtype == "uint64":  # the largest would turn negative, and be clamped to the wrong end
+        start = start.min(_BEYOND_ANY_ARRAY)
+    start = start.cast(INDEX)
+    clamped = graph.const(0, INDEX) if length == window else graph.clamped(start, length, window)
+    return clamped, clamped.eq(start)
 
 
-def _window_starts(x: Array, starts: Sequence[Array], window: Sequence[Any]) -> list[Any]:
-    held = [_held(a.item(), x.shape[k], window[k])[0] for k, a in enumerate(starts)]
-    return held + [0] * (len(x.shape) - len(held))  # a random key has one more axis
+def _window_corner(x: Array, starts: Sequence[Array], window: Shape) -> list[Coordinate]:
+    """Return the place in ``x`` at which a dynamic slice begins."""
+    corner: list[Coordinate] = [0] * x.ndim  # a random key has one more axis, with no start
+    for k, start in enumerate(starts):
+        corner[k], _ = _clamped_start(start.item(), x.shape[k], window[k])
+    return corner
 
 
-def _refuse_in_loop(x: Array) -> None:
-    is_long = any(not isinstance(n, int) or n > _LONGEST_COPIED for n in x.shape)
-    if is_long and any(c.op == "load" and c.args[0].op == "carried" for c in x.cells.flat):
+def _refuse_long_update_in_loop(x: Array) -> None:
+    """Leave to XLA, which works in place, an update of a long array that a loop carries."""
+    too_long = any(not isinstance(length, int) or length > _LONGEST_COPIED for length in x.shape)
+    if too_long and any(
+        cell.op == "load" and cell.args[0].op == "carried" for cell in x.cells.flat
+    ):
         raise Unsupported("a loop updates part of a long array, which lanes would copy each turn")
 
 
 @rule("dynamic_slice")
-def _dynamic_slice(result: Result, x: Array, *starts: Array, slice_sizes: Any) -> Array:
-    first = _window_starts(x, starts, slice_sizes)
-    return tabulate(
-        x.graph, result.shape, lambda at: x.at([a + i for a, i in zip(first, at, strict=True)])
-    )
+def _dynamic_slice(result: Result, x: Array, *starts: Array, slice_sizes: Shape) -> Array:
+    corner = _window_corner(x, starts, slice_sizes)
+
+    def element(place: Place) -> Node:
+        return x.at([start + i for start, i in zip(corner, place, strict=True)])
+
+    return tabulate(x.graph, result.shape, element)
 
 
 @rule("dynamic_update_slice")
 def _dynamic_update(result: Result, x: Array, update: Array, *starts: Array) -> Array:
-    _refuse_in_loop(x)
-    g, first = x.graph, _window_starts(x, starts, update.shape)
+    _refuse_long_update_in_loop(x)
+    graph = x.graph
+    corner = _window_corner(x, starts, update.shape)
+    if 0 in update.shape:
+        return x
 
-    def element(at: Place) -> Node:
-        source, inside = [i - a for a, i in zip(first, at, strict=True)], g.const(True, "bool")
-        for i, window, length in zip(source, update.shape, x.shape, strict=True):
+    def element(place: Place) -> Node:
+        in_update = [i - start for start, i in zip(corner, place, strict=True)]
+        is_updated = graph.const(True, "bool")
+        for i, window, length in zip(in_update, update.shape, x.shape, strict=True):
             if window != length:
-                inside &= (i >= 0) & (i < g.size(window))
-        return inside.select(update.at(source), x.at(at))
+                assert isinstance(i, Node)  # since its start is one
+                is_updated &= (i >= 0) & (i < graph.size(window))
+        return is_updated.select(update.at(in_update), x.at(place))
 
-    return x if 0 in update.shape else tabulate(g, result.shape, element)
+    return tabulate(graph, result.shape, element)
 
 
 def _locate(
-    x: Array, indices: Array, at: Place, window: Sequence[Any], numbers: Any
-) -> tuple[list[Any], Node]:
-    """The place in ``x`` for a place in a gather's result or a scatter's updates; and if it fits.
+    x: Array, indices: Array, place: Place, window: Shape, dimensions: _Dimensions
+) -> tuple[list[Coordinate], Node]:
+    """Find the element of ``x`` for a place in a gather's result or in a scatter's updates.
 
-    ``numbers`` are JAX's dimension numbers, which list the same five things for both.
+    Returns:
+        Its place, with the window clamped to ``x``; and whether the window fitted unclamped.
     """
-    window_axes, collapsed, indexed, batched, batched_indices = numbers[:5]
-    rank = len(window_axes) + len(indices.shape) - 1
-    batch = [at[k] for k in range(rank) if k not in window_axes]
-    within = iter([at[k] for k in window_axes] + list(at[rank:]))
-    place = [0 if k in collapsed or k in batched else next(within) for k in range(len(x.shape))]
-    for k, j in zip(batched, batched_indices, strict=True):
-        place[k] = batch[j]
+    # Some of the coordinates say which window it is, and the others where in the window.
+    rank = len(dimensions.window) + indices.ndim - 1
+    which_window = [place[k] for k in range(rank) if k not in dimensions.window]
+    key_word = place[rank:]  # empty, unless x holds random keys
+    within_window = iter([*(place[k] for k in dimensions.window), *key_word])
+
+    in_x = [next(within_window) if dimensions.spans(k) else 0 for k in range(x.ndim)]
+    for k, j in zip(dimensions.batched, dimensions.batched_in_indices, strict=True):
+        in_x[k] = which_window[j]
     fits = x.graph.const(True, "bool")
-    for j, k in enumerate(indexed):
-        start, given = _held(indices.at((*batch, j)), x.shape[k], window[k])
-        place[k], fits = start + place[k], fits & given
-    return place, fits
+    for column, k in enumerate(dimensions.indexed):
+        asked = indices.at((*which_window, column))
+        start, fits_axis = _clamped_start(asked, x.shape[k], window[k])
+        in_x[k] = start + in_x[k]
+        fits &= fits_axis
+    return in_x, fits
 
 
 @rule("gather")
@@ -90,37 +148,35 @@ def _gather(
     x: Array,
     indices: Array,
     *,
-    dimension_numbers: Any,
-    slice_sizes: Any,
-    mode: Any,
-    fill_value: Any,
+    dimension_numbers: lax.GatherDimensionNumbers,
+    slice_sizes: Shape,
+    mode: lax.GatherScatterMode,
+    fill_value: float,
 ) -> Array:
     if mode.name not in ("CLIP", "PROMISE_IN_BOUNDS", "FILL_OR_DROP"):
         raise Unsupported(f"lanes have no gather of mode {mode.name}")
+    dimensions = _Dimensions(*dimension_numbers[:5])
 
-    def element(at: Place) -> Node:
-        place, fits = _locate(x, indices, at, slice_sizes, dimension_numbers)
-        return fits.select(x.at(place), fill_value) if mode.name == "FILL_OR_DROP" else x.at(place)
+    def element(place: Place) -> Node:
+        source, fits = _locate(x, indices, place, slice_sizes, dimensions)
+        value = x.at(source)
+        return fits.select(value, fill_value) if mode.name == "FILL_OR_DROP" else value
 
     return tabulate(x.graph, result.shape, element)
 
 
-def _in_order(
-    graph: Graph, shape: Sequence[Any], axes: Sequence[Node | None], apart: Collection[int]
-) -> tuple[Node | None, ...]:
-    """Loops that take the updates in order, so that the last one for a place wins, as in XLA.
+def _loops_in_order(graph: Graph, shape: Shape, axes: Axes, disjoint: Collection[int]) -> Axes:
+    """Return loops that take the updates in order, so that the last for a place wins, as in XLA.
 
     An unrolled axis is taken inside the loops. One that comes before a loop must become a loop
-    too, unless it is among those whose updates are sure to fall ``apart``.
+    too, unless it is among the ``disjoint`` axes, along which updates never collide.
     """
-    last_loop = max((k for k, axis in enumerate(axes) if axis is not None), default=-1)
-    names = [str(length) for length in shape]
-    return tuple(
-        graph.index(length, names[:k].count(names[k]))
-        if axis is None and k < last_loop and length != 1 and k not in apart
-        else axis
-        for k, (length, axis) in enumerate(zip(shape, axes, strict=True))
-    )
+    last_loop = max((k for k, index in enumerate(axes) if index is not None), default=0)
+    ordered = list(axes)
+    for k in range(last_loop):
+        if axes[k] is None and shape[k] != 1 and k not in disjoint:
+            ordered[k] = index_of_axis(graph, shape, k)
+    return tuple(ordered)
 
 
 def _scatter(
@@ -130,39 +186,53 @@ def _scatter(
     indices: Array,
     updates: Array,
     *,
-    dimension_numbers: Any,
-    mode: Any,
-    update_jaxpr: Any,
-    update_consts: Any,
+    dimension_numbers: lax.ScatterDimensionNumbers,
+    mode: lax.GatherScatterMode,
+    update_jaxpr: Jaxpr | None,
+    update_consts: object,
 ) -> Array:
+    """Copy ``x`` to a buffer, and write the updates there. ``how`` is "set" or an operation."""
     if how == "set" and update_jaxpr is not None:
         raise Unsupported("lanes have no scatter that applies a function")
-    _refuse_in_loop(x)
-    g, (window_axes, collapsed, _, batched, _) = x.graph, dimension_numbers[:5]
-    lengths = iter([updates.shape[k] for k in window_axes] + [2])  # a key has one more axis
-    window = [1 if k in collapsed or k in batched else next(lengths) for k in range(len(x.shape))]
-    buffer, axes, effects = copied(x), axes_of(g, updates.shape), []
+    _refuse_long_update_in_loop(x)
+    graph = x.graph
+    dimensions = _Dimensions(*dimension_numbers[:5])
+    window_lengths = iter([*(updates.shape[k] for k in dimensions.window), KEY_WORDS])
+    window = [next(window_lengths) if dimensions.spans(k) else 1 for k in range(x.ndim)]
+
+    pointer = copied(x)
+    axes = axes_of(graph, updates.shape)
     if how == "set":
-        spanned = [n for k, n in enumerate(x.shape) if k not in collapsed and k not in batched]
-        whole = [k for k, n in zip(window_axes, spanned, strict=False) if updates.shape[k] == n]
-        axes = _in_order(g, updates.shape, axes, apart=whole)
-    for at in places(updates.shape, axes):
-        place, fits = _locate(x, indices, at, window, dimension_numbers)
-        offset = (fits | (mode.name == "CLIP")).select(
-            flat_offset(g, x.shape, place), g.count(x.shape)
-        )
-        effects.append(g.write(buffer, offset, updates.at(at), [i for i in axes if i], how))
-    return read(g.after(buffer, effects))
+        # A window that covers a whole axis can start only at 0, so it overlaps no shifted copy.
+        spanned = [length for k, length in enumerate(x.shape) if dimensions.spans(k)]
+        covering = [
+            k
+            for k, length in zip(dimensions.window, spanned, strict=False)
+            if updates.shape[k] == length
+        ]
+        axes = _loops_in_order(graph, updates.shape, axes, disjoint=covering)
+    loops = [index for index in axes if index is not None]
+
+    effects = []
+    for place in places(updates.shape, axes):
+        destination, fits = _locate(x, indices, place, window, dimensions)
+        is_written = fits | (mode.name == "CLIP")
+        offset = graph.offset(x.shape, destination)
+        spare = graph.count(x.shape)
+        offset = is_written.select(offset, spare)
+        effects.append(graph.write(pointer, offset, updates.at(place), loops, how))
+    return read(graph.after(pointer, effects))
 
 
-for _how in ("set", "add", "sub", "mul", "min", "max"):
-    rule("scatter" if _how == "set" else f"scatter-{_how}")(partial(_scatter, _how))
+rule("scatter")(partial(_scatter, "set"))
+for _op in ("add", "sub", "mul", "min", "max"):
+    rule(f"scatter-{_op}")(partial(_scatter, _op))
 
 
 def _sort_key(x: Node) -> Node:
-    """As in JAX, -0 ties with 0 and NaN comes last."""
-    if x.dtype[0] == "f":
-        x = x.ne(x).select(math.nan, x.eq(0).select(0, x))
+    """Return an int64 in the order of ``x``. As in JAX, -0 ties with 0 and NaN comes last."""
+    if is_float(x.dtype):
+        x = x.is_nan().select(math.nan, x.eq(0).select(0, x))
     return ordered_bits(x).cast(INDEX)
 
 
@@ -170,29 +240,42 @@ def _sort_key(x: Node) -> Node:
 def _sort(
     results: list[Result], *arrays: Array, dimension: int, is_stable: bool, num_keys: int
 ) -> list[Array]:
-    """Sort the keys and their positions together, and then gather each array."""
-    g, shape, dtype = results[0]
-    alone = len(arrays) == 1 and dtype == INDEX
-    columns = num_keys + (not alone)
+    """Sort entries that hold the keys and a position, and then gather each array by the positions.
 
-    def entry(at: Place) -> Node:
-        *at, k = at  # type: ignore[assignment]
-        return _sort_key(arrays[k].at(at)) if k < num_keys else g.position(at[dimension])
-
-    if g.is_long(columns):
+    The position is the last key, so the sort is always stable.
+    """
+    graph, shape, dtype = results[0]
+    # A lone array of int64 is its own key, so the sorted keys are the answer.
+    is_own_key = len(arrays) == 1 and dtype == INDEX
+    columns = num_keys if is_own_key else num_keys + 1
+    if is_long(columns):
         raise Unsupported("the sort has too many keys")
-    order = [*(k for k in range(len(shape)) if k != dimension), dimension]
-    entries = transpose(None, tabulate(g, (*shape, columns), entry, unroll=True), permutation=order)
-    buffer = g.buffer(INDEX, entries.shape)
-    lengths = g.count(entries.shape[:-2]), g.size(shape[dimension])
-    ordered = g.node(
-        "sort", INDEX, g.after(buffer, writes(buffer, entries)), *lengths, info=columns
-    )
 
-    def last_column(at: Place) -> Node:
-        return g.element(ordered, [*(at[k] for k in order), columns - 1])
+    def entry(place_and_column: Place) -> Node:
+        place, column = place_and_column[:-1], place_and_column[-1]
+        assert isinstance(column, int)  # that axis is unrolled
+        if column < num_keys:
+            return _sort_key(arrays[column].at(place))
+        return graph.coordinate(place[dimension])
+
+    # The sorted axis goes last but for the columns, so that each run to be sorted is contiguous.
+    other_axes = [k for k in range(len(shape)) if k != dimension]
+    order = [*other_axes, dimension]
+    entries = tabulate(graph, (*shape, columns), entry, unroll=True).transposed(order)
+    buffer = graph.buffer(INDEX, entries.shape)
+    runs = graph.count([shape[k] for k in other_axes])
+    run_length = graph.size(shape[dimension])
+    unsorted = graph.after(buffer, writes(buffer, entries))
+    in_order = graph.node("sort", INDEX, unsorted, runs, run_length, info=columns)
+
+    def last_column(place: Place) -> Node:
+        return graph.element(in_order, [*(place[k] for k in order), columns - 1])
 
     def gathered(x: Array) -> Array:
-        return tabulate(g, x.shape, lambda at: x.at(replaced(at, dimension, last_column(at))))
+        return tabulate(
+            graph, x.shape, lambda place: x.at(replaced(place, dimension, last_column(place)))
+        )
 
-    return [tabulate(g, shape, last_column)] if alone else [gathered(x) for x in arrays]
+    if is_own_key:
+        return [tabulate(graph, shape, last_column)]
+    return [gathered(x) for x in arrays]

@@ -16,18 +16,31 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from jaxsurv.lanes.arrays import Array, elementwise
-from jaxsurv.lanes.graph import COMPARISONS, Node
+from jaxsurv.lanes.graph import COMPARISONS, Node, is_float
+from jaxsurv.lanes.lengths import Shape
 
 _COMMUTES = {"add", "mul", "and", "or", "xor", "min", "max"}
 
-# The operations that are worked out at once if all their arguments are constants. Python and NumPy
-# do not order the two zeros, so the sign decides between equal numbers.
+
+def _minimum(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    if a == b:  # NumPy does not order the two zeros, so the sign decides between equal numbers
+        return a if np.signbit(a) else b
+    return np.minimum(a, b)
+
+
+def _maximum(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    if a == b:
+        return b if np.signbit(a) else a
+    return np.maximum(a, b)
+
+
+# Constant folding: these operations are worked out at once if all their arguments are constants.
 _FOLDS: dict[str, Callable[..., np.ndarray]] = {
     **{name: getattr(operator, name) for name in (*COMPARISONS, "add", "sub", "mul", "neg", "xor")},
     "and": operator.and_,
     "or": operator.or_,
-    "min": lambda a, b: a if a == b and np.signbit(a) else b if a == b else np.minimum(a, b),
-    "max": lambda a, b: b if a == b and np.signbit(a) else a if a == b else np.maximum(a, b),
+    "min": _minimum,
+    "max": _maximum,
 }
 
 # What "x op constant" is, by the kind of number, the operation and the constant as Python writes
@@ -54,37 +67,42 @@ IDENTITIES: dict[tuple[str, str, str], Callable[[Node, Node], Node]] = {
 
 
 def _kind(dtype: str) -> str:
-    return "float" if dtype.startswith("float") else "bool" if dtype == "bool" else "whole"
+    if dtype == "bool":
+        return "bool"
+    return "float" if is_float(dtype) else "whole"
 
 
-def _as_computed(number: float, dtype: str) -> np.ndarray:
-    """A constant as the processor takes it, which is with a subnormal number as a signed 0."""
-    if _kind(dtype) == "float" and abs(number) < np.finfo(dtype).tiny:
+def _as_computed(constant: Node) -> np.ndarray:
+    """Return a constant as the processor takes it, with a subnormal number as a signed 0."""
+    number = constant.info
+    if is_float(constant.dtype) and abs(number) < np.finfo(constant.dtype).tiny:
         number = math.copysign(0.0, number)
-    return np.array(number, dtype)
+    return np.array(number, constant.dtype)
 
 
 def simplified(op: str, dtype: str, args: Sequence[Node]) -> Node:
-    """The node for an operation whose result has that type, after the exact rewrites."""
+    """Return the node for an operation whose result has that type, after the exact rewrites."""
     graph = args[0].graph
     all_constant = all(a.op == "const" for a in args)
     if op == "select":
-        which, yes, no = args
-        if which.op == "const":
-            return yes if which.info else no
+        condition, yes, no = args
+        if condition.op == "const":
+            return yes if condition.info else no
         if yes is no:
             return yes
     elif op == "convert" and all_constant:
-        return graph.const(_as_computed(args[0].info, args[0].dtype), dtype)
+        return graph.const(_as_computed(args[0]), dtype)
     elif op in _FOLDS and all_constant:
         with np.errstate(all="ignore"):
-            return graph.const(_FOLDS[op](*(_as_computed(a.info, a.dtype) for a in args)), dtype)
+            return graph.const(_FOLDS[op](*map(_as_computed, args)), dtype)
     elif len(args) == 2:
         if op in _COMMUTES:  # One order lets a + b and b + a be one node. A constant goes last.
             args = sorted(args, key=lambda a: (a.op == "const", a.serial))
         x, other = args
-        if other.op == "const" and (rule := IDENTITIES.get((_kind(x.dtype), op, repr(other.info)))):
-            return rule(x, other)
+        if other.op == "const":
+            identity = IDENTITIES.get((_kind(x.dtype), op, repr(other.info)))
+            if identity is not None:
+                return identity(x, other)
     return graph.node(op, dtype, *args)
 
 
@@ -92,26 +110,31 @@ def _is_all_zeros(x: Array) -> bool:
     return all(cell.op == "const" and cell.info == 0 for cell in x.cells.flat)
 
 
-def _masks(x: Array, shape: Sequence[int]) -> bool:
-    """Whether XLA would see that this factor of a product is a condition, turned into 0 and 1.
+def _condition_seen_by_xla(factor: Array, shape: Shape) -> Array | None:
+    """Return the condition behind a factor of 0s and 1s, if XLA would see it in a product.
 
     It does not see that through a broadcast, and ``vmap`` broadcasts what the replicates share.
     """
-    if x.condition is None or x.shape != tuple(shape):
-        return False
-    return not x.graph.batched or any(cell.varies for cell in x.condition.cells.flat)
+    condition = factor.condition
+    if condition is None or factor.shape != tuple(shape):
+        return None
+    is_shared = factor.graph.batched and not any(cell.varies for cell in condition.cells.flat)
+    return None if is_shared else condition
 
 
-def as_in_xla(op: str, shape: Sequence[int], a: Array, b: Array) -> Array | None:
-    """The sum, difference or product of two arrays, if one of XLA's inexact rewrites applies."""
+def as_in_xla(op: str, shape: Shape, a: Array, b: Array) -> Array | None:
+    """Return the sum, difference or product of two arrays if an inexact rewrite of XLA's applies.
+
+    ``shape`` is that of the result. If none applies, the answer is None.
+    """
     orders = [(a, b), (b, a)] if op in _COMMUTES else [(a, b)]
     for x, other in orders:
-        # Adding an array of zeros changes nothing, not even -0.0.
+        # Adding an array of zeros changes nothing, not even -0.0. It may still broadcast x.
         if op in ("add", "sub") and _is_all_zeros(other):
             return elementwise(lambda number: number, shape, x)
         # A false condition times anything is 0, even times NaN, as in `event * log(time)`.
-        if op == "mul" and other.condition is not None and _masks(other, shape):
-            return elementwise(
-                lambda true, number: true.select(number, 0), shape, other.condition, x
-            )
+        if op == "mul":
+            condition = _condition_seen_by_xla(other, shape)
+            if condition is not None:
+                return elementwise(lambda true, number: true.select(number, 0), shape, condition, x)
     return None

@@ -1,7 +1,13 @@
-"""Decide which sums and writes share a pass over the rows, and which rows are kept between passes.
+"""Decide which sums and writes share a pass over the rows, and what is kept between passes.
 
-A pass runs as late as it can, so that sums over the same terms meet in one. A row that is dear to
-compute is kept in memory by the first pass that needs it.
+A *step* is a node that needs a loop of its own: a total, a running total, the write of an array, a
+while loop or a sort. Steps over the same index are fused into one *pass*. A pass runs as late as
+it can, so that sums over the same terms meet in one, as a log-likelihood, score and Hessian do.
+
+A *column* is a node with a value for each row. If two passes need one, the second recomputes it
+if that is cheap. Otherwise the first spills it to memory, and the second reloads it.
+
+One call schedules one level of nesting. The writer calls again for the body of each loop.
 """
 
 from collections.abc import Callable, Collection, Iterable
@@ -10,165 +16,230 @@ from dataclasses import dataclass, field
 from jaxsurv.lanes.chains import cuts
 from jaxsurv.lanes.graph import CHEAP, LIGHT, Node, walk
 
+_Dependencies = dict[Node, frozenset[Node]]  # for each step, the steps whose results it reads
+
 
 @dataclass(eq=False)
 class Pass:
-    """One loop over an index, for several nodes at once."""
+    """One loop over an index, which does several steps at once."""
 
     index: Node
-    members: list[Node]
-    reverse: bool | None = None
-    ahead: list[Node] = field(default_factory=list)  # rows that it computes for a later pass
-    loads: list[Node] = field(default_factory=list)  # rows that an earlier pass kept
-    keeps: list[Node] = field(default_factory=list)
-    done: list[Node] = field(default_factory=list)  # writes that an earlier pass made
+    members: list[Node] = field(default_factory=list)  # its steps: "each" and "scan" nodes
+    reverse: bool | None = None  # None while no member cares about the direction
+    ahead: list[Node] = field(default_factory=list)  # columns that it computes for a later pass
+    spills: list[Node] = field(default_factory=list)  # columns that it stores for a later pass
+    reloads: list[Node] = field(default_factory=list)  # columns that an earlier pass stored
+    already_written: list[Node] = field(default_factory=list)  # steps that such a spill has done
 
-    def admits(self, x: Node) -> bool:
-        """Whether ``x`` loops over the same index, in a direction that agrees."""
-        wanted = _direction(x)
-        agrees = wanted is None or self.reverse in (None, wanted)
-        return x.op in ("each", "scan") and x.args[0] is self.index and agrees
+    def admits(self, step: Node) -> bool:
+        """Return whether a step loops over the same index, in a direction that agrees."""
+        if step.op not in ("each", "scan") or step.args[0] is not self.index:
+            return False
+        reverse = _must_reverse(step)
+        return reverse is None or self.reverse in (None, reverse)
 
-    def add(self, x: Node) -> None:
-        """Let ``x`` join."""
-        self.members.append(x)
-        self.reverse = _direction(x) if self.reverse is None else self.reverse
+    def add(self, step: Node) -> None:
+        """Fuse a step into the pass."""
+        self.members.append(step)
+        if self.reverse is None:
+            self.reverse = _must_reverse(step)
 
-    def bodies(self) -> list[Node]:
-        """What each turn computes."""
-        members = sorted(self.members, key=lambda x: x.serial)
-        return [x.args[1] if x.op == "each" else x for x in members] + self.ahead
-
-
-def _direction(x: Node) -> bool | None:
-    """Whether it must run backward or forward, or None if either will do."""
-    while x.op == "each":
-        x = x.args[1]
-        if x.op == "scan":
-            return None
-    return x.info[1] if x.op == "scan" else False if x.info == "set" else None
+    def roots(self) -> list[Node]:
+        """Return what each turn computes, with writes in the order in which they were made."""
+        members = sorted(self.members, key=lambda step: step.serial)
+        return [step.args[1] if step.op == "each" else step for step in members] + self.ahead
 
 
-def worth_keeping(rows: Iterable[Node], kept: Collection[Node]) -> list[Node]:
-    """Those rows that are not one light operation away from rows that are to hand anyway."""
-    dear = [x for x in rows if x.cost > CHEAP]
-    to_hand = {*dear, *kept}
+def _must_reverse(step: Node) -> bool | None:
+    """Return True if a step must run backward, False if forward, and None if either will do."""
+    if step.op == "scan":
+        return step.info.reverse
+    innermost = step
+    while innermost.op == "each":
+        innermost = innermost.args[1]
+    if innermost.op == "write" and innermost.info == "set":  # the last write to a place must win
+        return False
+    return None
 
-    def follows(x: Node) -> bool:
+
+def worth_spilling(columns: Iterable[Node], already_spilled: Collection[Node]) -> list[Node]:
+    """Return the costly columns, but for those one light operation away from others to hand."""
+    costly = [x for x in columns if x.cost > CHEAP]
+    to_hand = {*costly, *already_spilled}
+
+    def follows_easily(x: Node) -> bool:
         return x.op in LIGHT and all(a.cost <= 1 or a in to_hand for a in x.args)
 
-    return [x for x in dear if x in kept or not follows(x)]
+    return [x for x in costly if x in already_spilled or not follows_easily(x)]
 
 
 def _is_step(x: Node, bound: frozenset[Node]) -> bool:
-    if x.op == "scan":
-        return x.info[1] is not None and x.rows - bound == {x.args[0]}
-    return x.op in ("each", "loop", "sort") and x.rows <= bound
+    """Return whether a node needs a loop directly inside the open loops, over ``bound``."""
+    if x.op == "scan":  # one that gives only a final total belongs to the "each" that closes it
+        return x.info.reverse is not None and x.indices - bound == {x.args[0]}
+    return x.op in ("each", "loop", "sort") and x.indices <= bound
 
 
-def _needs(order: list[Node], steps: set[Node]) -> dict[Node, frozenset[Node]]:
-    """For each step, the steps whose results it reads directly."""
-    needs: dict[Node, frozenset[Node]] = {}
-    none: frozenset[Node] = frozenset()
+def _dependencies(order: list[Node], steps: set[Node]) -> _Dependencies:
+    """For each step, find the steps that it reads with only plain arithmetic between."""
+    reads: _Dependencies = {}
+    nothing: frozenset[Node] = frozenset()
     for x in order:
-        found = none
+        nearest = nothing
         for a in x.args:
-            more = frozenset([a]) if a in steps else needs.get(a, none)
-            found = found | more if found and more else found or more
-        needs[x] = found
-    return {x: needs[x] for x in steps}
+            through_a = frozenset([a]) if a in steps else reads.get(a, nothing)
+            if not nearest:  # sharing a set is quicker than forming a union
+                nearest = through_a
+            elif through_a:
+                nearest = nearest | through_a
+        reads[x] = nearest
+    return {step: reads[step] for step in steps}
 
 
-def _grouped(needs: dict[Node, frozenset[Node]]) -> list[Pass | Node]:
-    """From the last step back to the first."""
-    users: dict[Node, set[Node]] = {x: set() for x in sorted(needs, key=lambda x: -x.serial)}
-    for x, needed in needs.items():
-        for a in needed:
-            users[a].add(x)
-    plan: list[Pass | Node] = []
-    while users:
-        last = next(x for x, waiting in users.items() if not waiting)
-        plan.append(group := last if last.op in ("loop", "sort") else Pass(last.args[0], []))
-        if isinstance(group, Pass):
-            for x, waiting in users.items():  # a running sum may feed the pass that it is in
-                if group.admits(x) and (
-                    not waiting or (x.op == "scan" and waiting <= {*group.members})
-                ):
-                    group.add(x)
-        for x in group.members if isinstance(group, Pass) else [group]:
-            del users[x]
-            for a in needs[x] & users.keys():
-                users[a].discard(x)
-    return plan[::-1]
+def _steps_in(item: Pass | Node) -> list[Node]:
+    return item.members if isinstance(item, Pass) else [item]
 
 
-def _beside_their_scans(plan: list[Pass | Node], needs: dict[Node, frozenset[Node]]) -> None:
-    """Move a total up to the running sums that it reads, so that those need not be kept."""
-    turn = {x: k for k, s in enumerate(plan) for x in (s.members if isinstance(s, Pass) else [s])}
-    for step in plan:
-        for x in list(step.members) if isinstance(step, Pass) else []:
-            latest = max((turn[a] for a in needs[x]), default=turn[x])
-            there = plan[latest]
-            only_scans = all(a.op == "scan" for a in needs[x] if turn[a] == latest)
-            if x.op == "each" and isinstance(there, Pass) and only_scans and there.admits(x):
-                step.members.remove(x)  # type: ignore[union-attr]
-                there.add(x)
-                turn[x] = latest
+def _fill(fused: Pass, readers: dict[Node, set[Node]]) -> None:
+    """Add to a pass every step that fits it and has no reader still waiting for a place."""
+    for step, waiting in readers.items():
+        if not fused.admits(step):
+            continue
+        # A running total is ready row by row, so it may feed the pass that it is in.
+        if not waiting or (step.op == "scan" and waiting.issubset(fused.members)):
+            fused.add(step)
 
 
-class _Rows:
-    """What the passes so far have computed, and kept, inside the loops over ``bound``."""
+def _fuse(dependencies: _Dependencies) -> list[Pass | Node]:
+    """Group the steps into passes, by list scheduling from the last step back to the first."""
+    # For each step that has no place yet, the latest first, its readers that have none either.
+    latest_first = sorted(dependencies, key=lambda step: -step.serial)
+    readers: dict[Node, set[Node]] = {step: set() for step in latest_first}
+    for step, needed in dependencies.items():
+        for earlier in needed:
+            readers[earlier].add(step)
 
-    def __init__(self, bound: frozenset[Node], done: Callable[[Node], bool]) -> None:
-        self.bound, self.done = bound, done
-        self.maker: dict[Node, Pass] = {}
-        self.kept: set[Node] = set()
+    backward: list[Pass | Node] = []
+    while readers:
+        last = next(step for step, waiting in readers.items() if not waiting)
+        if last.op in ("loop", "sort"):
+            backward.append(last)
+        else:
+            fused = Pass(index=last.args[0])
+            _fill(fused, readers)
+            backward.append(fused)
+        for step in _steps_in(backward[-1]):
+            del readers[step]
+            for earlier in dependencies[step] & readers.keys():
+                readers[earlier].discard(step)
+    return backward[::-1]
 
-    def reached(self, step: Pass, stops: Collection[Node]) -> list[Node]:
-        """The rows of a pass that it needs, without looking past ``stops``."""
-        inside = self.bound | {step.index}
-        order = walk(step.bodies(), lambda x: x.rows <= self.bound or x in stops or self.done(x))
-        return [x for x in order if step.index in x.rows and x.rows <= inside and not self.done(x)]
 
-    def in_stages(self, step: Pass) -> list[Pass]:
-        """The passes that take over the start of its long chains, and then itself."""
-        new = [x for x in self.reached(step, self.maker) if x not in self.maker]
-        stages = [*(Pass(step.index, [], ahead=rows) for rows in cuts(new)), step]
+def _move_up_to_scans(plan: list[Pass | Node], dependencies: _Dependencies) -> None:
+    """Move a total up to the running totals that it reads, so that those need not be spilled."""
+    position = {step: k for k, item in enumerate(plan) for step in _steps_in(item)}
+    for source in plan:
+        if not isinstance(source, Pass):
+            continue
+        for step in list(source.members):
+            needed = dependencies[step]
+            latest = max((position[a] for a in needed), default=position[step])
+            destination = plan[latest]
+            if step.op != "each" or not isinstance(destination, Pass):
+                continue
+            reads_only_scans = all(a.op == "scan" for a in needed if position[a] == latest)
+            if reads_only_scans and destination.admits(step):
+                source.members.remove(step)
+                destination.add(step)
+                position[step] = latest
+
+
+class _SpillPlanner:
+    """Goes through the passes in order, and chooses the columns that each spills and reloads."""
+
+    def __init__(self, bound: frozenset[Node], is_available: Callable[[Node], bool]) -> None:
+        self._bound = bound
+        self._is_available = is_available
+        self._producer: dict[Node, Pass] = {}  # the first pass that computes each column
+        self._spilled: set[Node] = set()
+
+    def split_and_plan(self, whole: Pass) -> list[Pass]:
+        """Return the passes that take over the start of a pass's long chains, and then itself."""
+        columns = self._columns_of(whole, stops=self._producer)
+        new_columns = [x for x in columns if x not in self._producer]
+        stages = [Pass(whole.index, ahead=cut) for cut in cuts(new_columns)]
+        stages.append(whole)
         for stage in stages:
-            self.share_with(stage)
+            self._drop_repeated_spills(stage)
+            self._plan_reloads(stage)
         return stages
 
-    def keep(self, row: Node) -> None:
-        if row not in self.kept:
-            self.kept.add(row)
-            self.maker[row].keeps.append(row)
+    def _columns_of(self, current: Pass, stops: Collection[Node]) -> list[Node]:
+        """Return the columns that a pass needs, without looking behind those in ``stops``."""
+        bound, is_available = self._bound, self._is_available
+        bound_inside = bound | {current.index}
+        order = walk(current.roots(), lambda x: x.indices <= bound or x in stops or is_available(x))
+        return [
+            x
+            for x in order
+            if current.index in x.indices and x.indices <= bound_inside and not is_available(x)
+        ]
 
-    def share_with(self, step: Pass) -> None:
-        for x in [x for x in step.members if x.op == "each" and x.args[1].op == "write"]:
-            home, _, row = x.args[1].args[:3]
-            if row in self.maker and home is row.graph.home(row, [step.index]):
-                step.members.remove(x)  # the pass that computed the row stores it there and then
-                step.done.append(x)
-                self.keep(row)
-        earlier = [x for x in self.reached(step, self.maker) if x in self.maker]
-        for row in worth_keeping(earlier, self.kept):
-            self.keep(row)
-        for x in self.reached(step, self.kept):
-            self.maker.setdefault(x, step)
-            step.loads += [x] * (x in self.kept)
+    def _spill(self, column: Node) -> None:
+        if column not in self._spilled:
+            self._spilled.add(column)
+            self._producer[column].spills.append(column)
+
+    def _drop_repeated_spills(self, current: Pass) -> None:
+        """Hand a step that only spills a column to the earlier pass that computes that column."""
+        for step in list(current.members):
+            if step.op != "each" or step.args[1].op != "write":
+                continue
+            pointer, _offset, column, *_indices = step.args[1].args
+            if column not in self._producer:
+                continue
+            if pointer is column.graph.spill_buffer(column, [current.index]):
+                current.members.remove(step)
+                current.already_written.append(step)
+                self._spill(column)
+
+    def _plan_reloads(self, current: Pass) -> None:
+        """Have earlier passes spill what this one should not recompute, and note what it makes."""
+        columns = self._columns_of(current, stops=self._producer)
+        computed_earlier = [x for x in columns if x in self._producer]
+        for column in worth_spilling(computed_earlier, self._spilled):
+            self._spill(column)
+        for column in self._columns_of(current, stops=self._spilled):
+            self._producer.setdefault(column, current)
+            if column in self._spilled:
+                current.reloads.append(column)
 
 
 def schedule(
-    order: list[Node], bound: frozenset[Node], done: Callable[[Node], bool]
+    order: list[Node], bound: frozenset[Node], is_available: Callable[[Node], bool]
 ) -> list[Pass | Node]:
-    """The passes, while loops and sorts among ``order``, inside the loops over ``bound``."""
-    steps = {x for x in order if _is_step(x, bound) and not done(x)}
+    """Plan one level of loops.
+
+    Args:
+        order: The nodes to compute, each after its arguments.
+        bound: The indices of the loops that are open around them.
+        is_available: Says whether a node is already in a register or in memory.
+
+    Returns:
+        The passes, and the nodes of the while loops and sorts, in the order in which to run them.
+    """
+    steps = {x for x in order if _is_step(x, bound) and not is_available(x)}
     if not steps:
         return []
-    needs = _needs(order, steps)
-    plan = _grouped(needs)
-    _beside_their_scans(plan, needs)
-    rows = _Rows(bound, done)
-    return [
-        s for step in plan for s in (rows.in_stages(step) if isinstance(step, Pass) else [step])
-    ]
+    dependencies = _dependencies(order, steps)
+    fused = _fuse(dependencies)
+    _move_up_to_scans(fused, dependencies)
+
+    planner = _SpillPlanner(bound, is_available)
+    plan: list[Pass | Node] = []
+    for item in fused:
+        if isinstance(item, Pass):
+            plan += planner.split_and_plan(item)
+        else:
+            plan.append(item)
+    return plan

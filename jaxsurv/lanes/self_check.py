@@ -23,12 +23,19 @@ def _probe(x: Array, tiny: Array) -> tuple[Array, ...]:
 
 
 def self_check(target: Target) -> Callable[[], str | None]:
-    """Compile the kernel. The function that is returned runs it, and says what was wrong or None.
+    """Compile the kernel, but do not run it yet.
 
-    The two are apart so that a caller can leave a note before the step that could crash.
+    The two steps are apart so that a caller can leave a note before the one that could crash.
+
+    Args:
+        target: The processor to try.
+
+    Returns:
+        A function that runs the kernel, and returns what was wrong, or None if nothing was.
     """
+    # Whole numbers in a jumbled order, whose sums are exact.
     x = np.arange(_REPLICATES * _ROWS).reshape(_REPLICATES, _ROWS) * 7.0 % 23
-    tiny = np.full(_REPLICATES, np.finfo(float).tiny)
+    tiny = np.full(_REPLICATES, np.finfo(float).tiny)  # any fraction of it is subnormal
     with jax.enable_x64(True):
         kernel = build(jax.make_jaxpr(_probe)(x[0], tiny[0]), [True, True], target.lanes, target)
     total = x.sum(axis=1)
@@ -41,8 +48,8 @@ def self_check(target: Target) -> Callable[[], str | None]:
 
     def run() -> str | None:
         results = kernel(_REPLICATES, [x, tiny], ())
-        for (what, right), found in zip(expected.items(), results, strict=True):
-            if not np.allclose(found, right, rtol=1e-12, atol=0):
+        for (what, answer), result in zip(expected.items(), results, strict=True):
+            if not np.allclose(result, answer, rtol=1e-12, atol=0):
                 return f"the answer for {what} was wrong"
         return None
 

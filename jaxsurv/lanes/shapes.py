@@ -1,157 +1,208 @@
-"""Operations that only move elements. Each says where an element of its result comes from."""
+"""Rules for operations that only move elements.
+
+Nothing is copied. Each rule says from which place an element of its result comes, and that
+arithmetic on places becomes part of whatever loop reads the result.
+"""
 
 import itertools
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from jaxsurv.lanes.arrays import Array, Place, tabulate
-from jaxsurv.lanes.graph import Graph, Node, flat_offset
+from jaxsurv.lanes.arrays import Array, replaced, tabulate
+from jaxsurv.lanes.graph import Coordinate, Graph, Node, Place, is_short
+from jaxsurv.lanes.lengths import Length, Shape
 from jaxsurv.lanes.rules import Result, rule
 
 
-def _number(graph: Graph, length: Any) -> Any:
-    return graph.size(length) if graph.is_long(length) else int(length)
+def _as_coordinate(graph: Graph, length: Length) -> Coordinate:
+    """Return a length for arithmetic on places. A short one stays an int, and makes no nodes."""
+    return int(length) if is_short(length) else graph.size(length)
 
 
-def replaced(place: Place, axis: int, *values: Any) -> Place:
-    """A place with these entries where that axis was."""
-    return (*place[:axis], *values, *place[axis + 1 :])
+def _boundaries(lengths: Shape) -> list[Length]:
+    """Return where each piece starts if they lie end to end, and where the last one ends."""
+    return list(itertools.accumulate(lengths, initial=0))
 
 
 @rule("broadcast_in_dim")
 def _broadcast(result: Result, x: Array, *, broadcast_dimensions: Sequence[int]) -> Array:
-    sources = [*broadcast_dimensions, -1][: len(x.shape)]  # a random key has one more axis
-    return tabulate(result.graph, result.shape, lambda at: x.at([at[k] for k in sources]))
+    source_axes = list(broadcast_dimensions)
+    if x.ndim > len(source_axes):  # a random key has one more axis, which stays last
+        source_axes.append(-1)
+    return tabulate(x.graph, result.shape, lambda place: x.at([place[k] for k in source_axes]))
 
 
 @rule("transpose")
-def transpose(_: Any, x: Array, *, permutation: Sequence[int]) -> Array:
-    """The axes in that order."""
-    order = [*permutation, *range(len(permutation), len(x.shape))]
-    shape, axes = (tuple(values[k] for k in order) for values in (x.shape, x.axes))
-    return Array(x.graph, shape, axes, x.cells.transpose(order))
+def _transpose(result: Result, x: Array, *, permutation: Sequence[int]) -> Array:
+    return x.transposed(permutation)
+
+
+def _match_axes(old: Shape, new: Shape) -> tuple[dict[int, int], list[int], list[int]]:
+    """Find the axes at either end that a reshape leaves whole. Axes of length 1 are ignored.
+
+    Returns:
+        The new number of each such axis by its old one; then the other old axes, and the other
+        new axes, which are split or merged.
+    """
+    old_axes = [k for k, length in enumerate(old) if length != 1]
+    new_axes = [k for k, length in enumerate(new) if length != 1]
+    whole = {}
+    for end in (0, -1):
+        while old_axes and new_axes and old[old_axes[end]] == new[new_axes[end]]:
+            whole[old_axes.pop(end)] = new_axes.pop(end)
+    return whole, old_axes, new_axes
 
 
 @rule("reshape", "squeeze")
-def _reshape(result: Result, x: Array, *, dimensions: Any) -> Array:
-    g, shape, _ = result
-    if dimensions is not None and len(dimensions) == len(x.shape):
-        x = transpose(None, x, permutation=dimensions)
-    old, new = ([k for k, length in enumerate(s) if length != 1] for s in (x.shape, shape))
-    kept = {}
-    for end in (0, -1):  # axes that are not split or merged keep their loops
-        while old and new and x.shape[old[end]] == shape[new[end]]:
-            kept[old.pop(end)] = new.pop(end)
+def _reshape(result: Result, x: Array, *, dimensions: Sequence[int] | None) -> Array:
+    graph, shape, _ = result
+    # A reshape's `dimensions` permute the axes first. A squeeze's only list axes of length 1.
+    if dimensions is not None and len(dimensions) == x.ndim:
+        x = x.transposed(dimensions)
+    # An axis that stays whole keeps its loop, and needs no division.
+    whole, old_axes, new_axes = _match_axes(x.shape, shape)
 
-    def element(at: Place) -> Node:
-        source = [at[kept[k]] if k in kept else 0 for k in range(len(x.shape))]
-        flat: Any = flat_offset(g, [shape[k] for k in new], [at[k] for k in new])
-        flat = flat.info if flat.op == "const" else flat
-        for k in reversed(old):
-            length = _number(g, x.shape[k])
-            length = length.max(1) if isinstance(length, Node) else length
-            flat, source[k] = (0, flat) if k == old[0] else (flat // length, flat % length)
+    def element(place: Place) -> Node:
+        source = [place[whole[k]] if k in whole else 0 for k in range(x.ndim)]
+        offset = graph.offset([shape[k] for k in new_axes], [place[k] for k in new_axes])
+        # Take the offset apart into coordinates on the old axes, from the fastest to the slowest.
+        rest: Coordinate = offset.info if offset.op == "const" else offset
+        for k in reversed(old_axes):
+            length = _as_coordinate(graph, x.shape[k])
+            if isinstance(length, Node):
+                length = length.max(1)  # a division by 0 would trap
+            if k == old_axes[0]:
+                source[k] = rest
+            else:
+                rest, source[k] = rest // length, rest % length
         return x.at(source)
 
-    return tabulate(g, shape, element)
+    return tabulate(graph, shape, element)
 
 
 @rule("slice")
 def _slice(
-    result: Result, x: Array, *, start_indices: Any, limit_indices: Any, strides: Any
+    result: Result, x: Array, *, start_indices: Shape, limit_indices: Shape, strides: Shape | None
 ) -> Array:
-    g, steps = result.graph, strides or [1] * len(start_indices)
-    moves = [(_number(g, a), _number(g, b)) for a, b in zip(start_indices, steps, strict=True)]
-    moves += [(0, 1)] * (len(x.shape) - len(moves))
+    graph = result.graph
+    starts_and_steps = [
+        (_as_coordinate(graph, start), _as_coordinate(graph, step))
+        for start, step in zip(start_indices, strides or [1] * len(start_indices), strict=True)
+    ]
+    if x.ndim > len(start_indices):  # a random key has one more axis, which is taken whole
+        starts_and_steps.append((0, 1))
 
-    def element(at: Place) -> Node:
-        return x.at([start + step * i for i, (start, step) in zip(at, moves, strict=True)])
+    def element(place: Place) -> Node:
+        along_axes = zip(place, starts_and_steps, strict=True)
+        return x.at([start + step * i for i, (start, step) in along_axes])
 
-    return tabulate(g, result.shape, element)
+    return tabulate(graph, result.shape, element)
 
 
 @rule("split")
-def _split(results: list[Result], x: Array, *, sizes: Any, axis: int) -> list[Array]:
-    def piece(shape: Any, start: Any) -> Array:
-        start = _number(x.graph, start)
-        return tabulate(x.graph, shape, lambda at: x.at(replaced(at, axis, at[axis] + start)))
+def _split(results: list[Result], x: Array, *, sizes: Shape, axis: int) -> list[Array]:
+    def piece(shape: Shape, start: Length) -> Array:
+        shift = _as_coordinate(x.graph, start)
+        return tabulate(
+            x.graph, shape, lambda place: x.at(replaced(place, axis, place[axis] + shift))
+        )
 
-    starts = itertools.accumulate(sizes, initial=0)
-    return [piece(result.shape, start) for result, start in zip(results, starts, strict=False)]
+    starts = _boundaries(sizes)[:-1]
+    return [piece(result.shape, start) for result, start in zip(results, starts, strict=True)]
 
 
 @rule("unstack")
 def _unstack(results: list[Result], x: Array, *, axis: int) -> list[Array]:
-    def piece(j: int) -> Array:
-        return tabulate(x.graph, results[j].shape, lambda at: x.at((*at[:axis], j, *at[axis:])))
+    def piece(shape: Shape, j: int) -> Array:
+        return tabulate(x.graph, shape, lambda place: x.at((*place[:axis], j, *place[axis:])))
 
-    return [piece(j) for j in range(len(results))]
+    return [piece(result.shape, j) for j, result in enumerate(results)]
 
 
 @rule("rev")
 def _reverse(result: Result, x: Array, *, dimensions: Sequence[int]) -> Array:
-    last = {k: _number(x.graph, x.shape[k]) - 1 for k in dimensions}
+    last = {k: _as_coordinate(x.graph, x.shape[k]) - 1 for k in dimensions}
 
-    def element(at: Place) -> Node:
-        return x.at([last[k] - i if k in last else i for k, i in enumerate(at)])
+    def element(place: Place) -> Node:
+        return x.at([last[k] - i if k in last else i for k, i in enumerate(place)])
 
     return tabulate(x.graph, result.shape, element)
 
 
 @rule("concatenate")
-def _concatenate(result: Result, *parts: Array, dimension: int) -> Array:
-    g, parts = result.graph, tuple(x for x in parts if x.shape[dimension] != 0)
-    starts = [
-        _number(g, a) for a in itertools.accumulate((x.shape[dimension] for x in parts), initial=0)
-    ]
+def _concatenate(result: Result, *arrays: Array, dimension: int) -> Array:
+    graph = result.graph
+    pieces = [x for x in arrays if x.shape[dimension] != 0]
+    boundaries = _boundaries([x.shape[dimension] for x in pieces])
+    starts = [_as_coordinate(graph, boundary) for boundary in boundaries]
 
-    def element(at: Place) -> Node:
-        i, value = at[dimension], None
-        pairs = list(zip(parts, starts, strict=False))
-        if isinstance(i, int):
-            pairs = [pair for pair in pairs if pair[1] <= i][-1:]
-        for x, start in pairs:
-            own = x.at(replaced(at, dimension, i - start))
-            value = own if value is None else (i >= start).select(own, value)
-        assert value is not None
+    def element(place: Place) -> Node:
+        i = place[dimension]
+
+        def from_piece(j: int) -> Node:
+            return pieces[j].at(replaced(place, dimension, i - starts[j]))
+
+        if isinstance(i, int):  # the axis is unrolled, so the piece is known
+            return from_piece(max(j for j in range(len(pieces)) if starts[j] <= i))
+        # Read every piece, which is safe even outside it, and keep the last that has started.
+        value = from_piece(0)
+        for j in range(1, len(pieces)):
+            candidate = from_piece(j)
+            value = (i >= starts[j]).select(candidate, value)
         return value
 
-    return tabulate(g, result.shape, element)
+    return tabulate(graph, result.shape, element)
 
 
 @rule("stack")
-def _stack(result: Result, *parts: Array, axis: int) -> Array:
-    def with_axis(x: Array) -> Array:
-        shape, axes = (*x.shape[:axis], 1, *x.shape[axis:]), (*x.axes[:axis], None, *x.axes[axis:])
+def _stack(result: Result, *arrays: Array, axis: int) -> Array:
+    def with_new_axis(x: Array) -> Array:
+        shape = (*x.shape[:axis], 1, *x.shape[axis:])
+        axes = (*x.axes[:axis], None, *x.axes[axis:])
         return Array(x.graph, shape, axes, np.expand_dims(x.cells, axis))
 
-    return _concatenate(result, *map(with_axis, parts), dimension=axis)  # type: ignore[no-any-return]
+    return _concatenate(result, *map(with_new_axis, arrays), dimension=axis)
 
 
 @rule("tile")
 def _tile(result: Result, x: Array, *, reps: Sequence[int]) -> Array:
-    def element(at: Place) -> Node:
-        moves = zip(at, reps, x.shape, strict=True)
-        return x.at([i if count == 1 else i % _number(x.graph, size) for i, count, size in moves])
+    def element(place: Place) -> Node:
+        source = [
+            i if repeats == 1 else i % _as_coordinate(x.graph, length)
+            for i, repeats, length in zip(place, reps, x.shape, strict=True)
+        ]
+        return x.at(source)
 
     return tabulate(x.graph, result.shape, element)
 
 
 @rule("pad")
-def _pad(result: Result, x: Array, fill: Array, *, padding_config: Any) -> Array:
-    g = result.graph
+def _pad(
+    result: Result,
+    x: Array,
+    padding: Array,
+    *,
+    padding_config: Sequence[tuple[Length, Length, Length]],
+) -> Array:
+    """Each axis has some padding before its elements, after them, and between each two."""
+    graph = result.graph
 
-    def element(at: Place) -> Node:
-        source, inside = list(at), g.const(0 not in x.shape, "bool")
+    def element(place: Place) -> Node:
+        source = list(place)
+        from_x = graph.const(0 not in x.shape, "bool")
         for k, (before, after, between) in enumerate(padding_config):
-            if (before, after, between) != (0, 0, 0):
-                i, step = at[k] - _number(g, before), _number(g, between) + 1
-                source[k] = i // step
-                inside &= g.position(i).cast("uint64") < (g.size(x.shape[k]) * step).cast("uint64")
-                inside &= g.position(i % step if between else 0).eq(0)
-        padding = fill.item()
-        return padding if inside is g.const(False, "bool") else inside.select(x.at(source), padding)
+            if (before, after, between) == (0, 0, 0):
+                continue
+            i = place[k] - _as_coordinate(graph, before)
+            step = _as_coordinate(graph, between) + 1
+            source[k] = i // step
+            # Without its sign a negative number is huge, so one comparison tests both ends.
+            unsigned = graph.coordinate(i).cast("uint64")
+            from_x &= unsigned < (graph.size(x.shape[k]) * step).cast("uint64")
+            from_x &= graph.coordinate(i % step if between else 0).eq(0)
+        if from_x is graph.const(False, "bool"):  # x may have no element to read
+            return padding.item()
+        return from_x.select(x.at(source), padding.item())
 
-    return tabulate(g, result.shape, element)
+    return tabulate(graph, result.shape, element)

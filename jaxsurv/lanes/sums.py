@@ -1,62 +1,92 @@
-"""Totals, running totals and matrix products. Floats are added in float64."""
+"""Rules for totals (reductions), running totals (scans) and matrix products.
+
+Along an unrolled axis, a total is plain arithmetic on the cells. Along a loop it is a ``scan``
+node, for which the loop carries an accumulator.
+"""
 
 import itertools
 import math
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
-from typing import Any
 
-from jaxsurv.lanes.arrays import Array, Place, axes_of, copied, from_cells, places, read, tabulate
-from jaxsurv.lanes.graph import INDEX, Node, identity, nesting
+from jaxsurv.lanes.arrays import (
+    Array,
+    axes_of,
+    copied,
+    from_cells,
+    places,
+    read,
+    replaced,
+    tabulate,
+)
+from jaxsurv.lanes.graph import INDEX, Node, Place, identity_element, is_long, nesting_order
 from jaxsurv.lanes.rules import Result, rule
-from jaxsurv.lanes.shapes import replaced, transpose
 
 _TILE = 3  # its nine sums and six factors fit in the sixteen registers of AVX2
+_AxesOfEach = tuple[Sequence[int], Sequence[int]]  # of a product's left factor, and of its right
 
 
-def _accumulated(op: str, x: Node) -> Node:
+def _widened(op: str, x: Node) -> Node:
+    """Return a term in its accumulator's type. A long sum in float32 would lose its small terms."""
     return x.cast("float64") if op == "add" and x.dtype == "float32" else x
 
 
-def _over_rows(op: str, x: Node, over: Sequence[Node]) -> Node:
-    g, total = x.graph, x
-    for index in reversed(nesting(over)):
-        running = g.scan(op, _accumulated(op, total), index, None, g.const(False, "bool"))
-        total = g.node("each", running.dtype, index, running)
-    return total.cast(x.dtype)
+def _total_over_loops(op: str, x: Node, indices: Sequence[Node]) -> Node:
+    """Reduce ``x`` over those loops, from the innermost outward."""
+    graph = x.graph
+    subtotal = x
+    for index in reversed(nesting_order(indices)):
+        term = _widened(op, subtotal)
+        running = graph.scan(op, term, index, reverse=None, restart=graph.const(False, "bool"))
+        subtotal = graph.node("each", running.dtype, index, running)
+    return subtotal.cast(x.dtype)
 
 
 def total(op: str, result: Result, x: Array, *, axes: Sequence[int]) -> Array:
-    """``op`` over those axes."""
-    g, shape, dtype = result
-    rest = [k for k in range(len(x.shape)) if k not in axes]
-    over = [index for k in axes if (index := x.axes[k])]
-    count = math.prod(x.cells.shape[k] for k in rest)
-    groups = x.cells.transpose([*rest, *axes]).reshape(count, x.cells.size // max(count, 1))
-    combine, none = partial(g.binary, op), g.const(identity(op, dtype), dtype)
-    totals = (
-        _over_rows(op, reduce(combine, cells) if len(cells) else none, over) for cells in groups
-    )
-    return from_cells(g, shape, [x.axes[k] for k in rest], totals)
+    """Reduce an array by ``op`` over those axes: first the unrolled ones, and then the loops."""
+    graph, shape, dtype = result
+    kept_axes = [k for k in range(x.ndim) if k not in axes]
+    indices = [index for k in axes if (index := x.axes[k]) is not None]
+    # Each row of `groups` holds the cells that go into one cell of the result.
+    count = math.prod(x.cells.shape[k] for k in kept_axes)
+    groups = x.cells.transpose([*kept_axes, *axes]).reshape(count, x.cells.size // max(count, 1))
+    empty_total = graph.const(identity_element(op, dtype), dtype)
+
+    totals = []
+    for cells in groups:
+        term = reduce(partial(graph.binary, op), cells) if len(cells) else empty_total
+        totals.append(_total_over_loops(op, term, indices))
+    return from_cells(graph, shape, tuple(x.axes[k] for k in kept_axes), totals)
 
 
-for _name, _op in {"sum": "add", "prod": "mul"}.items() | {
-    (a, a) for a in ("max", "min", "and", "or", "xor")
-}:
-    rule(f"reduce_{_name}")(partial(total, _op))
+def any_element(conditions: Array) -> Node:
+    """Return whether any element of an array of booleans is true."""
+    result = Result(conditions.graph, (), "bool")
+    return total("or", result, conditions, axes=range(conditions.ndim)).item()
 
 
-def _first_extreme(op: str, result: Result, x: Array, *, axes: Any, index_dtype: Any) -> Array:
-    """The first place that holds the extreme, or NaN."""
-    g, (axis,) = x.graph, axes
+rule("reduce_sum")(partial(total, "add"))
+rule("reduce_prod")(partial(total, "mul"))
+for _op in ("max", "min", "and", "or", "xor"):
+    rule(f"reduce_{_op}")(partial(total, _op))
+
+
+def _first_extreme(
+    op: str, result: Result, x: Array, *, axes: Sequence[int], index_dtype: object
+) -> Array:
+    """Find the extreme, and then the first place that holds it, or that holds NaN."""
+    graph = x.graph
+    (axis,) = axes
     extreme = total(op, result._replace(dtype=x.dtype), x, axes=axes)
 
-    def candidate(at: Place) -> Node:
-        value = x.at(at)
-        found = value.eq(extreme.at(replaced(at, axis))) | value.ne(value)
-        return found.select(g.position(at[axis]), g.size(x.shape[axis]) - 1)
+    def candidate(place: Place) -> Node:
+        value = x.at(place)
+        is_extreme = value.eq(extreme.at(replaced(place, axis))) | value.is_nan()
+        # Any other element offers the last position, which cannot beat a true candidate.
+        return is_extreme.select(graph.coordinate(place[axis]), graph.size(x.shape[axis]) - 1)
 
-    first = total("min", result._replace(dtype=INDEX), tabulate(g, x.shape, candidate), axes=axes)
+    candidates = tabulate(graph, x.shape, candidate)
+    first = total("min", result._replace(dtype=INDEX), candidates, axes=axes)
     return first.map(lambda i: i.cast(result.dtype))
 
 
@@ -64,71 +94,110 @@ rule("argmax")(partial(_first_extreme, "max"))
 rule("argmin")(partial(_first_extreme, "min"))
 
 
-def _running(
+def _running_total(
     op: str, x: Array, axis: int, reverse: bool, restarts: Callable[[Place], Node]
 ) -> Array:
-    g, axes, found = x.graph, axes_of(x.graph, x.shape), dict[Place, Node]()
-    index, step = axes[axis], -1 if reverse else 1
-    for at in list(places(x.shape, axes))[::step]:
-        value = x.at(at)
-        if index is None:
-            before = found.get(replaced(at, axis, at[axis] - step))
-            total = (
-                value if before is None else restarts(at).select(value, g.binary(op, before, value))
-            )
-        else:
-            total = g.scan(op, _accumulated(op, value), index, reverse, restarts(at)).cast(
-                value.dtype
-            )
-            if len(total.rows) > 1:  # its own loop must be the innermost
-                over = [*nesting(total.rows - {index}), index]
-                total = g.element(g.stored(total, over), over)
-        found[at] = total
-    return tabulate(g, x.shape, found.__getitem__)
+    """Return the running ``op`` along an axis, starting afresh at each place that ``restarts``."""
+    graph = x.graph
+    axes = axes_of(graph, x.shape)
+    index = axes[axis]
+    step = -1 if reverse else 1
+    totals: dict[Place, Node] = {}
+
+    def unrolled(place: Place, term: Node) -> Node:
+        previous = totals.get(replaced(place, axis, place[axis] - step))
+        if previous is None:
+            return term
+        return restarts(place).select(term, graph.binary(op, previous, term))
+
+    def in_a_loop(place: Place, term: Node, index: Node) -> Node:
+        running = graph.scan(op, _widened(op, term), index, reverse, restarts(place))
+        running = running.cast(term.dtype)
+        if len(running.indices) == 1:
+            return running
+        # One accumulator serves only if the scan's own loop is the innermost. Its readers may
+        # nest their loops otherwise, so it is computed apart and read from memory.
+        loops = [*nesting_order(running.indices - {index}), index]
+        return graph.element(graph.spilled(running, loops), loops)
+
+    for place in list(places(x.shape, axes))[::step]:
+        term = x.at(place)
+        totals[place] = unrolled(place, term) if index is None else in_a_loop(place, term, index)
+    return tabulate(graph, x.shape, lambda place: totals[place])
 
 
-def _cumulative(op: str, _: Result, x: Array, *, axis: int, reverse: bool) -> Array:
-    return _running(op, x, axis, reverse, lambda _: x.graph.const(False, "bool"))
+def _cumulative(op: str, result: Result, x: Array, *, axis: int, reverse: bool) -> Array:
+    return _running_total(op, x, axis, reverse, restarts=lambda _: x.graph.const(False, "bool"))
 
 
-for _name, _op in {"sum": "add", "prod": "mul", "max": "max", "min": "min"}.items():
-    rule(f"cum{_name}")(partial(_cumulative, _op))
+rule("cumsum")(partial(_cumulative, "add"))
+rule("cumprod")(partial(_cumulative, "mul"))
+rule("cummax")(partial(_cumulative, "max"))
+rule("cummin")(partial(_cumulative, "min"))
 
 
 @rule("running_sum")
-def _segmented(result: Result, x: Array, labels: Array | None = None, *, reverse: bool) -> Array:
-    """Along the last axis, starting again wherever the labels change."""
+def _segmented_sum(
+    result: Result, x: Array, labels: Array | None = None, *, reverse: bool
+) -> Array:
+    """Lower jaxsurv's own running sum along the last axis, which restarts where labels change."""
+    axis = x.ndim - 1
     if labels is None:
-        return _cumulative("add", result, x, axis=len(x.shape) - 1, reverse=reverse)
+        return _cumulative("add", result, x, axis=axis, reverse=reverse)
+    to_previous = 1 if reverse else -1
 
-    def restarts(at: Place) -> Node:
-        return labels.at(at).ne(labels.at((*at[:-1], at[-1] + (1 if reverse else -1))))
+    def restarts(place: Place) -> Node:
+        # The first row has no previous one, but there a restart makes no difference.
+        label = labels.at(place)
+        return label.ne(labels.at(replaced(place, axis, place[axis] + to_previous)))
 
-    return _running("add", x, len(x.shape) - 1, reverse, restarts)
+    return _running_total("add", x, axis, reverse, restarts)
 
 
-def _in_tiles(left: Array, right: Array) -> Array:
-    """The product of one matrix with the transpose of another, a small tile at a time.
+def _tiled_product(left: Array, right: Array) -> Array:
+    """Multiply one matrix by the transpose of another, a small tile at a time (register blocking).
 
     A single sum must wait for each addition to end. The sums of a tile overlap, and share what
     they read.
     """
-    g, (height, inner), (width, _) = left.graph, left.shape, right.shape
-    product = g.buffer(left.dtype, (height, width))
-    down, across = (g.index(-(-size // _TILE), k) for k, size in enumerate((height, width)))
-    along = g.index(inner, 2)
+    graph = left.graph
+    height, inner_length = left.shape
+    width, _ = right.shape
+    product = graph.buffer(left.dtype, (height, width))
+    # The counts of tiles are rounded up. The ordinals keep the loops apart if lengths are equal.
+    down = graph.index(-(-height // _TILE), ordinal=0)
+    across = graph.index(-(-width // _TILE), ordinal=1)
+    inner = graph.index(inner_length, ordinal=2)
 
-    def lines(matrix: Array, tile: Node) -> list[tuple[Node, Node]]:
-        """The number and the elements of each row in a tile. The last row may be repeated."""
-        held = copied(matrix)
-        numbers = [g.clamped(tile * _TILE + k, matrix.shape[0], 1) for k in range(_TILE)]
-        return [(i, g.element(held, (i, along))) for i in numbers]
+    def rows_of_tile(matrix: Array, tile: Node) -> list[tuple[Node, Node]]:
+        """Return each row's number and element. A tile that overhangs repeats the last row."""
+        pointer = copied(matrix)
+        numbers = [graph.clamped(tile * _TILE + k, matrix.shape[0], 1) for k in range(_TILE)]
+        return [(i, graph.element(pointer, (i, inner))) for i in numbers]
 
-    effects = [
-        g.write(product, i * g.size(width) + j, _over_rows("add", a * b, [along]), [down, across])
-        for (i, a), (j, b) in itertools.product(lines(left, down), lines(right, across))
-    ]
-    return read(g.after(product, effects))
+    effects = []
+    for (i, a), (j, b) in itertools.product(rows_of_tile(left, down), rows_of_tile(right, across)):
+        offset = i * graph.size(width) + j
+        value = _total_over_loops("add", a * b, [inner])
+        effects.append(graph.write(product, offset, value, [down, across]))
+    return read(graph.after(product, effects))
+
+
+def _axes_among_terms(
+    factors: Sequence[Array], summed: _AxesOfEach, batch: _AxesOfEach, result_rank: int
+) -> list[list[int]]:
+    """For each factor of a product, find each of its axes among those of the array of terms.
+
+    The terms have the batch axes, then the left factor's free axes, the right factor's, and last
+    the summed axes. All but those last are the axes of the result.
+    """
+    free_axes = itertools.count(len(batch[0]))
+    positions = []
+    for x, summed_axes, batch_axes in zip(factors, summed, batch, strict=True):
+        shared = {k: j for j, k in enumerate(batch_axes)}
+        shared |= {k: result_rank + j for j, k in enumerate(summed_axes)}
+        positions.append([shared[k] if k in shared else next(free_axes) for k in range(x.ndim)])
+    return positions
 
 
 @rule("dot_general")
@@ -137,32 +206,35 @@ def _product(
     left: Array,
     right: Array,
     *,
-    dimension_numbers: Any,
-    preferred_element_type: Any,
+    dimension_numbers: tuple[_AxesOfEach, _AxesOfEach],
+    preferred_element_type: object,
 ) -> Array:
-    g, shape, dtype = result
+    """Lower a product as an array of all its terms, summed over the contracted axes."""
+    graph, shape, dtype = result
     summed, batch = dimension_numbers
-    inner = [left.shape[k] for k in summed[0]]
-    free, sources = iter(range(len(batch[0]), len(shape))), []
-    for x, own_summed, own_batch in zip((left, right), summed, batch, strict=True):
-        known = {k: j for j, k in enumerate(own_batch)}
-        known |= {k: len(shape) + j for j, k in enumerate(own_summed)}
-        sources.append([known[k] if k in known else next(free) for k in range(len(x.shape))])
-    lengths = (*shape, *inner)
-    if sum(map(g.is_long, lengths)) > 2:
-        of_two_matrices = len(left.shape) == len(right.shape) == len(shape) == 2 and not batch[0]
-        tiled = of_two_matrices and all(isinstance(length, int) for length in shape)
-        if not tiled or g.lanes == 1:  # only vectors of tiles keep up with XLA
-            g.products.append(lengths)
-        if tiled:
-            factors = (
-                transpose(None, x.map(lambda a: a.cast(dtype)), permutation=(1 - k, k))
-                for x, (k,) in zip((left, right), summed, strict=True)
-            )
-            return _in_tiles(*factors)
+    left_summed, right_summed = summed
+    terms_shape = (*shape, *(left.shape[k] for k in left_summed))
 
-    def term(at: Place) -> Node:
-        a, b = (x.at([at[k] for k in own]) for x, own in zip((left, right), sources, strict=True))
+    def summed_axis_last(matrix: Array, summed_axes: Sequence[int]) -> Array:
+        (axis,) = summed_axes
+        return matrix.map(lambda a: a.cast(dtype)).transposed((1 - axis, axis))
+
+    if sum(map(is_long, terms_shape)) > 2:  # the work is cubic, and may outweigh all the rest
+        of_two_matrices = left.ndim == right.ndim == len(shape) == 2 and not any(batch)
+        can_tile = of_two_matrices and all(isinstance(length, int) for length in shape)
+        if not can_tile or graph.lanes == 1:  # only vectors of tiles keep up with XLA
+            graph.slow_products.append(terms_shape)
+        if can_tile:
+            return _tiled_product(
+                summed_axis_last(left, left_summed), summed_axis_last(right, right_summed)
+            )
+
+    left_axes, right_axes = _axes_among_terms((left, right), summed, batch, len(shape))
+
+    def term(place: Place) -> Node:
+        a = left.at([place[k] for k in left_axes])
+        b = right.at([place[k] for k in right_axes])
         return a.cast(dtype) * b.cast(dtype)
 
-    return total("add", result, tabulate(g, lengths, term), axes=range(len(shape), len(lengths)))
+    terms = tabulate(graph, terms_shape, term)
+    return total("add", result, terms, axes=range(len(shape), terms.ndim))

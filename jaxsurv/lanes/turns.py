@@ -2,106 +2,152 @@
 
 from collections.abc import Sequence
 
-from jaxsurv.lanes.graph import INDEX, Graph, Node, identity
+from jaxsurv.lanes.graph import INDEX, Node, identity_element, op_for_type
 from jaxsurv.lanes.instructions import ONE, ZERO, Assembler, Value, constant
 
 
-def _nothing(x: Node) -> Value:
-    return constant(identity(x.info[0], x.dtype), x.dtype)
+def _empty_total(scan: Node) -> Value:
+    return constant(identity_element(scan.info.op, scan.dtype), scan.dtype)
+
+
+def _wants_only_total(scan: Node) -> bool:
+    return scan.info.reverse is None
 
 
 class RowByRow:
-    """An open loop over n rows, at ``row``, which carries the running totals ``scans``."""
+    """An open loop over the rows, with an accumulator for each running total.
+
+    Making one starts the loop. Write its body in terms of ``row``, call ``scan`` once for each
+    running total, and then call ``close``.
+
+    Args:
+        code: Where the instructions go.
+        n: The number of rows.
+        reverse: Whether to go from the last row to the first.
+        scans: The nodes of the running totals.
+        lanes: The width of the vectors.
+    """
 
     def __init__(
         self, code: Assembler, n: Value, reverse: bool, scans: Sequence[Node], lanes: int
     ) -> None:
-        self.code, self.reverse, self.lanes = code, reverse, lanes
-        starts = [code.spread(_nothing(x), self._carried_lanes(x)) for x in scans]
-        self.loop = code.loop([self._first(n), *starts])
-        self.before = dict(zip(scans, self.loop.values[1:], strict=True))
-        self.after: dict[Node, Value] = {}
-        self.row = self._begin(self.loop.values[0], n)
+        self._code = code
+        self._reverse = reverse
+        self._lanes = lanes
+        empty_totals = [code.splat(_empty_total(x), self._accumulator_lanes(x)) for x in scans]
+        self._loop = code.loop([self._first_counter(n), *empty_totals])
+        counter, *accumulators = self._loop.values
+        self._before_turn = dict(zip(scans, accumulators, strict=True))
+        self._after_turn: dict[Node, Value] = {}
+        self.row, self._next_counter = self._begin_turn(counter, n)
 
-    def _carried_lanes(self, x: Node) -> int:
-        return self.lanes if x.wide else 1
+    def _accumulator_lanes(self, scan: Node) -> int:
+        return self._lanes if scan.wide else 1
 
-    def _first(self, n: Value) -> Value:
-        return self.code.binary("sub", n, ONE) if self.reverse else ZERO
+    def _first_counter(self, n: Value) -> Value:
+        return self._code.binary("sub", n, ONE) if self._reverse else ZERO
 
-    def _begin(self, i: Value, n: Value) -> Value:
-        do = self.code.binary
-        self.loop.test(do("ge", i, ZERO) if self.reverse else do("lt", i, n))
-        self.following = do("sub" if self.reverse else "add", i, ONE)
-        return i
+    def _begin_turn(self, counter: Value, n: Value) -> tuple[Value, Value]:
+        """Leave the loop if it is finished. Return this turn's row, and the next turn's counter."""
+        emit = self._code.binary
+        if self._reverse:
+            self._loop.test(emit("ge", counter, ZERO))
+            return counter, emit("sub", counter, ONE)
+        self._loop.test(emit("lt", counter, n))
+        return counter, emit("add", counter, ONE)
 
-    def _join(self, x: Node, before: Value, value: Value, restart: Value | None = None) -> Value:
+    def _combine(
+        self, scan: Node, total: Value, term: Value, restart: Value | None = None
+    ) -> Value:
+        """Add a term to a total, which is first emptied where ``restart`` is true."""
         if restart is not None:
-            before = self.code.select(restart, _nothing(x), before)
-        return self.code.binary(Graph.for_type(x.info[0], x.dtype), before, value)
+            total = self._code.select(restart, _empty_total(scan), total)
+        return self._code.binary(op_for_type(scan.info.op, scan.dtype), total, term)
 
-    def scan(self, x: Node, value: Value, restart: Value | None) -> Value:
-        """The running total at this row."""
-        self.after[x] = self._join(x, self.before[x], value, restart)
-        return self.after[x]
+    def scan(self, scan: Node, term: Value, restart: Value | None) -> Value:
+        """Add this row's term, and return the running total."""
+        self._after_turn[scan] = self._combine(scan, self._before_turn[scan], term, restart)
+        return self._after_turn[scan]
 
     def close(self) -> dict[Node, Value]:
-        """End the loop, and return the totals."""
-        self.loop.close([self.following, *(self.after[x] for x in self.before)])
-        return self.before
+        """End the loop, and return the final totals."""
+        self._loop.close([self._next_counter, *(self._after_turn[x] for x in self._before_turn)])
+        return self._before_turn  # the loop is left at the start of a turn
 
 
 class DealtRows(RowByRow):
-    """Neighbouring rows go to the lanes, of which there must be no more than rows.
+    """The loop of a lone replicate, whose neighbouring rows are dealt among the lanes.
 
-    The first turn counts only the rows left over. What it writes past them, the next turn corrects.
+    There must be at least as many rows as lanes. The counter is the number of rows that will be
+    done after the turn. The first turn counts only the rows left over from whole vectors. With 10
+    rows and 4 lanes, the turns take rows 0-3 (counting 0 and 1), 2-5 and 6-9. What the first writes
+    past the rows that it counts, the next corrects. So no second loop is needed for a remainder.
     """
 
-    def _carried_lanes(self, x: Node) -> int:
-        return self.lanes if x.info[1] is None else 1
+    def _accumulator_lanes(self, scan: Node) -> int:
+        # A plain total has a subtotal in each lane. A running one must be exact after each turn.
+        return self._lanes if _wants_only_total(scan) else 1
 
-    def _first(self, n: Value) -> Value:
-        do = self.code.binary
-        return do("add", do("and", do("sub", n, ONE), constant(self.lanes - 1, INDEX)), ONE)
+    def _first_counter(self, n: Value) -> Value:
+        # This is (n - 1) mod lanes + 1, since the number of lanes is a power of two.
+        emit = self._code.binary
+        return emit("add", emit("and", emit("sub", n, ONE), constant(self._lanes - 1, INDEX)), ONE)
 
-    def _begin(self, taken: Value, n: Value) -> Value:
-        code, do, width = self.code, self.code.binary, constant(self.lanes, INDEX)
-        self.loop.test(do("le", taken, n))
-        self.following = do("add", taken, width)
-        start = do("max", do("sub", taken, width), ZERO)
-        start = do("sub", do("sub", n, width), start) if self.reverse else start
-        row = do("add", start, code.lane_numbers(self.lanes))._replace(first=start.text)
-        self.counted = do("ge", row, do("sub", n, taken)) if self.reverse else do("lt", row, taken)
-        return row
+    def _begin_turn(self, counter: Value, n: Value) -> tuple[Value, Value]:
+        emit, width = self._code.binary, constant(self._lanes, INDEX)
+        self._loop.test(emit("le", counter, n))
+        next_counter = emit("add", counter, width)
+        first_row = emit("max", emit("sub", counter, width), ZERO)
+        if self._reverse:
+            first_row = emit("sub", emit("sub", n, width), first_row)
+        rows = emit("add", first_row, self._code.lane_numbers(self._lanes))
+        if self._reverse:
+            self._is_counted = emit("ge", rows, emit("sub", n, counter))
+        else:
+            self._is_counted = emit("lt", rows, counter)
+        return rows._replace(counts_from=first_row.text), next_counter
 
-    def _from_earlier(self, x: Value, by: int, fill: Value) -> Value:
-        """Each lane gets the number that comes ``by`` rows before it in this loop's order."""
-        sources = (k + by if self.reverse else k - by for k in range(self.lanes))
-        picks = [k if 0 <= k < self.lanes else self.lanes for k in sources]
-        return self.code.shuffle(x, self.code.spread(fill, self.lanes), picks)
+    def _from_earlier_row(self, x: Value, distance: int, fill: Value) -> Value:
+        """Give each lane the number from that many rows before it, in the loop's direction."""
+        lanes = self._lanes
+        sources = (k + distance if self._reverse else k - distance for k in range(lanes))
+        # Lane number `lanes` is the first of the second vector, which holds the fill.
+        picks = [k if 0 <= k < lanes else lanes for k in sources]
+        return self._code.shuffle(x, self._code.splat(fill, lanes), picks)
 
-    def scan(self, x: Node, value: Value, restart: Value | None) -> Value:
-        code, before = self.code, self.before[x]
-        if x.info[1] is None:
-            self.after[x] = code.select(self.counted, self._join(x, before, value), before)
-            return self.after[x]
-        value = code.select(self.counted, value, _nothing(x))
-        restart = restart and code.binary("and", restart, self.counted)
-        for by in (1 << k for k in range(self.lanes.bit_length() - 1)):
-            value = self._join(x, self._from_earlier(value, by, _nothing(x)), value, restart)
-            if restart:
-                earlier = self._from_earlier(restart, by, constant(0, "bool"))
-                restart = code.binary("or", restart, earlier)
-        value = self._join(x, before, value, restart)
-        self.after[x] = code.lane(value, 0 if self.reverse else self.lanes - 1)
-        return value
+    def scan(self, scan: Node, term: Value, restart: Value | None) -> Value:
+        """Add these rows' terms, and return the running total at each."""
+        code, before = self._code, self._before_turn[scan]
+        if _wants_only_total(scan):
+            subtotals = self._combine(scan, before, term)
+            self._after_turn[scan] = code.select(self._is_counted, subtotals, before)
+            return self._after_turn[scan]
+
+        running = code.select(self._is_counted, term, _empty_total(scan))
+        if restart is not None:
+            restart = code.binary("and", restart, self._is_counted)
+        # A parallel prefix sum within the vector (Hillis and Steele, 1986). Each round doubles the
+        # number of rows that a lane has added up, and `restart` notes any restart among them.
+        distance = 1
+        while distance < self._lanes:
+            earlier = self._from_earlier_row(running, distance, _empty_total(scan))
+            running = self._combine(scan, earlier, running, restart)
+            if restart is not None:
+                restarted_earlier = self._from_earlier_row(restart, distance, constant(0, "bool"))
+                restart = code.binary("or", restart, restarted_earlier)
+            distance *= 2
+        running = self._combine(scan, before, running, restart)
+        self._after_turn[scan] = code.lane(running, 0 if self._reverse else self._lanes - 1)
+        return running
 
     def close(self) -> dict[Node, Value]:
+        """End the loop, and return the final totals, with the lanes' subtotals combined."""
         totals = {}
-        for x, value in super().close().items():
-            while value.lanes > 1:
-                half = value.lanes // 2
-                halves = (self.code.shuffle(value, value, range(k, k + half)) for k in (0, half))
-                value = self._join(x, *halves)
-            totals[x] = value
+        for scan, total in super().close().items():
+            while total.lanes > 1:
+                half = total.lanes // 2
+                low = self._code.shuffle(total, total, range(half))
+                high = self._code.shuffle(total, total, range(half, total.lanes))
+                total = self._combine(scan, low, high)
+            totals[scan] = total
         return totals
