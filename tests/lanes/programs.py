@@ -1,4 +1,8 @@
-"""Functions of a matrix ``x``, a vector ``v`` as long as its rows, and whole numbers ``i``."""
+"""Functions of a matrix ``x``, a vector ``v`` as long as its rows, and whole numbers ``i``.
+
+Between them they use every primitive that lanes know. Each returns many results, so that one
+compilation tries many operations.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +13,17 @@ from jax.ad_checkpoint import checkpoint_name
 from jaxsurv.core.numerics.pairs import sum_over_rows
 from jaxsurv.core.numerics.running_sums import running_sum
 
+# Each axis is tried both unrolled, which it is up to a length of 16, and looped over.
 SHAPES = [(1, 1), (3, 5), (2, 17), (19, 3), (18, 18), (17, 23)]
+# Indices that are negative, out of bounds, or at the ends of their types.
 WILD = [-1, -3, 99, 2**31 - 1, -(2**31), 2**62, -(2**63), 2**63 - 1]
 
 
 def arguments(shape, replicates=11, seed=0):
+    """Return ``x``, ``v`` and ``i`` for each replicate. ``v`` has ties, and some ``i`` are wild."""
     rng = np.random.default_rng([seed, *shape])
-    x, v = rng.normal(size=(replicates, *shape)), rng.normal(size=(replicates, shape[1])).round(1)
+    x = rng.normal(size=(replicates, *shape))
+    v = rng.normal(size=(replicates, shape[1])).round(1)
     i = rng.integers(shape[1], size=v.shape)
     return x, v, np.where(rng.random(v.shape) < 0.3, rng.choice(WILD, v.shape), i)
 
@@ -137,14 +145,18 @@ def loops(x, v, i):
         return count + 1, b / 2 + jnp.mean(jnp.exp(-(x**2))) * 1e-3, a / 3
 
     def collatz(n):
-        step = lambda s: (s[0] + 1, jnp.where(s[1] % 2, 3 * s[1] + 1, s[1] // 2))  # noqa: E731
-        return lax.while_loop(lambda s: s[1] > 1, step, (0, n))[0]
+        """Count the steps from n to 1, which differ widely between lanes."""
+
+        def step(state):
+            count, number = state
+            return count + 1, jnp.where(number % 2, 3 * number + 1, number // 2)
+
+        count, _ = lax.while_loop(lambda state: state[1] > 1, step, (0, n))
+        return count
 
     def row(total, values):
-        return total * 0.5 + jnp.sum(jnp.exp(v) * values) + collatz(abs(i[0] % 9)), (
-            total,
-            jnp.cumsum(values),
-        )
+        next_total = total * 0.5 + jnp.sum(jnp.exp(v) * values) + collatz(abs(i[0] % 9))
+        return next_total, (total, jnp.cumsum(values))
 
     return (
         lax.while_loop(lambda s: jnp.max(jnp.abs(s[1])) > 0.1, halve, (0, v, x[0])),
@@ -237,20 +249,27 @@ def composed(seed):
     """A random chain of steps, each using earlier ones, to try the scheduling of passes."""
 
     def function(x, v, i):
-        rng, n = np.random.default_rng(seed), len(v)
-        rows, numbers, index = [v, *x[:2]], [x[0, 0]], abs(i % n)
-        wide, column = jnp.exp(-((v[:, None] - x[0]) ** 2)) / n, jnp.sin(jnp.arange(19) * v[0])
+        rng = np.random.default_rng(seed)
+        n = len(v)
+        # A step takes two of the vectors so far, a and b, and one of the numbers, c.
+        rows = [v, *x[:2]]
+        numbers = [x[0, 0]]
+        index = abs(i % n)
+        wide = jnp.exp(-((v[:, None] - x[0]) ** 2)) / n
+        column = jnp.sin(jnp.arange(19) * v[0])  # of another length, and so in another loop
 
         def pick(values):
             return values[rng.integers(len(values))]
 
         def loop(a, b, c):
-            def step(s):
-                return s[0] + 1, s[1] + jnp.tanh(
-                    a * s[1] + jnp.cumsum(b) + jnp.exp(-a * a)
-                ).mean() / 9
+            def step(state):
+                count, value = state
+                next_count = count + 1
+                change = jnp.tanh(a * value + jnp.cumsum(b) + jnp.exp(-a * a)).mean()
+                return next_count, value + change / 9
 
-            return lax.while_loop(lambda s: s[0] < index[0] % 4, step, (0, c))[1]
+            _, value = lax.while_loop(lambda state: state[0] < index[0] % 4, step, (0, c))
+            return value
 
         for _ in range(16):
             a, b, c = pick(rows), pick(rows), pick(numbers)
@@ -273,7 +292,10 @@ def composed(seed):
                 lambda a, b, c: jax.vmap(loop, (0, None, 0))(wide * a, b, wide[:, 0]),
             ]
             value = pick(steps)(a, b, c)
-            (rows if value.ndim else numbers).append(value)
+            if value.ndim:
+                rows.append(value)
+            else:
+                numbers.append(value)
         return rows[-3:], numbers, jnp.sum(pick(rows))
 
     return function

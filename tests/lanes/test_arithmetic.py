@@ -10,15 +10,17 @@ import numpy as np
 import pytest
 from jax import lax
 
-from tests.lanes.support import TARGETS, assert_like_xla, kernel
+from tests.lanes.support import TARGETS, assert_like_xla, in_lanes
 from tests.support import close
 
 pytestmark = pytest.mark.usefixtures("x64")
-FLOATS, INTS = ["float64", "float32"], ["int8", "uint8", "int32", "uint32", "int64", "uint64"]
+FLOATS = ["float64", "float32"]
+INTS = ["int8", "uint8", "int32", "uint32", "int64", "uint64"]
 TOLERANCE = {"float64": 1e-9, "float32": 2e-5}
 
 
 def edges(dtype, subnormals=True):
+    """Return the values of a type at which an operation is likeliest to go wrong."""
     if dtype == "bool":
         return np.array([False, True])
     if dtype in INTS:
@@ -27,17 +29,19 @@ def edges(dtype, subnormals=True):
         return np.array([v for v in values if ends.min <= v <= ends.max], dtype)
     ends = np.finfo(dtype)
     sizes = [0, 8 * ends.tiny, 1e-20, 1e-5, 0.3, 0.5, 1, 1.5, 2, 2.5, 3, 30, 700, 800, 1e20, np.inf]
-    sizes += [ends.tiny / 4] * subnormals
+    if subnormals:
+        sizes.append(ends.tiny / 4)
     return np.array([np.nan, *sizes, *(-np.array(sizes))], dtype)
 
 
 def pairs(dtype, **options):
-    return [
-        np.array(a) for a in zip(*itertools.product(edges(dtype, **options), repeat=2), strict=True)
-    ]
+    """Return two arrays that between them hold every pair of edges."""
+    values = edges(dtype, **options)
+    return np.repeat(values, len(values)), np.tile(values, len(values))
 
 
 def apply(names, *args):
+    """Apply each of the functions of ``lax`` that a text names."""
     return [getattr(lax, name)(*args) for name in names.split()]
 
 
@@ -60,9 +64,8 @@ def test_functions_of_one_float(dtype):
 @pytest.mark.parametrize("dtype", FLOATS)
 def test_functions_of_two_floats(dtype):
     def function(a, b):
-        found = apply("add sub mul div max min eq ne lt le gt ge", a, b)
         return (
-            found,
+            apply("add sub mul div max min eq ne lt le gt ge", a, b),
             (a > 1) * b,
             lax.clamp(a, b, abs(a)),
             jnp.maximum(a, 1),
@@ -96,12 +99,12 @@ def test_the_sign_of_every_zero(dtype):
 def test_whole_numbers(dtype):
     names = "add sub mul div rem max min eq ne lt le gt ge bitwise_and bitwise_or bitwise_xor"
     names += " shift_left shift_right_logical shift_right_arithmetic"
+    of_one = "bitwise_not sign neg" if dtype.startswith("uint") else "bitwise_not sign neg abs"
 
     def function(a, b):
-        own = apply("bitwise_not sign neg" + " abs" * (dtype[0] == "i"), a)
         return (
             apply(names, a, b),
-            own,
+            apply(of_one, a),
             a**3,
             a // 7,
             b % 5,
@@ -125,7 +128,10 @@ def test_conversions(dtype):
         x = np.concatenate(
             [x, np.array([127.9, 128, -129, 255.5, 256, 2**31, 2**32, 2**63, 2**64], dtype)]
         )
-    convert = lambda x: [lax.convert_element_type(x, to) for to in ["bool", *FLOATS, *INTS]]  # noqa: E731
+
+    def convert(x):
+        return [lax.convert_element_type(x, to) for to in ["bool", *FLOATS, *INTS]]
+
     assert_like_xla(convert, x, rtol=0, atol=np.finfo("float32").tiny, nan=dtype in FLOATS)
 
 
@@ -162,9 +168,11 @@ def test_constants_fold_as_they_would_be_computed():
 def test_accuracy(function, exact, x, rtol, target):
     with mpmath.workdps(40):
         expected = [float(exact(mpmath.mpf(value))) for value in x]
-    close(kernel(function, [x], TARGETS[target])(len(x), [x], ())[0], expected, rtol)
+    (ours,) = in_lanes(function, x, target=TARGETS[target])
+    close(ours, expected, rtol)
 
 
 def test_whole_powers_of_whole_numbers_are_exact():
     a, b = (v.ravel() * 1.0 for v in np.meshgrid(np.arange(-12, 13), np.arange(10)))
-    assert np.array_equal(kernel(lax.pow, [a, b])(len(a), [a, b], ())[0], a**b)
+    (powers,) = in_lanes(lax.pow, a, b)
+    assert np.array_equal(powers, a**b)

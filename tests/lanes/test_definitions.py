@@ -10,14 +10,10 @@ import scipy.special
 from jax import lax
 from jax.scipy import special
 
-from tests.lanes.support import assert_like_xla, kernel
+from tests.lanes.support import assert_like_xla, in_lanes
 from tests.support import close
 
 pytestmark = pytest.mark.usefixtures("x64")
-
-
-def in_lanes(function, *args):
-    return kernel(function, args)(len(args[0]), args, ())
 
 
 @pytest.mark.parametrize("size", [1, 3, 7, 30])
@@ -27,11 +23,12 @@ def test_square_systems(size):
     definite = a @ a.mT + np.eye(size)
 
     def algebra(numpy, a, b, definite):
-        factor, (sign, log_size) = numpy.linalg.cholesky(definite), numpy.linalg.slogdet(a)
+        factor = numpy.linalg.cholesky(definite)
+        sign, log_size = numpy.linalg.slogdet(a)
         return numpy.linalg.solve(a, b), numpy.linalg.inv(a), factor, sign, log_size
 
-    found = in_lanes(lambda *args: algebra(jnp, *args), a, b, definite)
-    for ours, theirs in zip(found, algebra(np, a, b, definite), strict=True):
+    results = in_lanes(lambda *args: algebra(jnp, *args), a, b, definite)
+    for ours, theirs in zip(results, algebra(np, a, b, definite), strict=True):
         close(ours, theirs, 1e-9, 1e-12)
 
 
@@ -54,13 +51,16 @@ def test_a_matrix_with_no_factor_or_no_inverse_gives_no_finite_answer():
 def test_least_squares_of_any_rank_and_scale(shape):
     rng = np.random.default_rng(shape)
     a, b = rng.normal(size=(5, *shape)), rng.normal(size=(5, shape[0]))
-    a[1, :, -1], a[2], a[3], a[4] = a[1, :, 0], 1e200 * a[2], 1e-200 * a[3], 0
+    a[1, :, -1] = a[1, :, 0]  # collinear columns
+    a[2] *= 1e200  # squares that would overflow
+    a[3] *= 1e-200  # and underflow
+    a[4] = 0
     solution, _, rank, values = in_lanes(lambda a, b: jnp.linalg.lstsq(a, b, 1e-12), a, b)
     for k in range(5):
-        expected = scipy.linalg.lstsq(a[k], b[k], 1e-12)
-        close(solution[k], expected[0], 1e-9, 1e-12 * np.abs(expected[0]).max())
-        close(values[k], expected[3], 1e-9, 1e-14 * expected[3].max())
-        assert rank[k] == expected[2]
+        their_solution, _, their_rank, their_values = scipy.linalg.lstsq(a[k], b[k], 1e-12)
+        close(solution[k], their_solution, 1e-9, 1e-12 * np.abs(their_solution).max())
+        close(values[k], their_values, 1e-9, 1e-14 * their_values.max())
+        assert rank[k] == their_rank
 
 
 def test_the_slope_of_a_least_squares_line_in_its_data():
@@ -91,15 +91,16 @@ def test_the_incomplete_gamma_and_beta_functions():
     def functions(library, a, b, x, share):
         return library.gammainc(a, x), library.gammaincc(a, x), library.betainc(a, b, share)
 
-    found = in_lanes(lambda *args: functions(special, *args), a, b, x, share)
-    for ours, theirs in zip(found, functions(scipy.special, a, b, x, share), strict=True):
+    results = in_lanes(lambda *args: functions(special, *args), a, b, x, share)
+    for ours, theirs in zip(results, functions(scipy.special, a, b, x, share), strict=True):
         close(ours, theirs, 1e-10, 1e-300)
 
 
 @pytest.mark.parametrize("shape", [(17, 17, 17), (19, 40, 20), (30, 18, 23)])
 def test_a_product_of_wide_matrices(shape):
-    rng, (rows, inner, columns) = np.random.default_rng(0), shape
+    rng = np.random.default_rng(0)
+    rows, inner, columns = shape
     a, b = rng.normal(size=(5, rows, inner)), rng.normal(size=(5, inner, columns))
-    found = in_lanes(lambda a, b: (a @ b, jnp.einsum("ij,ik->jk", a.T, b), a @ a.T), a, b)
-    for ours, theirs in zip(found, (a @ b, a @ b, a @ a.mT), strict=True):
+    results = in_lanes(lambda a, b: (a @ b, jnp.einsum("ij,ik->jk", a.T, b), a @ a.T), a, b)
+    for ours, theirs in zip(results, (a @ b, a @ b, a @ a.mT), strict=True):
         close(ours, theirs, 1e-12, 1e-13)

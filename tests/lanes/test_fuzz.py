@@ -32,7 +32,7 @@ def written_from(templates, rounds, real="float64"):
     for seed in range(40):
         writer = Writer(np.random.default_rng(seed))
         suits = writer.program.real == real and writer.program.n > 2 and writer.program.p > 1
-        if suits and all(any(writer.add(t, rounds) for _ in range(20)) for t in templates):
+        if suits and all(writer.add_within(20, template, rounds) for template in templates):
             return replace(writer.program, outputs=tuple(writer.program.lines))
     raise AssertionError(f"JAX accepts no program with {templates}")
 
@@ -74,7 +74,8 @@ def test_a_sampler_makes_xlas_draws(name, thorough):
 def test_each_expression_of_the_vocabulary_can_be_written_and_agrees(group):
     for template in (EXACT | ROUNDED)[group]:
         program = written_from(every_choice(template), rounds=group in ROUNDED)
-        assert not (verdict := judged(program)).is_fault, f"{verdict}\n{program}"
+        verdict = judged(program)
+        assert not verdict.is_fault, f"{verdict}\n{program}"
 
 
 def test_a_failure_is_shrunk_to_the_line_that_shows_it():

@@ -8,7 +8,7 @@ import pytest
 from jax import lax, random
 
 import jaxsurv as js
-from tests.lanes.support import TARGETS, assert_like_xla, kernel
+from tests.lanes.support import TARGETS, assert_like_xla, in_lanes, kernel
 from tests.support import close
 
 
@@ -58,7 +58,8 @@ def test_a_zero_keeps_its_sign():
 @pytest.mark.usefixtures("x64")
 def test_the_sign_of_a_subnormal_number_is_a_zero():
     x = np.array([1e-310, -1e-310])
-    assert kernel(jnp.sign, [x])(2, [x], ())[0].tobytes() == np.array([0.0, -0.0]).tobytes()
+    (signs,) = in_lanes(jnp.sign, x)
+    assert signs.tobytes() == np.array([0.0, -0.0]).tobytes()
 
 
 def test_a_certain_outcome_is_drawn():
@@ -95,8 +96,8 @@ def test_a_power_that_has_few_digits_is_exact():
     """That is, a whole number, or a fraction of up to 26 binary digits."""
     roots = np.concatenate([np.arange(1.0, 3000), np.arange(1, 400) / 64])
     for degree, y in [(2, 0.5), (2, 1.5), (4, 0.25), (4, 0.75), (1, 2.0)]:
-        args = [roots**degree, np.full_like(roots, y)]
-        assert np.array_equal(kernel(lax.pow, args)(len(roots), args, ())[0], roots ** (degree * y))
+        (powers,) = in_lanes(lax.pow, roots**degree, np.full_like(roots, y))
+        assert np.array_equal(powers, roots ** (degree * y))
     assert in_a_trial(lambda zero: jnp.floor((100.0 + zero) ** 0.5)) == 10
 
 
@@ -106,7 +107,7 @@ def test_a_power_that_has_few_digits_is_exact():
 def test_the_logarithm_of_a_round_number_is_right_to_the_last_digit(dtype, target):
     """One digit off, the logarithm of 10 made floor(log10(10)) equal 0."""
     powers = np.array([*(10**k for k in range(11)), *(2.0**k for k in range(-40, 64))], dtype)
-    (ours,) = kernel(jnp.log, [powers], TARGETS[target])(len(powers), [powers], ())
+    (ours,) = in_lanes(jnp.log, powers, target=TARGETS[target])
     with mpmath.workdps(40):
         assert ours.tolist() == np.array([mpmath.log(float(x)) for x in powers], dtype).tolist()
     assert in_a_trial(lambda zero: jnp.floor(jnp.log10(10.0 + zero))) == 1
@@ -123,7 +124,7 @@ def test_a_fixed_mask_does_not_hide_nan_but_a_drawn_one_does_as_in_xla(n):
 
 
 def code_size(function):
-    """In bytes. Compiling takes about as long as there is code."""
+    """Return the bytes of code for a function of a key. They measure the time to compile it."""
     seeds = [np.zeros(1, "uint32")]
     return len(kernel(lambda seed: function(random.key(seed)), seeds).code)
 
@@ -160,8 +161,13 @@ def test_many_short_axes_beside_a_long_one_are_looped_over():
 
 
 def cox_on(key, x, frailty=1.0):
-    beta, truth = jnp.full(x.shape[1], 0.1), js.WeibullPH(1.5, 0.2 * frailty)
+    """Draw lifetimes for those covariates, and fit Cox's model to them."""
+    beta = jnp.full(x.shape[1], 0.1)
+    truth = js.WeibullPH(1.5, 0.2 * frailty)
     return js.core.cox(*js.sample(key, len(x), truth, js.FixedTime(5), x=x, beta=beta), x)
+
+
+# Each of these analyses takes three random keys.
 
 
 def gamma_frailty(first, second, third):
@@ -180,7 +186,8 @@ def correlated_covariates(first, second, third):
 
 
 def small_systems(first, second, third):
-    fit = cox_on(second, x := random.normal(first, (90, 3)))
+    x = random.normal(first, (90, 3))
+    fit = cox_on(second, x)
     line = jnp.linalg.lstsq(x, random.normal(third, (90,)))[0]
     return jnp.linalg.solve(fit.cov_model, fit.params) + jnp.linalg.inv(x.T @ x) @ line
 

@@ -9,7 +9,7 @@ from jax import lax
 from jaxsurv import lanes
 from jaxsurv.lanes import chains, definitions, rules, writer
 from tests.lanes.programs import PROGRAMS, SHAPES, WITH_NAN, arguments, composed
-from tests.lanes.support import HOST, TARGETS, assert_like_xla, kernel
+from tests.lanes.support import HOST, TARGETS, assert_like_xla, in_lanes, kernel
 from tests.support import close
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -24,13 +24,15 @@ def test_each_operation_on_each_processor(program):
 
 
 def test_those_programs_use_every_primitive_that_lanes_know(monkeypatch):
-    used, apply = set(), rules._apply
+    used = set()
+    apply = rules._apply
 
     def noting(graph, equation, args):
         used.add(equation.primitive.name)
         return apply(graph, equation, args)
 
     monkeypatch.setattr(rules, "_apply", noting)
+    # Only the lowering matters here, so no code is written.
     monkeypatch.setattr(lanes.kernel.Writer, "function", lambda *_: ("", []))
     for program in PROGRAMS:
         kernel(program, arguments((2, 17)))
@@ -72,10 +74,10 @@ def test_a_lone_replicates_rows_are_dealt_among_the_lanes(n, monkeypatch):
 @pytest.mark.sampled(3)
 def test_a_pass_may_be_cut_anywhere(program, monkeypatch):
     args = arguments((2, 21))
-    whole = kernel(program, args)
+    whole = in_lanes(program, *args)
     monkeypatch.setattr(chains, "_LONG", 2)
     monkeypatch.setattr(chains, "_READERS", 1)
-    for a, b in zip(kernel(program, args)(11, args, ()), whole(11, args, ()), strict=True):
+    for a, b in zip(in_lanes(program, *args), whole, strict=True):
         close(a, b, 1e-9, 1e-12, nan=program in WITH_NAN)
 
 
@@ -126,26 +128,30 @@ def test_a_lane_does_not_run_the_loop_of_a_branch_that_it_did_not_take():
         )
 
     steps = np.array([2.0, -1.0, 0.0, 4.0])
-    assert kernel(function, [steps])(4, [steps], ())[0].tolist() == [10, -1, 0, 12]
+    (ends,) = in_lanes(function, steps)
+    assert ends.tolist() == [10, -1, 0, 12]
 
 
 def test_lanes_take_their_own_branch_or_else_a_cpus():
     def function(a):
         others = {"cuda": lambda a: a + 1, "cpu": lambda a: a + 2, "default": lambda a: a + 3}
-        own = lax.platform_dependent(a, **others, lanes=lambda a: a + 4)
-        return jnp.stack([own, lax.platform_dependent(a, **others)])
+        for_lanes = lax.platform_dependent(a, **others, lanes=lambda a: a + 4)
+        return jnp.stack([for_lanes, lax.platform_dependent(a, **others)])
 
-    assert kernel(function, [np.zeros(1)])(1, [np.zeros(1)], ())[0].tolist() == [[4, 2]]
+    (values,) = in_lanes(function, np.zeros(1))
+    assert values.tolist() == [[4, 2]]
 
 
 def test_float32_sums_do_not_lose_their_small_terms():
     v = np.full((1, 300_000), 0.1, "float32")
-    close(kernel(jnp.sum, [v])(1, [v], ())[0], [30_000], 1e-7)
+    (total,) = in_lanes(jnp.sum, v)
+    close(total, [30_000], 1e-7)
 
 
 def test_the_callers_subnormals_are_left_as_they_were():
     v = np.array([1e-308, 1e-300])
-    assert kernel(lambda a: a / 4, [v])(2, [v], ())[0].tolist() == [0.0, 2.5e-301]
+    (quarters,) = in_lanes(lambda a: a / 4, v)
+    assert quarters.tolist() == [0.0, 2.5e-301]
     assert v[0] / 4 > 0
 
 

@@ -26,7 +26,7 @@ def main():
     options = parser.parse_args()
     os.environ["XLA_FLAGS"] = QUICK_XLA
     jax.config.update("jax_enable_x64", True)
-    gc.set_threshold(200_000, 50, 100)
+    gc.set_threshold(200_000, 50, 100)  # tracing makes millions of small objects
     np.set_printoptions(threshold=200, floatmode="unique", linewidth=100)
 
     kinds, reasons, faults = Counter(), Counter(), 0

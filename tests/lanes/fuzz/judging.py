@@ -28,6 +28,11 @@ TOLERANCE = {"float64": 1e-9, "float32": 2e-4}
 _NUDGE = {"float64": 1e-14, "float32": 1e-6}
 _NUDGED_RUNS = 40
 _PATIENCE = 20  # seconds, for a kernel that should take microseconds
+# The words in a line of source that show that it forms sums.
+_ADDS_ZEROS = [
+    *("sum", "mean", "@", "grad", "jvp", "linalg", "scan"),
+    *("quantile", "median", "cov", "trapezoid", "polyval", "interp"),
+]
 
 
 class Verdict(NamedTuple):
@@ -44,6 +49,7 @@ class Verdict(NamedTuple):
 
 
 def _axes(program):
+    """Return ``in_axes`` for ``vmap``: None for an argument that the replicates share."""
     return tuple(None if name in program.shared else 0 for name in program.data)
 
 
@@ -71,6 +77,7 @@ def _in_lanes(program):
     width = 1 if program.mode in ("one lane", "dealt") else target.lanes
     traced, symbols = _traced(program)
     with ExitStack() as stack:
+        # With these thresholds lowered, small programs take the paths that are meant for large.
         if program.mode == "dealt":
             stack.enter_context(patch.object(writer, "DEALT_FROM", 17))
         if program.mode == "cut":
@@ -89,6 +96,7 @@ def _in_lanes(program):
 
 
 def by_xla(program):
+    """Return the outputs as XLA computes them for all the replicates together."""
     function = jax.jit(jax.vmap(program.function(), _axes(program)))
     return [np.asarray(values) for values in function(*program.data.values())]
 
@@ -109,6 +117,7 @@ def _nudged(x, site, run, loosely):
     if not jnp.issubdtype(x.dtype, jnp.floating):
         return x
     plain = lax.stop_gradient(x)
+    # The noise, between -1 and 1, is a hash of the value, its position, its site and the run.
     mixed = lax.bitcast_convert_type(plain.astype("float64"), "uint64")
     mixed += lax.iota("uint64", x.size).reshape(x.shape) * 7919 + site * 104729 + run * 15485863
     for shift in (29, 31, 30):
@@ -167,21 +176,19 @@ def _keeps_signed_zeros(program, name):
     return not any(word in program.lines[line] for line in needed for word in _ADDS_ZEROS)
 
 
-_ADDS_ZEROS = "sum mean @ grad jvp linalg scan quantile median cov trapezoid polyval interp".split()  # noqa: SIM905
-
-
 def judged(program):
     """Whether the lanes give XLA's answers for the program."""
     try:
-        found = _in_lanes(program)
+        results = _in_lanes(program)
     except lanes.Unsupported as reason:
         return Verdict("fallback", str(reason))
     except TimeoutError:
         return Verdict("hangs")
     except Exception as error:
         return Verdict("fails", repr(error))
-    expected, runs = by_xla(program), None
-    for k, (name, ours, theirs) in enumerate(zip(program.outputs, found, expected, strict=True)):
+    expected = by_xla(program)
+    runs = None  # the nudged runs are slow, and so are made only if they are needed
+    for k, (name, ours, theirs) in enumerate(zip(program.outputs, results, expected, strict=True)):
         if (ours.dtype, ours.shape) != (theirs.dtype, theirs.shape):
             return Verdict("differs", f"{ours.dtype}{ours.shape}, not {theirs.shape}", name)
         signed_zeros = _keeps_signed_zeros(program, name)
@@ -192,7 +199,8 @@ def judged(program):
         if not right.all():
             right |= _agree(ours, _as_written(program)[k], signed_zeros)
         if not right.all():
-            at = tuple(np.argwhere(~right)[0].tolist())
-            detail = f"{name}{list(at[1:])} is {ours[at]!r} in lanes and {theirs[at]!r} by XLA"
-            return Verdict("differs", detail, name, at[0])
+            replicate, *place = np.argwhere(~right)[0].tolist()
+            wrong = (replicate, *place)
+            detail = f"{name}{place} is {ours[wrong]!r} in lanes and {theirs[wrong]!r} by XLA"
+            return Verdict("differs", detail, name, replicate)
     return Verdict("agrees" if runs is None else "excused")

@@ -22,14 +22,14 @@ def _shorter(program, size, length):
     """With ``size``, which is "n" or "p", cut to that length."""
 
     def cut(name, values):
-        own = 0 if name in program.shared else 1  # the axes before this one are for replicates
-        ends = [length if k == getattr(program, size) else k for k in values.shape[own:]]
+        shape_of_one = values.shape if name in program.shared else values.shape[1:]
+        ends = [length if k == getattr(program, size) else k for k in shape_of_one]
         return values[(..., *map(slice, ends))]
 
     return replace(program, **{size: length}, data={k: cut(k, v) for k, v in program.data.items()})
 
 
-def _given(program, name):
+def _as_data(program, name):
     """With that line's value, as XLA computes it, among the data."""
     (values,) = by_xla(replace(program, outputs=(name,)))
     lines = {other: text for other, text in program.lines.items() if other != name}
@@ -37,28 +37,34 @@ def _given(program, name):
 
 
 def shrunk(program, verdict):
-    """The smaller program, and its verdict."""
+    """Return the smallest program found that fails in the same way, and its verdict."""
 
     def attempt(change, *args, **options):
+        """Keep a change if the fault survives it, and return whether it did."""
         nonlocal program, verdict
         try:
             smaller = _pruned(change(program, *args, **options))
             by_xla(smaller)  # it must still be a sound program
-            found = judged(smaller)
+            new_verdict = judged(smaller)
         except Exception:
             return False
-        if found.kind == verdict.kind:
-            program, verdict = smaller, found
-        return program is smaller
+        if new_verdict.kind != verdict.kind:
+            return False
+        program, verdict = smaller, new_verdict
+        return True
 
     # The first line that shows the fault may come well before the output that did.
-    any(attempt(replace, outputs=(name,)) for name in program.lines)
+    for name in list(program.lines):
+        if attempt(replace, outputs=(name,)):
+            break
     attempt(replace, mode="plain")
     attempt(replace, target=0)
     attempt(_one_replicate, verdict.replicate)
     for size, lengths in {"n": (1, 2, 3, 5, 17), "p": (1, 2, 3)}.items():
-        any(attempt(_shorter, size, k) for k in lengths if k < getattr(program, size))
+        for length in lengths:
+            if length < getattr(program, size) and attempt(_shorter, size, length):
+                break
     for name in reversed(list(program.lines)):
         if name in program.lines and name not in program.outputs:
-            attempt(_given, name)
+            attempt(_as_data, name)
     return program, verdict

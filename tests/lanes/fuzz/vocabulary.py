@@ -228,46 +228,55 @@ ROUNDED["draws"] = [template for templates in SAMPLERS.values() for template in 
 
 
 def first(x):
+    """Return the first element."""
     return jnp.ravel(x)[0]
 
 
 def like(x, model, dtype=None):
+    """Repeat or cut x to the shape of the model."""
     """x, repeated or cut to the shape of the model, and of its type."""
     return jnp.resize(x, jnp.shape(model)).astype(dtype or model.dtype)
 
 
 def tame(x):
+    """Replace what is large, infinite or NaN by an ordinary number."""
     """Finite, and no further than 3 from 0."""
     return jnp.where(jnp.abs(x) <= 3, x, 1.25)
 
 
 def unit(x):
+    """Make numbers from 0 to 1."""
     """From 0 to 1, and often at an end."""
     return jnp.clip(tame(x), 0.0, 1.0)
 
 
 def positive(x):
+    """Make numbers that are well above 0."""
     return jnp.abs(tame(x)) + 0.125
 
 
 def definite(x, size):
+    """Make a positive definite matrix, by a diagonal that outweighs the rest."""
     half = jnp.resize(tame(x), (size, size))
     return half + half.T + 7 * size * jnp.eye(size, dtype=x.dtype)
 
 
 def regular(x, size):
+    """Make a well-conditioned matrix that needs pivoting, since its weight is off the diagonal."""
     """A square matrix that is far from singular, and whose elimination must exchange rows."""
     return jnp.resize(tame(x), (size, size)) + 4 * size * jnp.eye(size, dtype=x.dtype)[::-1]
 
 
 def tall(x, size):
+    """Make a matrix of full rank, with three times as many rows as columns."""
     return jnp.concatenate([jnp.resize(tame(x), (2 * size, size)), regular(x, size)])
 
 
 def names(real):
+    """Return all that a template may refer to, in a program whose floats have that type."""
     """What the source of a program may refer to, if its floats are of that type."""
     modules = {"jax": jax, "jnp": jnp, "np": np, "lax": lax, "random": random}
     modules |= {"linalg": linalg, "special": special, "stats": stats}
     helpers = first, like, tame, unit, positive, definite, regular, tall
-    own = {"real": np.dtype(real), "ends": lambda *values: jnp.array(values, real)}
-    return modules | {helper.__name__: helper for helper in helpers} | own
+    typed = {"real": np.dtype(real), "ends": lambda *values: jnp.array(values, real)}
+    return modules | {helper.__name__: helper for helper in helpers} | typed

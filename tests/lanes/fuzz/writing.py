@@ -17,6 +17,7 @@ LENGTHS = [1, 2, 3, 4, 5, 8, 15, 16, 16, 17, 17, 18, 32, 33, 40, 64, 65]
 WIDTHS = [1, 2, 2, 3, 3, 3, 4, 5, 6, 16, 17]
 _EDGES = [0.0, -0.0, 0.0, -0.0, 1.0, -1.0, 0.5, 2.0, 4.0, 100.0, np.inf, -np.inf, np.nan, 1e10]
 _WILD = [-1, -3, 99, 2**31 - 1, -(2**31), 2**62, -(2**63), 2**63 - 1]
+# For each letter that stands for an operand in a template, the kinds of NumPy type that suit it.
 _KINDS = {"A": "f", "B": "f", "C": "f", "I": "iu", "J": "iu", "M": "b", "X": "fiub"}
 _LARGEST = 2500  # elements in a value
 # How often each group is drawn from, if not once. Draws and matrices take XLA long to compile.
@@ -45,12 +46,14 @@ class Program:
     mode: str = "plain"  # or "one lane", "dealt", "cut" or "symbolic"
 
     def source(self):
+        """Return the program as the text of a Python function."""
         body = "".join(f"    {name} = {text}\n" for name, text in self.lines.items())
         return (
             f"def program({', '.join(self.data)}):\n{body}    return [{', '.join(self.outputs)}]\n"
         )
 
     def names(self, marked=_unmarked):
+        """Return the globals of that text, in which R is ``marked``."""
         return vocabulary.names(self.real) | {"n": self.n, "p": self.p, "R": marked}
 
     def function(self, marked=_unmarked):
@@ -106,7 +109,7 @@ def blank(rng):
         "w": _choose(rng, [(n, p), (p, n)]),
         "s": _choose(rng, [(), (p,)]),
     }
-    data = {name: _floats(rng, (REPLICATES, *own)).astype(real) for name, own in shapes.items()}
+    data = {name: _floats(rng, (REPLICATES, *shape)).astype(real) for name, shape in shapes.items()}
     data["i"] = _whole_numbers(rng, (REPLICATES, n), n)
     data["m"] = rng.random((REPLICATES, n)) < 0.5
     shared = frozenset(name for name in "vsm" if rng.random() < 0.15)
@@ -123,11 +126,14 @@ class Writer:
     """Adds lines to a program, and knows the shape and type of each value so far."""
 
     def __init__(self, rng):
-        self.rng, self.program, self.streams = rng, blank(rng), itertools.count()
+        self.rng = rng
+        self.program = blank(rng)
+        self.streams = itertools.count()  # gives each draw a key of its own
         arguments = zip(self.program.data, self.program.example(), strict=True)
         self.types = {name: jax.ShapeDtypeStruct(a.shape, a.dtype) for name, a in arguments}
 
     def template(self, nested):
+        """Draw a template, and say if it rounds. ``nested`` rules out constants and control."""
         groups = [g for g in EXACT | ROUNDED if not (nested and g in ("constants", "control"))]
         weights = np.array([_WEIGHTS.get(group, 1.0) for group in groups])
         group = self.rng.choice(groups, p=weights / weights.sum())
@@ -135,7 +141,7 @@ class Writer:
 
     def operand(self, kinds, model):
         """Recent values are favoured, and so are those whose shape is that of the model."""
-        fitting = [name for name, own in self.types.items() if own.dtype.kind in kinds]
+        fitting = [name for name, value in self.types.items() if value.dtype.kind in kinds]
         fitting = [name for name in fitting if name not in ("seed", "tiny")]
         if model in self.types and self.rng.random() < 0.8:
             shape = self.types[model].shape
@@ -160,33 +166,44 @@ class Writer:
             return f"R({operands[match[0]]})" if rounds else f"({operands[match[0]]})"
 
         text = re.sub(r"\b([ABCIJMX]|KEY|BODY)\b", filled, text)
-        return re.sub(r"(?<![\w)\]])\((\w+)\)", r"\1", f"R({text})" if rounds else text)
+        if rounds:
+            text = f"R({text})"
+        # Drop the brackets around a lone name, unless they are those of a call.
+        return re.sub(r"(?<![\w)\]])\((\w+)\)", r"\1", text)
 
     def body(self, deep):
+        """Write the body of a loop or branch, in x. Only a ``deep`` one may hold another."""
         text = "x"
-        for _ in range(self.rng.integers(1, 3) if deep else 1):
-            text = self.expression(*self.template(nested=not deep or self.rng.random() < 0.8), text)
+        steps = self.rng.integers(1, 3) if deep else 1
+        for _ in range(steps):
+            template, rounds = self.template(nested=not deep or self.rng.random() < 0.8)
+            text = self.expression(template, rounds, start=text)
         return text
 
     def add(self, template, rounds):
         """Add a line from that template, if JAX accepts it and its value is of a handy size."""
-        text, scope = self.expression(template, rounds), self.program.names()
+        text = self.expression(template, rounds)
+        scope = self.program.names()
 
         def value(values):
             return jax.numpy.asarray(eval(text, scope | values))
 
         try:
             with warnings.catch_warnings(action="error"):
-                found = jax.eval_shape(value, self.types)
+                result = jax.eval_shape(value, self.types)
         except Exception:  # the operands do not suit it
             return False
-        foreign = found.dtype.kind == "f" and found.dtype != self.program.real
-        if foreign or not 0 < found.size <= _LARGEST or found.ndim > 3:
+        is_other_float = result.dtype.kind == "f" and result.dtype != self.program.real
+        if is_other_float or not 0 < result.size <= _LARGEST or result.ndim > 3:
             return False
         name = f"v{len(self.program.lines)}"
-        self.types[name] = jax.ShapeDtypeStruct(found.shape, found.dtype)
+        self.types[name] = jax.ShapeDtypeStruct(result.shape, result.dtype)
         self.program = replace(self.program, lines={**self.program.lines, name: text})
         return True
+
+    def add_within(self, attempts, template, rounds):
+        """Try a template with fresh operands until it is accepted, and return whether it was."""
+        return any(self.add(template, rounds) for _ in range(attempts))
 
     def finish(self):
         """Return each value that no line uses, and a few that are used."""
@@ -198,8 +215,11 @@ class Writer:
 
 def written(seed):
     """The program of that seed."""
-    writer = Writer(rng := np.random.default_rng(seed))
+    rng = np.random.default_rng(seed)
+    writer = Writer(rng)
     for _ in range(rng.integers(3, 11)):
-        template = writer.template(nested=False)
-        any(writer.add(*template) for _ in range(6))
-    return writer.finish() if writer.program.lines else written(seed + 2**32)
+        template, rounds = writer.template(nested=False)
+        writer.add_within(6, template, rounds)
+    if not writer.program.lines:  # try again, with a seed that no run will reach
+        return written(seed + 2**32)
+    return writer.finish()
