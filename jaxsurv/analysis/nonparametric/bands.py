@@ -1,35 +1,42 @@
-"""Pointwise intervals for a probability."""
-
-from typing import Any
+"""The columns in which a table gives an estimate: estimate, se, lower and upper."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from jaxsurv.core.nonparametric import intervals
+from jaxsurv.core.nonparametric.kaplan_meier import survival_se
 from jaxsurv.core.options import normal_quantile
 
-INTERVALS = ("log", "log-log", "plain", "logit", "arcsin")
+Band = dict[str, np.ndarray]
 
 
-def interval(s: np.ndarray, se_log: np.ndarray, z: float, kind: str) -> np.ndarray:
-    """The lower and upper ends, formed on one of R's scales. They are NaN where S is 0."""
-    half = np.array([[-z], [z]]) * se_log
-    with np.errstate(all="ignore"):
-        if kind == "log":
-            ends = s * np.exp(half)
-        elif kind == "log-log":
-            ends = s ** np.exp(half / np.log(s))
-        elif kind == "plain":
-            ends = s * (1 + half)
-        elif kind == "logit":
-            ends = 1 / (1 + (1 - s) / s * np.exp(-half / (1 - s)))
-        else:
-            angle = np.arcsin(np.sqrt(s)) + half * np.sqrt(s / (1 - s)) / 2
-            ends = np.sin(np.clip(angle, 0, np.pi / 2)) ** 2
-    return np.where(se_log == 0, s, np.where(s > 0, np.clip(ends, 0, 1), np.nan))
-
-
-def of_probability(estimate: np.ndarray, se: np.ndarray, level: float, kind: str) -> dict[str, Any]:
-    """A table's columns. A probability of 0 or 1 is its own interval."""
-    inside = (estimate > 0) & (estimate < 1)
-    ends = interval(estimate, se / np.where(inside, estimate, 1.0), normal_quantile(level), kind)
-    lower, upper = np.where(inside, ends, estimate)
+def _columns(estimate: np.ndarray, se: np.ndarray, ends: tuple[np.ndarray, np.ndarray]) -> Band:
+    lower, upper = ends
     return {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
+
+
+def of_survival(survival: ArrayLike, greenwood: ArrayLike, level: float, scale: str) -> Band:
+    """For S and the variance of ln S. The error and the interval are NaN where S is 0."""
+    survival, greenwood = np.asarray(survival), np.asarray(greenwood)
+    ends = intervals.survival_interval(survival, np.sqrt(greenwood), normal_quantile(level), scale)
+    return _columns(survival, survival_se(survival, greenwood), ends)
+
+
+def of_probability(estimate: ArrayLike, se: ArrayLike, level: float, scale: str) -> Band:
+    """For any probability and its error. One of 0 or 1 is its own interval."""
+    estimate, se = np.asarray(estimate), np.asarray(se)
+    ends = intervals.probability_interval(estimate, se, normal_quantile(level), scale)
+    return _columns(estimate, se, ends)
+
+
+def of_hazard(estimate: ArrayLike, se: ArrayLike, level: float) -> Band:
+    """For a cumulative hazard, whose interval is formed on the log scale."""
+    estimate, se = np.asarray(estimate), np.asarray(se)
+    return _columns(estimate, se, intervals.hazard_interval(estimate, se, normal_quantile(level)))
+
+
+def of_mean(estimate: ArrayLike, se: ArrayLike, level: float) -> Band:
+    """For a mean or a difference, whose interval is symmetric."""
+    estimate, se = np.asarray(estimate), np.asarray(se)
+    ends = intervals.symmetric_interval(estimate, se, normal_quantile(level))
+    return _columns(estimate, se, ends)

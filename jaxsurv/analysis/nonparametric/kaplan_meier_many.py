@@ -1,10 +1,10 @@
 """Kaplan-Meier curves of many data sets at once."""
 
 from dataclasses import dataclass
-from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxsurv import core
 from jaxsurv.analysis.batches import (
@@ -15,16 +15,19 @@ from jaxsurv.analysis.batches import (
     run_batch,
     without_negative_times,
 )
-from jaxsurv.core.nonparametric.kaplan_meier import step_values
-from jaxsurv.core.numerics.newton import Status
-from jaxsurv.formulas.batch_arrays import batch_arrays
+from jaxsurv.analysis.nonparametric.batch_steps import checked_arrays, status_of_curve
+from jaxsurv.core.nonparametric.kaplan_meier import survival_se, survival_se_at
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Curves(Batch):
-    """``survival`` and its ``se`` at each ``time``, and each curve's median.
+    """The Kaplan-Meier curves of R data sets, at m times each.
 
-    The error is Greenwood's, or a robust one in a data set that has a fractional weight.
+    Attributes:
+        time: The times, (R, m).
+        survival: S at each time, (R, m).
+        se: Its standard error, (R, m). It is NaN where S is 0.
+        median: Each curve's median, (R,). It is NaN if the curve never falls to a half.
     """
 
     time: np.ndarray
@@ -33,31 +36,56 @@ class Curves(Batch):
     median: np.ndarray
 
 
-def _curve(times: Any, row: Rows) -> Any:
+def _one_curve(times: Array | None, row: Rows) -> tuple[Array, ...]:
+    """What ``Curves`` holds of one data set, in the order of its fields."""
     curve = core.kaplan_meier(**without_negative_times(row))
-    s, se = curve.survival, curve.survival * jnp.sqrt(curve.greenwood)
-    status = jnp.where(jnp.isnan(s[0]), jnp.int32(Status.INVALID_DATA), jnp.int32(Status.CONVERGED))
     if times is None:
-        return status, curve.time, s, se, curve.quantile()
-    se = step_values(curve.time, jnp.where(s == 0, 0.0, se), times, 0.0)
-    s = curve.at(times)
-    return status, times, s, jnp.where(s == 0, jnp.nan, se), curve.quantile()
+        times, survival = curve.time, curve.survival
+        se = survival_se(survival, curve.greenwood)
+    else:
+        survival = curve.at(times)
+        se = survival_se_at(curve, survival, times)
+    return status_of_curve(curve.survival), times, survival, se, curve.quantile(0.5)
 
 
 def kaplan_meier_many(
-    time: Any,
-    event: Any,
-    times: Any = None,
+    time: ArrayLike,
+    event: ArrayLike,
+    times: ArrayLike | None = None,
     *,
-    weights: Any = None,
-    entry: Any = None,
-    **running: Any,
+    weights: ArrayLike | None = None,
+    entry: ArrayLike | None = None,
+    **running: object,
 ) -> Curves:
-    """R Kaplan-Meier curves at ``times``, or by default at each data set's own distinct times.
+    """Estimate the survival curve of each of many data sets.
 
-    Those are followed by infinite times where there are ties. See ``fit_many`` for the arguments.
+    Each is S(t) = prod (1 - d/r), over the times up to t at which d of r at risk die (Kaplan and
+    Meier, 1958). Its error is Greenwood's.
+
+    ``time`` is (R, n), with a row for each of R data sets. Any other column is (R, n) too, or (n,)
+    if the data sets share it. A data set that fails is flagged alone, and there is one warning.
+
+    Args:
+        time: When each subject died or was censored.
+        event: 1 or True for a death, and 0 or False for a censoring.
+        times: The m times at which to read every curve. By default each curve is given at its own
+            distinct times. Where there are ties, those are followed by infinite times.
+        weights: Case weights; by default 1. Whole weights count repeated rows. A data set with a
+            fractional weight gets a robust variance, in which each row is one subject.
+        entry: When each subject came under observation; by default from the start.
+        **running: How to run the batch. ``precision`` is "float64" (the default) or "float32".
+            ``chunk_size`` is the number of data sets to compute together, ``progress`` whether to
+            show progress, and ``executor`` a thread pool. By default the library chooses.
+
+    Returns:
+        The ``time``, ``survival`` and ``se``, each (R, m), and each curve's ``median``. ``status``,
+        ``converged`` and ``failures`` say which failed.
+
+    >>> kaplan_meier_many([[1, 2, 3, 4], [2, 4, 6, 8]], [1, 1, 0, 1], times=[3]).survival.tolist()
+    [[0.5], [0.75]]
     """
-    rows = batch_arrays(time, event=event, weights=weights, entry=entry)
+    rows = checked_arrays(time, event=event, weights=weights, entry=entry)
     if times is not None:
         rows, times = at_times(rows, times, running)
-    return reported(Curves(*run_batch(_curve, {}, times, rows, running, takes_order=True)))
+    fields = run_batch(_one_curve, {}, times, rows, running, takes_order=True)
+    return reported(Curves(*fields))

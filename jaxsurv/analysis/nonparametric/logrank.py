@@ -1,30 +1,41 @@
-"""The log-rank test by formula."""
+"""The log-rank test by formula, with its permutation p-value. Gray's test shares its result."""
 
-import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from jaxsurv.analysis.display import as_html, as_text
-from jaxsurv.analysis.ordering import time_order
-from jaxsurv.core.nonparametric.logrank import RankData, rank_test
+from jaxsurv.analysis.nonparametric.rank_rows import GroupedRows, grouped_rows
+from jaxsurv.analysis.nonparametric.tables import Text, note_on_dropped
+from jaxsurv.core.nonparametric.logrank import RankData, RankTest, rank_test, signed_z
+from jaxsurv.core.numerics.numpy_or_jax import upper_p_value
 from jaxsurv.core.options import checked_seed, exponents, whole_number
 from jaxsurv.errors import InputError
 from jaxsurv.formulas import notices
-from jaxsurv.formulas.columns import Column
+from jaxsurv.formulas.columns import Column, Table
 from jaxsurv.formulas.model_frame import Frame, model_frame
 from jaxsurv.formulas.pieces import group_sizes, joined
-from jaxsurv.memory import require_memory
 from jaxsurv.runtime.compiling import run
 from jaxsurv.runtime.mapping import map_replicates
-from jaxsurv.runtime.padding import padded_rows
+
+# A shuffle whose statistic is within this share of the observed one ties with it, and is counted.
+_TIED_STATISTICS = 1e-10
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LogRank:
-    """A chi-square statistic with its p-value, and the permutation p-value if one was asked for."""
+    """What ``logrank`` and ``gray_test`` return.
+
+    Attributes:
+        formula: The formula that was tested.
+        statistic: The chi-square statistic.
+        df: Its degrees of freedom.
+        p_value: The chance of a larger chi-square.
+        permutation_p_value: The p-value from shuffling the groups, or None if none was asked for.
+        dropped: The number of rows that ``missing="drop"`` left out.
+    """
 
     formula: str
     statistic: float
@@ -34,52 +45,41 @@ class LogRank:
     dropped: int
     _table: pd.DataFrame
     _title: str = "Log-rank test"
-    _in_pieces: bool = False
-
-    @classmethod
-    def _of(
-        cls, test: Any, frame: Frame, group: Any, labels: Any, exact: Any, title: str
-    ) -> "LogRank":
-        """From the core's result."""
-        if test.df == 0:
-            raise InputError("There are no events at times when two groups are at risk together.")
-        counts = {"n": group_sizes(frame, group), "observed": test.observed}
-        table = pd.DataFrame({"group": labels, **counts, "expected": test.expected})
-        numbers = float(test.statistic), int(test.df), float(test.p_value)
-        return cls(
-            frame.formula.text, *numbers, exact, frame.dropped, table, title, frame.in_pieces
-        )
+    _in_pieces: bool = False  # whether the rows look like pieces of follow-up, and have no id
 
     @property
     def z(self) -> float:
         """(O - E)/sd in the second of two groups. It is negative if that group lives longer."""
-        if len(self._table) != 2:
-            raise InputError("A signed or one-sided test compares two groups.")
-        excess = self._table["observed"].iloc[1] - self._table["expected"].iloc[1]
-        return math.copysign(math.sqrt(self.statistic), excess)
+        observed = self._table["observed"].to_numpy()
+        expected = self._table["expected"].to_numpy()
+        return float(signed_z(np.asarray(self.statistic), observed, expected))
 
     @property
     def p_longer(self) -> float:
         """The one-sided p-value for the second group living longer than the first."""
-        return self.p_value / 2 if self.z < 0 else 1 - self.p_value / 2
+        return float(upper_p_value(np.asarray(-self.z)))
 
     @property
     def p_shorter(self) -> float:
         """The one-sided p-value for the second group dying sooner."""
-        return self.p_value / 2 if self.z > 0 else 1 - self.p_value / 2
+        return float(upper_p_value(np.asarray(self.z)))
 
     def summary(self) -> pd.DataFrame:
-        """Each group's size, and its observed and expected events."""
+        """One row for each group.
+
+        Returns:
+            The columns ``group``, ``n``, and the ``observed`` and ``expected`` events, each
+            multiplied by the weight of its time.
+        """
         if self._in_pieces:
             notices.warn(notices.about_pieces("n"))
         return self._table.copy()
 
-    def _text(self) -> tuple[list[str], pd.DataFrame, list[str]]:
+    def _text(self) -> Text:
         notes = [f"Chi-square = {self.statistic:.4f} on {self.df} df, p = {self.p_value:.4g}"]
         if self.permutation_p_value is not None:
             notes.append(f"Permutation p = {self.permutation_p_value:.4g}")
-        if self.dropped:
-            notes.append(f"{self.dropped:,} rows dropped for missing values")
+        notes += note_on_dropped(self.dropped)
         notes += notices.note_on_pieces(self._in_pieces)
         return [f"{self._title}: {self.formula}"], self._table, notes
 
@@ -90,72 +90,116 @@ class LogRank:
         return as_html(*self._text(), index=False)
 
 
-def logrank_rows(
-    rows: dict[str, Any], more: dict[str, Any], groups: int, robust: bool = False
-) -> Any:
-    """``core.logrank`` for arguments that come in two dicts."""
-    columns = {**rows, **more}
-    rho, gamma = columns.pop("rho", None), columns.pop("gamma", None)
-    return rank_test(RankData(**columns), groups, rho, gamma, robust)
+def labelled_test(
+    title: str,
+    test: RankTest,
+    frame: Frame,
+    rows: GroupedRows,
+    permutation_p_value: float | None = None,
+) -> LogRank:
+    """Wrap the core's result, or raise if the data gave nothing to compare."""
+    if test.df == 0:
+        raise InputError("There are no events at times when two groups are at risk together.")
+    table = pd.DataFrame(
+        {
+            "group": rows.labels,
+            "n": group_sizes(frame, rows.group),
+            "observed": test.observed,
+            "expected": test.expected,
+        }
+    )
+    return LogRank(
+        formula=frame.formula.text,
+        statistic=float(test.statistic),
+        df=int(test.df),
+        p_value=float(test.p_value),
+        permutation_p_value=permutation_p_value,
+        dropped=frame.dropped,
+        _table=table,
+        _title=title,
+        _in_pieces=frame.in_pieces,
+    )
 
 
-def _permutation_p(
-    rows: dict[str, Any], n: int, groups: int, observed: float, count: int, seed: int
+def _test(data: RankData, powers: dict[str, Array], groups: int, robust: bool) -> RankTest:
+    return rank_test(data, groups, powers.get("rho"), powers.get("gamma"), robust)
+
+
+def _shuffled_test(
+    shared: tuple[RankData, dict[str, Array]], group: Array, groups: int
+) -> RankTest:
+    data, powers = shared
+    return _test(data._replace(group=group), powers, groups, robust=False)
+
+
+def _permutation_p_value(
+    rows: GroupedRows, powers: dict[str, float], observed: float, count: int, seed: int
 ) -> float:
-    strata = rows["strata"][:n] if "strata" in rows else np.zeros(n)
-    home = np.argsort(strata, kind="stable")
+    """The share of ``count`` shuffles whose statistic is as large as the ``observed`` one.
 
-    def shuffled(start: int, stop: int) -> dict[str, np.ndarray]:
-        labels = np.tile(rows["group"], (stop - start, 1))
+    The data themselves count as one more shuffle, which makes the p-value valid for any count.
+    """
+    data, n, groups = rows.data, len(rows.group), len(rows.labels)
+    strata = np.zeros(n) if data.strata is None else np.asarray(data.strata)[:n]
+    by_stratum = np.argsort(strata, kind="stable")
+
+    def shuffles(start: int, stop: int) -> np.ndarray:
+        group = np.tile(data.group, (stop - start, 1))  # the padding keeps its labels
         for i, replicate in enumerate(range(start, stop)):
+            # Each shuffle has its own stream, so it does not depend on how the work is split up.
+            # Noise below 1 leaves the strata in order, and shuffles the rows within each.
             noise = np.random.default_rng([seed, replicate]).random(n)
-            labels[i, home] = rows["group"][np.argsort(strata + noise)]
-        return {"group": labels}
+            group[i, by_stratum] = rows.group[np.argsort(strata + noise)]
+        return group
 
-    elements = rows["order"].size * groups**2 // 2
-    tests = map_replicates(logrank_rows, {"groups": groups}, rows, shuffled, count, elements)
-    return float((1 + np.sum(tests.statistic >= observed * (1 - 1e-10))) / (1 + count))
-
-
-def grouped_rows(test: str, frame: Frame) -> tuple[np.ndarray, list[str], dict[str, Any]]:
-    """Each row's group, the groups' labels, and the arrays of a core rank test's ``RankData``."""
-    frame.refuse(test, "upper", "offset", "cluster")
-    frame.require_support("nonnegative")
-    frame.require_one_event(f"{test} takes one event for each subject. For more, use js.cox.")
-    group, labels = frame.groups()
-    if len(labels) < 2:
-        raise InputError(f"{test} needs two groups or more, as in Surv(...) ~ arm.")
-    size = 8.0 * len(frame) * len(labels) * (8 + len(labels))
-    require_memory(size, f"Comparing {len(labels):,} groups", "Merge some of them.")
-    columns = frame.columns("time", "event", "entry", "strata", group=group)
-    if frame.causes is not None:
-        columns["event"] = frame.causes.status
-    if frame.fractional_weights():
-        frame.warn_of_unknown_units("the robust variance")
-        columns |= frame.columns("cluster")
-    rows: dict[str, Any] = padded_rows(columns)
-    rows["order"] = time_order(rows["time"], rows.get("entry"), rows.get("strata"))
-    return group, labels, rows
+    largest_array = np.asarray(data.order).size * groups**2 // 2
+    tests = map_replicates(
+        _shuffled_test, {"groups": groups}, (data, powers), shuffles, count, largest_array
+    )
+    as_large = np.sum(tests.statistic >= observed * (1 - _TIED_STATISTICS))
+    return float((1 + as_large) / (1 + count))
 
 
 def logrank(
     formula: str,
-    data: Any,
+    data: Table,
     *,
     rho: float = 0.0,
     gamma: float = 0.0,
-    weights: Any = None,
+    weights: Column | None = None,
     permutations: int = 0,
     seed: int = 0,
     missing: str = "error",
     id: Column | None = None,
 ) -> LogRank:
-    """Test that the groups on the right side share one survival curve, within any ``strata()``.
+    """Test that the groups share one survival curve, by the log-rank test (Mantel, 1966).
 
-    Each time is weighted by S^rho (1 - S)^gamma; ``rho=1`` is Peto's test. Whole ``weights`` count
-    repeated rows, and fractional ones make the variance robust. ``permutations`` adds a p-value
-    from that many shuffles of the labels within strata, which is exact when the groups are censored
-    alike. ``id`` says whose each (start, stop] row is.
+    At a time with d deaths among r at risk, let group g have d_g of the deaths and the share p_g
+    of those at risk. Adding over the times and the strata,
+
+        O_g - E_g = sum W (d_g - d p_g)
+        V_gh = sum W^2 p_g (1[g = h] - p_h) d (r - d)/(r - 1)
+
+    and the statistic is (O - E)' V^- (O - E). The weight is W = S(t-)^rho (1 - S(t-))^gamma, where
+    S is the stratum's pooled Kaplan-Meier curve (Fleming and Harrington, 1991).
+
+    Args:
+        formula: The outcome and the groups, as in "Surv(time, status) ~ arm + strata(site)". Groups
+            are compared only within a stratum. The outcome may be "Surv(start, stop, status)".
+        data: The table that holds the columns.
+        rho: The exponent that stresses early differences, 0 or more. 1 gives Peto's test.
+        gamma: The exponent that stresses late differences, 0 or more.
+        weights: Case weights, as a column's name or its values; by default 1. Whole weights count
+            repeated rows, and fractional ones make V robust.
+        permutations: If above 0, add a p-value from that many shuffles of the groups within strata.
+            It is exact when the groups are censored alike. It takes no weights or delayed entry.
+        seed: The seed of those shuffles.
+        missing: "error" refuses a row with a missing value, and "drop" leaves it out.
+        id: A column that says whose each (start, stop] row is. By default each row is a subject.
+
+    Returns:
+        The ``statistic``, ``df``, ``p_value`` and ``permutation_p_value``, with O and E in
+        ``summary()``. Two groups also have ``z``, ``p_longer`` and ``p_shorter``.
 
     >>> import jaxsurv as js
     >>> test = js.logrank("Surv(time, status) ~ I(age > 50)", js.datasets.stanford_heart())
@@ -163,14 +207,17 @@ def logrank(
     (1, True)
     """
     frame = model_frame(formula, data, missing, weights=weights, id=id)
-    if permutations:
+    if permutations:  # whole subjects are shuffled, so each must be one row
         frame.refuse("A permutation test", "weights")
         frame = joined(frame, "A permutation test")
-    group, labels, rows = grouped_rows("The log-rank test", frame)
-    rows.update(exponents(rho, gamma))
-    test = run(logrank_rows, rows, {}, groups=len(labels), robust=frame.fractional_weights())
-    exact = None
+    rows = grouped_rows("The log-rank test", frame)
+    powers = exponents(rho, gamma)
+    test = run(_test, rows.data, powers, groups=len(rows.labels), robust=rows.robust)
+
+    permutation_p_value = None
     if permutations and test.df > 0:
-        settings = whole_number("permutations", permutations), checked_seed(seed)
-        exact = _permutation_p(rows, len(frame), len(labels), float(test.statistic), *settings)
-    return LogRank._of(test, frame, group, labels, exact, "Log-rank test")
+        count = whole_number("permutations", permutations)
+        permutation_p_value = _permutation_p_value(
+            rows, powers, float(test.statistic), count, checked_seed(seed)
+        )
+    return labelled_test("Log-rank test", test, frame, rows, permutation_p_value)

@@ -1,23 +1,32 @@
-"""Log-rank tests of many data sets at once."""
+"""Log-rank tests of many data sets at once. Gray's tests share their result."""
 
 from dataclasses import dataclass
-from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxsurv import core
 from jaxsurv.analysis.batches import Batch, Rows, reported, run_batch, without_negative_times
-from jaxsurv.core.numerics.newton import Status
+from jaxsurv.analysis.nonparametric.batch_steps import (
+    checked_arrays,
+    count_of_groups,
+    fields_of_test,
+)
 from jaxsurv.core.options import exponents
-from jaxsurv.errors import InputError
-from jaxsurv.formulas.batch_arrays import batch_arrays, label_codes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Tests(Batch):
-    """Chi-square tests. ``observed`` and ``expected`` events are (R, groups)."""
+    """The chi-square tests of R data sets.
+
+    Attributes:
+        statistic: The chi-square statistics, (R,).
+        df: Their degrees of freedom, (R,).
+        p_value: The chance of a larger chi-square, (R,).
+        observed: Each group's events, multiplied by the weights of their times, (R, groups).
+        expected: Their means under the hypothesis, (R, groups).
+    """
 
     statistic: np.ndarray
     df: np.ndarray
@@ -26,43 +35,54 @@ class Tests(Batch):
     expected: np.ndarray
 
 
-def kept_of_test(test: Any) -> Any:
-    """What ``Tests`` holds of one."""
-    status = jnp.where(test.df > 0, jnp.int32(Status.CONVERGED), jnp.int32(Status.NO_EVENTS))
-    return jnp.where(jnp.isnan(test.expected[0]), jnp.int32(Status.INVALID_DATA), status), *test[:5]
-
-
-def _test(weighting: Rows, row: Rows, groups: int) -> Any:
-    return kept_of_test(core.logrank(**without_negative_times(row), **weighting, groups=groups))
-
-
-def count_of_groups(codes: Any) -> int:
-    """From labels that start at 0."""
-    if not 2 <= (groups := int(np.max(codes)) + 1) <= 100:
-        raise InputError(f"group must hold from 2 to 100 different labels, not {groups:,}.")
-    return groups
+def _one_test(shared: dict[str, Array], row: Rows, groups: int) -> tuple[Array, ...]:
+    return fields_of_test(core.logrank(**without_negative_times(row), **shared, groups=groups))
 
 
 def logrank_many(
-    time: Any,
-    event: Any,
-    group: Any,
+    time: ArrayLike,
+    event: ArrayLike,
+    group: ArrayLike,
     *,
-    strata: Any = None,
-    entry: Any = None,
+    strata: ArrayLike | None = None,
+    entry: ArrayLike | None = None,
     rho: float = 0.0,
     gamma: float = 0.0,
     weights: ArrayLike | None = None,
-    **running: Any,
+    **running: object,
 ) -> Tests:
-    """R log-rank tests. See ``fit_many`` and ``logrank`` for the arguments.
+    """Run the log-rank test on each of many data sets.
 
-    Groups are in sorted order, or in that of a categorical's levels.
+    Each compares the groups' observed and expected deaths (Mantel, 1966), and gives each time the
+    weight S(t-)^rho (1 - S(t-))^gamma (Fleming and Harrington, 1991). ``logrank`` has the formula.
+
+    ``time`` is (R, n), with a row for each of R data sets. Any other column is (R, n) too, or (n,)
+    if the data sets share it. A data set that fails is flagged alone, and there is one warning.
+
+    Args:
+        time: When each subject died or was censored.
+        event: 1 or True for a death, and 0 or False for a censoring.
+        group: Each subject's group, with 2 to 100 labels in all. The groups are in sorted order, or
+            in that of a categorical's levels.
+        strata: Each subject's stratum. Groups are compared only within a stratum. By default there
+            is one.
+        entry: When each subject came under observation; by default from the start.
+        rho: The exponent that stresses early differences, 0 or more.
+        gamma: The exponent that stresses late differences, 0 or more.
+        weights: Case weights; by default 1. Whole weights count repeated rows. A data set with a
+            fractional weight gets a robust variance, in which each row is one subject.
+        **running: How to run the batch. ``precision`` is "float64" (the default) or "float32".
+            ``chunk_size`` is the number of data sets to compute together, ``progress`` whether to
+            show progress, and ``executor`` a thread pool. By default the library chooses.
+
+    Returns:
+        The ``statistic``, ``df`` and ``p_value``, each (R,), and the ``observed`` and ``expected``
+        events, each (R, groups). ``status``, ``converged`` and ``failures`` say which failed.
     """
-    codes = label_codes(group, "group")
-    if codes is None:
-        raise InputError("group must give each row's group.")
-    optional = {"strata": label_codes(strata), "entry": entry, "weights": weights}
-    rows = batch_arrays(time, event=event, group=codes, **optional)
-    static, weighting = {"groups": count_of_groups(codes)}, exponents(rho, gamma)
-    return reported(Tests(*run_batch(_test, static, weighting, rows, running, takes_order=True)))
+    shared = exponents(rho, gamma)
+    rows = checked_arrays(
+        time, event=event, group=group, strata=strata, weights=weights, entry=entry
+    )
+    static = {"groups": count_of_groups(rows)}
+    fields = run_batch(_one_test, static, shared, rows, running, takes_order=True)
+    return reported(Tests(*fields))

@@ -2,25 +2,32 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv.analysis.display import as_html, as_text
-from jaxsurv.analysis.nonparametric.logrank import grouped_rows
-from jaxsurv.analysis.normal_theory import two_sided_p
-from jaxsurv.core.nonparametric.logrank import RankData
+from jaxsurv.analysis.nonparametric.rank_rows import grouped_rows
+from jaxsurv.analysis.nonparametric.tables import Text, note_on_dropped
 from jaxsurv.core.nonparametric.maxcombo import exponent_pairs, most_extreme
+from jaxsurv.core.numerics.numpy_or_jax import two_sided_p_value
 from jaxsurv.errors import InputError
-from jaxsurv.formulas.columns import Column
+from jaxsurv.formulas.columns import Column, Table
 from jaxsurv.formulas.model_frame import model_frame
 from jaxsurv.runtime.compiling import run
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MaxCombo:
-    """The two-sided p-value, and the one-sided ones for the second group against the first."""
+    """What ``maxcombo`` returns.
+
+    Attributes:
+        formula: The formula that was tested.
+        p_value: The two-sided p-value of the most extreme test.
+        p_longer: The one-sided p-value for the second group living longer than the first.
+        p_shorter: The one-sided p-value for the second group dying sooner.
+        dropped: The number of rows that ``missing="drop"`` left out.
+    """
 
     formula: str
     p_value: float
@@ -31,17 +38,21 @@ class MaxCombo:
     _table: pd.DataFrame
 
     def summary(self) -> pd.DataFrame:
-        """Each weighted log-rank test alone. Its z is negative if the second group lives longer."""
+        """Each weighted log-rank test alone.
+
+        Returns:
+            The columns ``rho``, ``gamma``, ``z`` and the two-sided ``p_value``. A z is negative if
+            the second group lives longer.
+        """
         return self._table.copy()
 
-    def _text(self) -> tuple[list[str], pd.DataFrame, list[str]]:
+    def _text(self) -> Text:
         first, second = self._groups
         notes = [
             f"Two-sided p = {self.p_value:.4g}",
             f"One-sided p = {self.p_longer:.4g} for {second} living longer than {first}",
+            *note_on_dropped(self.dropped),
         ]
-        if self.dropped:
-            notes.append(f"{self.dropped:,} rows dropped for missing values")
         return [f"Max-combo test: {self.formula}"], self._table, notes
 
     def __repr__(self) -> str:
@@ -51,23 +62,37 @@ class MaxCombo:
         return as_html(*self._text(), index=False)
 
 
-def _test(rows: dict[str, Any], pairs: Sequence[tuple[float, float]], robust: bool) -> Any:
-    return most_extreme(RankData(**rows), pairs, robust)
-
-
 def maxcombo(
     formula: str,
-    data: Any,
+    data: Table,
     *,
     rho: Sequence[float] = (0, 0, 1, 1),
     gamma: Sequence[float] = (0, 1, 0, 1),
-    weights: Any = None,
+    weights: Column | None = None,
     missing: str = "error",
     id: Column | None = None,
 ) -> MaxCombo:
     """Compare two groups by the most extreme of several weighted log-rank tests.
 
-    Test i has the weight S^rho[i] (1 - S)^gamma[i]. The rest is as for ``logrank``.
+    Test i gives each time the weight S(t-)^rho[i] (1 - S(t-))^gamma[i], where S is the pooled
+    Kaplan-Meier curve, and has the statistic z_i = (O - E)/sd. The p-value is the chance that
+    normal variables with the z's correlation have so extreme a maximum (Lee, 1996; Karrison, 2016).
+
+    Args:
+        formula: The outcome and two groups, as in "Surv(time, status) ~ arm + strata(site)". They
+            are compared only within a stratum. The outcome may be "Surv(start, stop, status)".
+        data: The table that holds the columns.
+        rho: Each test's exponent for early differences: up to 8 numbers, each 0 or more.
+        gamma: Each test's exponent for late differences, in a list as long as ``rho``. The defaults
+            are the log-rank test and tests for late, early and middle differences.
+        weights: Case weights, as a column's name or its values; by default 1. Whole weights count
+            repeated rows, and fractional ones make the covariance robust.
+        missing: "error" refuses a row with a missing value, and "drop" leaves it out.
+        id: A column that says whose each (start, stop] row is. By default each row is a subject.
+
+    Returns:
+        The two-sided ``p_value``, the one-sided ``p_longer`` and ``p_shorter``, and each test alone
+        in ``summary()``.
 
     >>> import jaxsurv as js
     >>> test = js.maxcombo("Surv(time, status) ~ I(age > 50)", js.datasets.stanford_heart())
@@ -75,14 +100,24 @@ def maxcombo(
     True
     """
     pairs = exponent_pairs(rho, gamma)
-    rho, gamma = zip(*pairs, strict=True)
     frame = model_frame(formula, data, missing, weights=weights, id=id)
-    _, labels, rows = grouped_rows("The max-combo test", frame)
-    if len(labels) != 2:
-        raise InputError(f"The max-combo test compares two groups, and there are {len(labels)}.")
-    test = run(_test, rows, pairs=pairs, robust=frame.fractional_weights())
+    rows = grouped_rows("The max-combo test", frame)
+    if len(rows.labels) != 2:
+        raise InputError(
+            f"The max-combo test compares two groups, and there are {len(rows.labels)}."
+        )
+    test = run(most_extreme, rows.data, pairs=pairs, robust=rows.robust)
     if np.isnan(test.p_value):
         raise InputError("There are too few events at times when both groups are at risk.")
-    table = pd.DataFrame({"rho": rho, "gamma": gamma, "z": test.z, "p_value": two_sided_p(test.z)})
-    p_values = map(float, (test.p_value, test.p_longer, test.p_shorter))
-    return MaxCombo(formula, *p_values, frame.dropped, (labels[0], labels[1]), table)  # type: ignore
+    table = pd.DataFrame(pairs, columns=["rho", "gamma"])
+    table = table.assign(z=test.z, p_value=two_sided_p_value(test.z))
+    first, second = rows.labels
+    return MaxCombo(
+        formula=formula,
+        p_value=float(test.p_value),
+        p_longer=float(test.p_longer),
+        p_shorter=float(test.p_shorter),
+        dropped=frame.dropped,
+        _groups=(first, second),
+        _table=table,
+    )

@@ -1,8 +1,7 @@
 """The max-combo test: the largest of several Fleming-Harrington statistics."""
 
 from collections.abc import Sequence
-from numbers import Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,20 +9,34 @@ from jax.typing import ArrayLike
 
 from jaxsurv.core.nonparametric.logrank import RankData, rank_failure, rank_table, robust_covariance
 from jaxsurv.core.numerics.normal_maximum import maximum_tail
+from jaxsurv.core.options import known_number
 from jaxsurv.core.routines import routine
 from jaxsurv.core.weighting import Robust, are_fractional, either
 from jaxsurv.errors import InputError
 
-_MOST_WEIGHTS = 8
+# Each test adds a dimension to the integral for the p-value, whose lattice has a fixed size.
+_MOST_TESTS = 8
+
+# The rho and the gamma of each test. It is a tuple because compiled code is looked up by it.
+ExponentPairs = tuple[tuple[float, float], ...]
 
 
 class MaxCombo(NamedTuple):
-    """Each weighted log-rank z, their correlation, and the p-values of the most extreme."""
+    """k weighted log-rank tests of two groups, and the p-values of the most extreme.
+
+    Attributes:
+        z: Each test's (O - E)/sd in group 1, (k,). It is negative if that group lives longer.
+        correlation: The correlation of the z's under the hypothesis, (k, k).
+        p_value: The two-sided p-value, of the largest |z|.
+        p_longer: The one-sided p-value for group 1 living longer than group 0, of the least z.
+        p_shorter: The one-sided p-value for group 1 dying sooner, of the largest z.
+        events: The deaths in both groups.
+    """
 
     z: Array
     correlation: Array
     p_value: Array
-    p_longer: Array  # one-sided, for group 1 living longer than group 0
+    p_longer: Array
     p_shorter: Array
     events: Array
 
@@ -31,43 +44,55 @@ class MaxCombo(NamedTuple):
         return rank_failure(self.events, jnp.sum(self.z, axis=-1), 2)
 
 
-def exponent_pairs(rho: Sequence[float], gamma: Sequence[float]) -> tuple[tuple[Any, Any], ...]:
-    """Checked, and with whole exponents as ints, whose powers are quick."""
+def _exponent(name: str, value: object) -> float:
+    """A checked exponent. A whole one is an int, for which a power is only a few products."""
+    exponent = known_number(name, value, positive=True, zero=True)
+    return int(exponent) if exponent.is_integer() else exponent
+
+
+def exponent_pairs(rho: Sequence[float], gamma: Sequence[float]) -> ExponentPairs:
+    """Check the user's lists of exponents, and pair them."""
     try:
         pairs = list(zip(rho, gamma, strict=True))
-    except (TypeError, ValueError):
+    except (TypeError, ValueError):  # one is not a list, or their lengths differ
         pairs = []
-    sound = all(isinstance(a, Real) and 0 <= float(a) < jnp.inf for pair in pairs for a in pair)
-    if not sound or not 0 < len(pairs) <= _MOST_WEIGHTS:
-        raise InputError(
-            f"rho and gamma must be lists of one length, up to {_MOST_WEIGHTS}, of numbers from 0."
-        )
-    return tuple(tuple(int(a) if a == int(a) else float(a) for a in pair) for pair in pairs)  # type: ignore[misc]
+    if not 0 < len(pairs) <= _MOST_TESTS:
+        raise InputError(f"rho and gamma must be lists of one length, from 1 to {_MOST_TESTS}.")
+    return tuple(
+        (_exponent(f"rho[{i}]", early), _exponent(f"gamma[{i}]", late))
+        for i, (early, late) in enumerate(pairs)
+    )
 
 
-def most_extreme(data: RankData, pairs: Sequence[tuple[float, float]], robust: Robust) -> MaxCombo:
+def most_extreme(data: RankData, pairs: ExponentPairs, robust: Robust) -> MaxCombo:
     """``maxcombo`` for a caller that has decided whether the covariance is robust."""
     table = rank_table(data, 2)
+    # As (tests, rows). An exponent of 0 is passed as None, so that its power is not computed.
     weight = jnp.stack([table.weight(rho or None, gamma or None) for rho, gamma in pairs])
-    excess = jnp.sum(weight * (table.events[1] - table.deaths * table.share[1])[None, :], axis=1)
+    excess = table.events[1] - table.deaths * table.share[1]
+    scores = jnp.sum(weight * excess[None, :], axis=1)
+
     variance = table.spread * table.share[0] * table.share[1]
-    cov = jnp.sum(weight[:, None, :] * weight[None, :, :] * variance[None, None, :], axis=2)
-    of_group_1 = jnp.stack([jnp.zeros_like(weight), weight], axis=1)
-    cov = either(robust, lambda: robust_covariance(data, 2, of_group_1), cov)
+    model_cov = jnp.sum(weight[:, None, :] * weight[None, :, :] * variance[None, None, :], axis=2)
+    factors_of_group_1 = jnp.stack([jnp.zeros_like(weight), weight], axis=1)
+    cov = either(robust, lambda: robust_covariance(data, 2, factors_of_group_1), model_cov)
+
     sd = jnp.sqrt(jnp.where(jnp.diagonal(cov) > 0, jnp.diagonal(cov), jnp.nan))
-    z, correlation = excess / sd, cov / (sd[:, None] * sd[None, :])
+    z = scores / sd
+    correlation = cov / (sd[:, None] * sd[None, :])
     return MaxCombo(
         z,
         correlation,
-        maximum_tail(jnp.max(jnp.abs(z)), correlation, two_sided=True),
-        maximum_tail(jnp.max(-z), correlation, two_sided=False),
-        maximum_tail(jnp.max(z), correlation, two_sided=False),
-        jnp.sum(table.deaths * table.share[0]) + jnp.sum(table.deaths * table.share[1]),
+        p_value=maximum_tail(jnp.max(jnp.abs(z)), correlation, two_sided=True),
+        p_longer=maximum_tail(jnp.max(-z), correlation, two_sided=False),
+        p_shorter=maximum_tail(jnp.max(z), correlation, two_sided=False),
+        # The expected deaths add up to the observed, and are NaN for bad data even if nobody died.
+        events=jnp.sum(table.deaths * table.share[0]) + jnp.sum(table.deaths * table.share[1]),
     )
 
 
 @routine("pairs")
-def _maxcombo(data: RankData, pairs: Sequence[tuple[float, float]]) -> MaxCombo:
+def _maxcombo(data: RankData, pairs: ExponentPairs) -> MaxCombo:
     return most_extreme(data, pairs, are_fractional(data.weights))
 
 
@@ -83,10 +108,37 @@ def maxcombo(
     entry: ArrayLike | None = None,
     order: Array | None = None,
 ) -> MaxCombo:
-    """Compare groups 0 and 1 by the most extreme of the log-rank tests with those exponents.
+    """Compare two groups by the most extreme of several weighted log-rank tests.
 
-    The p-values come from the statistics' joint normal law (Lee, 1996; Karrison, 2016). The other
-    arguments are those of ``logrank``.
+    Test i gives each time the weight W_i = S(t-)^rho[i] (1 - S(t-))^gamma[i], where S is the pooled
+    Kaplan-Meier curve. At a time with d deaths among r at risk, let group 1 have d_1 of the deaths
+    and the share p of those at risk. Then
+
+        U_i = sum W_i (d_1 - d p)
+        cov(U_i, U_j) = sum W_i W_j p (1 - p) d (r - d)/(r - 1)
+
+    and z_i = U_i/sd(U_i). The p-value is the chance that normal variables with the z's correlation
+    have so extreme a maximum (Lee, 1996; Karrison, 2016).
+
+    Args:
+        time: When each row died or was censored, (n,).
+        event: 1 for a death and 0 for a censoring, (n,).
+        group: Each row's group, 0 or 1, (n,).
+        rho: Each test's exponent for early differences: up to 8 plain numbers, each 0 or more.
+        gamma: Each test's exponent for late differences, in a list as long as ``rho``. The defaults
+            are the log-rank test and tests for late, early and middle differences.
+        strata: Each row's stratum as an integer, (n,). Rows are compared only within a stratum. By
+            default there is one.
+        weights: Case weights, (n,); by default 1. Whole weights count repeated rows. If any is
+            fractional, the covariance is robust and takes each row as one subject.
+        entry: When each row came under observation, (n,); by default from the start.
+        order: The order that sorts the times (followed by the entries) by stratum and then by time,
+            if it is already known.
+
+    Returns:
+        Each test's ``z``, their ``correlation``, the two-sided ``p_value``, and the one-sided
+        ``p_longer`` and ``p_shorter``. The p-values are NaN if any of the tests has no variance, or
+        if any value is missing or out of range.
 
     >>> test = maxcombo(jnp.arange(1.0, 9), jnp.ones(8), jnp.array([0, 0, 0, 1, 0, 1, 1, 1]))
     >>> round(float(test.z[0]), 2), round(float(test.p_longer), 2)

@@ -1,49 +1,79 @@
 """Distinct times and who is at risk at each: the one rule for ties, entry and strata.
 
-Shapes are static, so a table of distinct times has one slot per row and ends in unused slots.
-A delayed entry is a second row of negative weight at the entry time: a subject is at risk at t
-when entry < t <= time.
+JAX's shapes cannot depend on the data, so a table of distinct times has as many *slots* as there
+are rows. The distinct times fill the first slots, and the unused ones have an infinite time.
+
+A subject is at risk at t when entry < t <= time. A delayed entry is handled as a second row of
+negative weight at the entry time, so that one running sum from the last time backwards gives
+every risk set.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsurv.core.numerics.numpy_or_jax import Values, library_of
 from jaxsurv.core.numerics.running_sums import running_sum
 from jaxsurv.core.numerics.scans import argsort_times, shifted, take
 
+# Times are tied if they differ by at most this share of their size. In float64 that leaves room
+# for the rounding of a long computation, and for the low bits that ``argsort_times`` overwrites.
+# float32 has no digits to spare, so there it is one machine epsilon.
+_TIE_IN_FLOAT64 = 2.0**-32
+_TIE_IN_FLOAT32 = 2.0**-23
 
-def tie_width(time: Any) -> Any:
-    """Times closer than this differ only by rounding, and are tied. Takes NumPy arrays too."""
-    return abs(time) * (2.0**-32 if time.dtype.itemsize == 8 else 2.0**-23)
+
+def ratio(top: Values, bottom: Values) -> Values:
+    """top/bottom, and 0 where the denominator is not positive, as in an empty risk set."""
+    xp = library_of(top, bottom)
+    # The inner ``where`` avoids dividing by 0, which would make the derivative NaN.
+    return xp.where(bottom <= 0, 0.0, top / xp.where(bottom <= 0, 1.0, bottom))
 
 
-def _tied(earlier: Any, later: Any) -> Any:
+def tie_width(time: Values) -> Values:
+    """Times closer than this to ``time`` differ from it only by rounding, and are tied with it."""
+    return abs(time) * (_TIE_IN_FLOAT64 if time.dtype.itemsize == 8 else _TIE_IN_FLOAT32)
+
+
+def _tied(earlier: Values, later: Values) -> Values:
     return later - earlier <= tie_width(earlier)
 
 
-def distinct_from_previous(time: Any, strata: Any = None) -> Any:
-    """For sorted times, whether each after the first opens a new group. Takes NumPy arrays too."""
-    new = ~_tied(time[:-1], time[1:])
-    return new if strata is None else new | (strata[1:] != strata[:-1])
+def distinct_from_previous(time: Values, strata: Values | None = None) -> Values:
+    """For n sorted rows, whether each of the last n - 1 has a new time or a new stratum."""
+    is_new = ~_tied(time[:-1], time[1:])
+    if strata is None:
+        return is_new
+    return is_new | (strata[1:] != strata[:-1])
 
 
 def sort_order(time: Array, strata: Array | None) -> Array:
-    """Rows by stratum, then time."""
-    return argsort_times(time) if strata is None else jnp.lexsort((time, strata)).astype(jnp.int32)
+    """The order that sorts the rows by stratum, and by time within each."""
+    if strata is None:
+        return argsort_times(time)
+    return jnp.lexsort((time, strata)).astype(jnp.int32)
 
 
 def opens_group(time: Array, strata: Array | None) -> Array:
-    """For sorted rows, whether each is the first at its time."""
-    opens = ~_tied(shifted(time, jnp.nan), time)
-    return opens if strata is None else opens | (strata != shifted(strata, 0))
+    """For sorted rows, whether each is the first at its time in its stratum."""
+    previous = shifted(time, jnp.nan)  # nothing is tied with NaN, so the first row opens a group
+    opens = ~_tied(previous, time)
+    if strata is None:
+        return opens
+    return opens | (strata != shifted(strata, 0))
 
 
 def group_index(time: Array, strata: Array | None) -> Array:
-    """For sorted rows, the index of each one's distinct time."""
+    """For sorted rows, the index of each one's distinct time, counted from 0."""
     return jnp.cumsum(opens_group(time, strata), dtype=jnp.int32) - 1
+
+
+def in_original_order(values: Array, order: Array) -> Array:
+    """Undo a sort: ``values`` belong to the rows as ``order`` arranged them."""
+    blank = jnp.zeros_like(values)
+    return blank.at[order].set(values, mode="promise_in_bounds", unique_indices=True)
 
 
 def usable(time: Array, event: Array, weights: Array | None, entry: Array | None) -> Array:
@@ -56,84 +86,125 @@ def usable(time: Array, event: Array, weights: Array | None, entry: Array | None
     return jnp.all(good)
 
 
+def checked_weights(time: Array, event: Array, weights: Array | None, entry: Array | None) -> Array:
+    """The weights, which are 1 by default. All are NaN if any row is unusable.
+
+    Traced code cannot raise an error about its data. Every estimate is made from the weights, so
+    this is how bad data are kept from giving a number.
+    """
+    unchecked = jnp.ones_like(time) if weights is None else weights
+    return jnp.where(usable(time, event, weights, entry), unchecked, jnp.nan)
+
+
 class Slots(NamedTuple):
     """The distinct times, and where each row falls among them."""
 
-    time: Array  # ascending; infinite in the unused slots
-    exit: Array
-    entry: Array | None
+    time: Array  # ascending, and infinite in the unused slots: (n,), or (2 n,) with entries
+    exit: Array  # the slot of each row's time, (n,)
+    entry: Array | None  # the slot of each row's entry, (n,)
 
 
 def find_slots(time: Array, entry: Array | None = None, order: Array | None = None) -> Slots:
-    """``order``, if known, sorts the times, followed by the entries."""
+    """Find the distinct times of exit and of entry.
+
+    ``order``, if it is known, is the argsort of the times followed by the entries.
+    """
     n = time.shape[0]
-    time = time if entry is None else jnp.concatenate([time, entry])
-    order = argsort_times(time) if order is None else order
-    time = take(time, order)
-    group = group_index(lax.stop_gradient(time), None)
-    slot = jnp.zeros_like(group).at[order].set(group, mode="promise_in_bounds", unique_indices=True)
-    distinct = jnp.full_like(time, jnp.inf).at[group].min(time, mode="promise_in_bounds")
-    return Slots(distinct, slot[:n], None if entry is None else slot[n:])
+    if entry is not None:
+        time = jnp.concatenate([time, entry])
+    if order is None:
+        order = argsort_times(time)
+    sorted_time = take(time, order)
+    sorted_slot = group_index(lax.stop_gradient(sorted_time), None)
+    slot = in_original_order(sorted_slot, order)
+    # The least of some tied times stands for them all.
+    unused = jnp.full_like(sorted_time, jnp.inf)
+    distinct = unused.at[sorted_slot].min(sorted_time, mode="promise_in_bounds")
+    return Slots(distinct, exit=slot[:n], entry=None if entry is None else slot[n:])
 
 
-def _at_risk(net: Array, leaving: Array, weight: Array, strata: Array | None) -> Array:
-    """The running total of exits less entries. Fractional weights do not cancel exactly."""
-    at_risk = running_sum(net, reverse=True, segments=strata)
-    noise = 4 * jnp.finfo(weight.dtype).eps * jnp.sum(weight)
-    return jnp.where(at_risk - leaving <= noise, leaving, at_risk)
+def _at_risk_with_entries(
+    net_exits: Array, leaving: Array, weights: Array, strata: Array | None
+) -> Array:
+    """The weight at risk: all exits from a time on, less all entries from that time on.
+
+    Fractional weights do not cancel exactly. If those who stay beyond a time weigh no more than
+    that rounding error, the risk set is taken to be just those ``leaving``, so that a curve can
+    fall exactly to 0.
+    """
+    at_risk = running_sum(net_exits, reverse=True, segments=strata)
+    rounding = 4 * jnp.finfo(weights.dtype).eps * jnp.sum(weights)
+    return jnp.where(at_risk - leaving <= rounding, leaving, at_risk)
 
 
-def tally(slots: Slots, event: Array, weight: Array) -> tuple[Array, Array, Array]:
-    """The weight at risk, dying and censored at each slot."""
+def tally(slots: Slots, event: Array, weights: Array) -> tuple[Array, Array, Array]:
+    """The weight that is at risk, that has the event, and that is censored, at each slot."""
     size = slots.time.shape[0]
 
-    def total(index: Array, kinds: int) -> Array:
-        empty = jnp.zeros(kinds * size, weight.dtype)
-        return empty.at[index].add(weight, mode="promise_in_bounds").reshape(kinds, size)
+    def total_by(index: Array, tables: int) -> Array:
+        empty = jnp.zeros(tables * size, weights.dtype)
+        return empty.at[index].add(weights, mode="promise_in_bounds").reshape(tables, size)
 
-    events, censored = total(slots.exit + size * (event == 0).astype(jnp.int32), 2)
+    # One pass over the rows fills two tables, of which the second is for censored rows.
+    events, censored = total_by(slots.exit + size * (event == 0).astype(jnp.int32), tables=2)
     leaving = events + censored
     if slots.entry is None:
         return running_sum(leaving, reverse=True), events, censored
-    return _at_risk(leaving - total(slots.entry, 1)[0], leaving, weight, None), events, censored
+    entering = total_by(slots.entry, tables=1)[0]
+    return _at_risk_with_entries(leaving - entering, leaving, weights, None), events, censored
+
+
+class GroupCounts(NamedTuple):
+    """Each group's counts at each sorted row. With entries there are 2 n rows."""
+
+    at_risk: Array  # (groups, rows); it is the risk set only in the first row of a time
+    events: Array  # (groups, rows); all the events at a time are counted in its first row
+    strata: Array | None  # of the sorted rows
 
 
 def tally_by_row(
     time: Array,
     event: Array,
-    weight: Array,
+    weights: Array,
     group: Array,
     groups: int,
     entry: Array | None,
     strata: Array | None,
     order: Array | None,
-) -> tuple[Array, Array, Array | None]:
-    """Each group's weight at risk and dying, as (groups, sorted rows), and those rows' strata.
+) -> GroupCounts:
+    """Count each group's risk set and events at every time, for a rank test.
 
-    The deaths at a time are counted in its first row. A test needs no table of distinct times.
+    A test only adds over the times. So it can leave the counts beside the sorted rows, and is
+    spared the making of a table of distinct times.
     """
-    code, signed = 2 * group + (event != 0), weight
+    # The group and the event share one integer, so that there is one column less to put in order.
+    code = 2 * group + (event != 0)
+    signed_weights = weights
     if entry is not None:
-        time, signed = jnp.concatenate([time, entry]), jnp.concatenate([weight, -weight])
+        time = jnp.concatenate([time, entry])
+        signed_weights = jnp.concatenate([weights, -weights])
         code = jnp.concatenate([code, 2 * group])
         strata = None if strata is None else jnp.tile(strata, 2)
-    order = sort_order(time, strata) if order is None else order
-    time, code, signed, strata = jax.tree.map(
-        lambda a: take(a, order), (time, code, signed, strata)
+    if order is None:
+        order = sort_order(time, strata)
+    time, code, signed_weights, strata = jax.tree.map(
+        lambda column: take(column, order), (time, code, signed_weights, strata)
     )
-    time, own = lax.stop_gradient(time), jnp.arange(groups)[:, None] == code[None, :] >> 1
-    net = jnp.where(own, signed[None, :], 0 * signed[None, :])
-    first = opens_group(time, strata)[None, :]
+    time = lax.stop_gradient(time)
 
-    def at_each_time(values: Array) -> Array:
+    in_group = jnp.arange(groups)[:, None] == code[None, :] >> 1
+    # 0 times a weight, unlike a plain 0, carries the NaN of bad data into every group.
+    net_exits = jnp.where(in_group, signed_weights[None, :], 0 * signed_weights[None, :])
+    is_first_at_time = opens_group(time, strata)[None, :]
+
+    def total_of_ties(values: Array) -> Array:
         return running_sum(values, reverse=True, segments=group_index(time, strata))
 
-    events = jnp.where(first, at_each_time(jnp.where(code[None, :] & 1, net, 0.0)), 0.0)
+    dying = jnp.where(code[None, :] & 1, net_exits, 0.0)
+    events = jnp.where(is_first_at_time, total_of_ties(dying), 0.0)
     if entry is None:
-        return running_sum(net, reverse=True, segments=strata), events, strata
-    return _at_risk(net, at_each_time(jnp.maximum(net, 0.0)), weight, strata), events, strata
-
-
-def ratio(top: Array, bottom: Array) -> Array:
-    """top/bottom, and 0 where the denominator is not positive."""
-    return jnp.where(bottom <= 0, 0.0, top / jnp.where(bottom <= 0, 1.0, bottom))
+        at_risk = running_sum(net_exits, reverse=True, segments=strata)
+    else:
+        leaving = total_of_ties(jnp.maximum(net_exits, 0.0))
+        at_risk = _at_risk_with_entries(net_exits, leaving, weights, strata)
+    return GroupCounts(at_risk, events, strata)
