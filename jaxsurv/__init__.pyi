@@ -5,6 +5,7 @@ from .analysis.follow_up import (
     split_follow_up as split_follow_up,
     with_measurements as with_measurements,
 )
+from .analysis.glm import glm as glm, glm_many as glm_many
 from .analysis.nonparametric.concordance import concordance as concordance
 from .analysis.nonparametric.cumulative_incidence import (
     cumulative_incidence as cumulative_incidence,

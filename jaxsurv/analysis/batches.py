@@ -1,27 +1,43 @@
 """What the functions for many data sets share: their results, and the run itself."""
 
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Mapping
+from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self, TypeAlias, TypedDict, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxsurv.analysis.failures import failure_counts, warn_of_failures
 from jaxsurv.analysis.ordering import argsort
-from jaxsurv.core.estimate import Estimate
-from jaxsurv.core.leave_one_out import jackknife
 from jaxsurv.core.numerics.newton import Status
-from jaxsurv.errors import ConvergenceWarning, InputError, one_of
-from jaxsurv.formulas.batch_arrays import event_codes, label_codes
+from jaxsurv.errors import InputError, one_of
+from jaxsurv.formulas.batch_arrays import event_codes
 from jaxsurv.formulas.decimals import as_typed
 from jaxsurv.runtime.backends import xla_on_a_cpu
 from jaxsurv.runtime.mapping import map_replicates
 from jaxsurv.storage.first_pickles import former_names
 
-Rows = dict[str, Any]
-_LABELS = {"strata", "group", "jackknife"}
+# Columns by name. They are NumPy's (replicates, n) on the host, and JAX's (n,) in a replicate.
+Rows: TypeAlias = dict[str, Any]
+_LABELS = {"strata", "group", "cluster", "jackknife"}
+
+
+class Running(TypedDict, total=False):
+    """How a batch is run. None of these but the precision changes an answer."""
+
+    precision: str
+    chunk_size: int | None
+    executor: Executor | None
+    progress: bool | None
+
+
+def check_running(running: Mapping[str, object]) -> None:
+    """Raise if a keyword that a function has gathered is not one of ``Running``."""
+    for name in running:
+        one_of("argument", name, Running.__annotations__)
+    one_of("precision", running.get("precision", "float64"), ["float64", "float32"])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,8 +52,8 @@ class Batch:
                 value.setflags(write=False)
 
     @classmethod
-    def _from_stored(cls, **fields: Any) -> "Batch":
-        """An unpickled batch is read-only too."""
+    def _from_stored(cls, **fields: Any) -> Self:
+        """An unpickled batch goes through ``__post_init__``, and so is read-only too."""
         return cls(**fields)
 
     @property
@@ -56,9 +72,21 @@ class Batch:
         return f"{type(self).__name__} of {counts}: {', '.join(names)}"
 
 
+B = TypeVar("B", bound=Batch)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Fits(Batch):
-    """``params`` is (R, k), in the order of ``names``; the covariances are (R, k, k)."""
+    """The fits of R data sets, each with k parameters.
+
+    Attributes:
+        params: The estimates, (R, k), in the order of ``names``.
+        cov_model: The inverse information, (R, k, k).
+        cov_sandwich: The sandwich covariance, (R, k, k).
+        loglik: The maximised log-likelihoods, (R,).
+        names: The parameters' names.
+        cov_jackknife: The jackknife covariance, (R, k, k), if it was asked for.
+    """
 
     params: np.ndarray
     cov_model: np.ndarray
@@ -87,35 +115,44 @@ class Fits(Batch):
 
 def run_batch(
     function: Callable[..., Any],
-    static: dict[str, Any],
-    shared: Any,
+    static: Mapping[str, Hashable],
+    shared: object,
     rows: Rows,
-    running: dict[str, Any],
+    running: Mapping[str, Any],
     takes_order: bool = False,
 ) -> Any:
     """Apply ``function(shared, row, **static)`` to each data set of ``batch_arrays``.
 
-    With ``takes_order``, the row may also hold the ``order`` of its times.
+    With ``takes_order``, the row may also hold the ``order`` of its times. That is for XLA on a
+    CPU, which sorts more slowly than NumPy.
     """
-    for name in running:
-        one_of("argument", name, ["precision", "chunk_size", "executor", "progress"])
-    one_of("precision", precision := running.get("precision", "float64"), ["float64", "float32"])
-    sorts = takes_order and xla_on_a_cpu() and not {"entry", "strata"} & set(rows)
+    check_running(running)
+    precision = running.get("precision", "float64")
+    sorts_here = takes_order and xla_on_a_cpu() and not {"entry", "strata"} & set(rows)
 
-    def unit(start: int, stop: int) -> Rows:
-        part = {name: values[start:stop] for name, values in rows.items()}
-        whole = {name: part.pop(name).astype(np.int32, copy=False) for name in _LABELS & set(part)}
-        whole |= {"event": event_codes(part.pop("event"), start)} if "event" in part else {}
-        part = {name: values.astype(precision, copy=False) for name, values in part.items()}
-        whole |= {"order": argsort(part["time"]).astype(np.int32)} if sorts else {}
-        return {**part, **whole}
+    def converted(name: str, values: np.ndarray, start: int) -> np.ndarray:
+        if name == "event":
+            return event_codes(values, start)
+        return values.astype(np.int32 if name in _LABELS else precision, copy=False)
 
-    replicates, n = rows["time"].shape
-    elements = n * max(1, rows["x"].shape[2] // 2 if "x" in rows else static.get("groups", 1) // 2)
-    return map_replicates(function, static, shared, unit, replicates, elements, **running)
+    def replicates_between(start: int, stop: int) -> Rows:
+        part = {name: converted(name, values[start:stop], start) for name, values in rows.items()}
+        if sorts_here:
+            part["order"] = argsort(part["time"]).astype(np.int32)
+        return part
+
+    # The size of a replicate's arrays decides how many replicates are run together.
+    replicates, n = next(iter(rows.values())).shape
+    width = rows["x"].shape[2] if "x" in rows else static.get("groups", 1)
+    elements = n * max(1, width // 2)  # type: ignore[operator]
+    return map_replicates(
+        function, dict(static), shared, replicates_between, replicates, elements, **running
+    )
 
 
-def at_times(rows: Rows, times: Any, running: dict[str, Any]) -> tuple[Rows, np.ndarray]:
+def at_times(
+    rows: Rows, times: ArrayLike, running: Mapping[str, object]
+) -> tuple[Rows, np.ndarray]:
     """The rows and the checked times, such that a float32 0.1 does not fall after 0.1."""
     from jaxsurv.formulas import checks  # which loads pandas
 
@@ -125,33 +162,7 @@ def at_times(rows: Rows, times: Any, running: dict[str, Any]) -> tuple[Rows, np.
     return rows, checks.requested(times, "times")
 
 
-def jackknife_units(jackknife: Any, time: Any) -> np.ndarray | None:
-    """The label that each row is left out under, counted from 0 in each data set."""
-    if isinstance(jackknife, bool | np.bool_):
-        return np.arange(np.shape(time)[-1]) if jackknife else None
-    return np.apply_along_axis(label_codes, -1, np.atleast_1d(jackknife), "jackknife")  # type: ignore[arg-type]
-
-
-def fitted(estimator: Callable[..., Estimate], row: Rows, clustered: bool, **options: Any) -> Any:
-    """What ``Fits`` holds of one data set: its numbers, and the jackknife's if there are units."""
-    options = {**row, **options}
-    time, units = options.pop("time"), options.pop("jackknife", None)
-    estimate, refits = estimator(time, **options), None
-    if units is not None:
-        refits = jackknife(estimator, time, cluster=units if clustered else None, **options).cov
-    return (estimate.status, *estimate[:4]), refits
-
-
-def as_fits(results: Any, names: Any) -> Fits:
-    """From what ``fitted`` gave. There is one warning for each kind of failure."""
-    fits = Fits(*results[0], tuple(names), results[1])  # type: ignore[call-arg]
-    if results[1] is not None and (count := np.sum(fits.converged & np.isnan(results[1][:, 0, 0]))):
-        message = f"The jackknife is NaN in {count:,} replicates, in which a refit failed."
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    return fits
-
-
-def reported(batch: Any) -> Any:
+def reported(batch: B) -> B:
     """The batch, after one warning if any replicate failed."""
     warn_of_failures(batch.status, "and are NaN")
     return batch
@@ -160,8 +171,8 @@ def reported(batch: Any) -> Any:
 def without_negative_times(row: Rows) -> Rows:
     """The core would take them, so their rows get an event code that it flags."""
     name = "event" if "event" in row else "status"
-    first = row["entry" if "entry" in row else "time"]
-    return {**row, name: jnp.where(first < 0, -1, row[name])}
+    first_time = row["entry" if "entry" in row else "time"]
+    return {**row, name: jnp.where(first_time < 0, -1, row[name])}
 
 
-__getattr__ = former_names(__name__)
+__getattr__ = former_names(__name__)  # pickles of version 0.1.0 look for classes here

@@ -2,19 +2,24 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
 
+from jaxsurv.analysis.batches import Running, check_running
 from jaxsurv.analysis.failures import failure_counts, warn_of_failures
-from jaxsurv.core.numerics.newton import Status
+from jaxsurv.analysis.solving import Numbers
+from jaxsurv.core.estimator import Columns, Estimator, estimate
 from jaxsurv.core.options import checked_seed, normal_quantile, whole_number
-from jaxsurv.errors import one_of
 from jaxsurv.formulas.model_frame import Frame
 from jaxsurv.runtime.mapping import map_replicates
 from jaxsurv.runtime.padding import pad
+
+# The rows of a resample, as their positions in the data and how many copies each stands for.
+Resample: TypeAlias = tuple[np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,7 +32,7 @@ class Bootstrap:
 
     @property
     def replicates(self) -> pd.DataFrame:
-        """One row per replicate."""
+        """The estimates, with one row for each replicate."""
         return pd.DataFrame(self._params, columns=self._estimate.index.copy(), copy=True)
 
     @property
@@ -40,89 +45,105 @@ class Bootstrap:
         return self.replicates.cov()
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """The bias, standard error and percentile interval of each estimate."""
-        normal_quantile(level)
-        draws, tail = self.replicates, (1 - level) / 2
-        table = {
+        """The bias, standard error and percentile interval of each estimate.
+
+        Args:
+            level: The intervals' confidence level.
+
+        Returns:
+            A row for each parameter, with ``estimate``, ``bias``, ``se``, ``lower``, ``upper``,
+            and the number of ``failures`` that were left out.
+        """
+        normal_quantile(level)  # only to check it
+        draws, tail = self.replicates, (1 - float(level)) / 2
+        columns = {
             "estimate": self._estimate,
             "bias": draws.mean() - self._estimate,
             "se": draws.std(),
+            "lower": draws.quantile(tail),
+            "upper": draws.quantile(1 - tail),
+            "failures": sum(self.failures.values()),
         }
-        ends = {"lower": draws.quantile(tail), "upper": draws.quantile(1 - tail)}
-        failures = sum(self.failures.values())
-        return pd.DataFrame({**table, **ends, "failures": failures}, self._estimate.index.copy())
+        return pd.DataFrame(columns, self._estimate.index.copy())
 
     def __repr__(self) -> str:
         return f"Bootstrap of {len(self._params):,} replicates\n{self.summary().to_string()}"
 
 
-def _refit(shared: Any, row: Any, solve: Callable[..., Any], static: tuple[Any, ...]) -> Any:
-    (columns, fixed), (index, copies) = shared, row
+def _refit(
+    shared: tuple[Columns, Array | None], resample: tuple[Array, Array], estimator: Estimator
+) -> tuple[Array, Array]:
+    """The estimates from one resample, and the fit's status."""
+    (columns, fixed), (index, copies) = shared, resample
     drawn = {name: jnp.take(values, index, axis=-1) for name, values in columns.items()}
     drawn["weights"] = drawn["weights"] * copies
-    estimate = solve(drawn, fixed, **dict(static))
-    return estimate["params"], estimate["status"]
+    fit = estimate(estimator, drawn, fixed)
+    return fit.params, fit.status
 
 
-def _sampler(frame: Frame, replicates: int, seed: int) -> tuple[Callable[[int], Any], int]:
-    """A function from a replicate's index to its rows and their copies, and how many rows."""
+def _sampler(frame: Frame, replicates: int, seed: int) -> tuple[Callable[[int], Resample], int]:
+    """A function that draws the replicate of a given number, and the rows that each one has."""
     n, counts, cluster = len(frame), frame.counts, frame.units
 
-    def random(replicate: int) -> np.random.Generator:
+    def generator(replicate: int) -> np.random.Generator:
         return np.random.default_rng([seed, replicate])
 
-    if cluster is None and counts is not None:
-        total = int(counts.sum())
-        return lambda r: (np.arange(n), random(r).multinomial(total, counts / total) * 1.0), n
-    if cluster is None:
-        return lambda r: (random(r).integers(n, size=n), np.ones(n)), n
+    def by_row(replicate: int) -> Resample:
+        if counts is None:
+            return generator(replicate).integers(n, size=n), np.ones(n)
+        total = int(counts.sum())  # the subjects are drawn, and each row counts its own
+        return np.arange(n), generator(replicate).multinomial(total, counts / total) * 1.0
 
-    copies = np.ones(n) if counts is None else counts
-    sizes = np.bincount(cluster)
+    if cluster is None:
+        return by_row, n
+
+    copies, sizes = np.ones(n) if counts is None else counts, np.bincount(cluster)
 
     def times_drawn(replicate: int) -> np.ndarray:
-        return np.bincount(
-            random(replicate).integers(len(sizes), size=len(sizes)), minlength=len(sizes)
-        )
+        drawn = generator(replicate).integers(len(sizes), size=len(sizes))
+        return np.bincount(drawn, minlength=len(sizes))
 
-    most = max(int(times_drawn(r) @ sizes) for r in range(replicates))
+    # Clusters differ in size, so each resample is padded to the length of the longest.
+    longest = max(int(times_drawn(replicate) @ sizes) for replicate in range(replicates))
 
-    def by_cluster(replicate: int) -> Any:  # real copies: for Efron's rule a weight of 2 is not two
+    def by_cluster(replicate: int) -> Resample:
+        # These are real copies, since under Efron's rule a weight of 2 is not two rows.
         index = np.repeat(np.arange(n), times_drawn(replicate)[cluster])
-        return pad(index, most), pad(copies[index], most, 0.0)
+        return pad(index, longest), pad(copies[index], longest, 0.0)
 
-    return by_cluster, most
+    return by_cluster, longest
 
 
 def resample(
-    solve: Callable[..., Any],
-    static: dict[str, Any],
-    columns: dict[str, np.ndarray],
+    estimator: Estimator,
+    columns: Numbers,
     fixed: np.ndarray | None,
     frame: Frame,
-    estimate: pd.Series,
+    estimates: pd.Series,
     replicates: int,
     seed: int,
-    running: dict[str, Any],
+    running: Running,
 ) -> Bootstrap:
-    """Replicate r depends only on the seed and r."""
+    """Refit resamples of the frame's units. Replicate r depends only on the seed and r."""
     replicates = whole_number("replicates", replicates)
-    seed = checked_seed(seed)
-    for name in running:
-        one_of("argument", name, ["precision", "chunk_size", "executor", "progress"])
+    check_running(running)
     frame.warn_of_unknown_units("the bootstrap")
-    draw, size = _sampler(frame, replicates, seed)
-    used = {name: values for name, values in columns.items() if name not in ("cluster", "counts")}
+    draw, size = _sampler(frame, replicates, checked_seed(seed))
 
-    def rows(start: int, stop: int) -> Any:
-        return tuple(map(np.array, zip(*map(draw, range(start, stop)), strict=True)))
+    def resamples(start: int, stop: int) -> Resample:
+        index, copies = zip(*map(draw, range(start, stop)), strict=True)
+        return np.array(index), np.array(copies)
 
-    settings = {"solve": solve, "static": tuple(static.items())}
-    elements = size * max(1, len(columns["x"]))
+    # The resamples' copies take the place of any counts.
+    uncounted = {name: values for name, values in columns.items() if name != "counts"}
     params, status = map_replicates(
-        _refit, settings, (used, fixed), rows, replicates, elements, **running
+        _refit,
+        {"estimator": estimator},
+        (uncounted, fixed),
+        resamples,
+        replicates,
+        size * max(1, len(columns["x"])),
+        **running,
     )
     warn_of_failures(status, "and are left out of the bootstrap's summary")
-    return Bootstrap(
-        estimate, np.where(status[:, None] == Status.CONVERGED, params, np.nan), status
-    )
+    return Bootstrap(estimates, params, status)

@@ -4,13 +4,21 @@ from collections.abc import Iterable, Mapping
 
 import pandas as pd
 
-from jaxsurv.analysis.inference import LikelihoodFit
+from jaxsurv.analysis.likelihood import HasLikelihood
 from jaxsurv.analysis.nesting import require_comparable
 from jaxsurv.errors import InputError
 
 
-def compare(fits: Iterable[LikelihoodFit] | Mapping[str, LikelihoodFit]) -> pd.DataFrame:
-    """A table of fits, best AIC first. Give a list, or a dict to name them. Failed fits come last.
+def compare(fits: Iterable[HasLikelihood] | Mapping[str, HasLikelihood]) -> pd.DataFrame:
+    """Set fits of the same data side by side, by their information criteria.
+
+    Args:
+        fits: Results of ``js.fit``, or of ``js.cox``, or of ``js.glm``: a list, or a dict that
+            names them.
+
+    Returns:
+        A row for each, with the best AIC first and failed fits last. The columns are ``model``,
+        ``formula``, ``parameters``, ``loglik``, ``aic``, ``bic``, ``delta_aic`` and ``converged``.
 
     >>> import jaxsurv as js
     >>> heart = js.datasets.stanford_heart()
@@ -19,23 +27,22 @@ def compare(fits: Iterable[LikelihoodFit] | Mapping[str, LikelihoodFit]) -> pd.D
     ['boxcox', 'exponential']
     """
     models = list(fits.values() if isinstance(fits, Mapping) else fits)
-    if not models or not all(isinstance(model, LikelihoodFit) for model in models):
-        raise InputError("compare takes a list or a dict of results from js.fit or js.cox.")
+    if not models or not all(isinstance(model, HasLikelihood) for model in models):
+        raise InputError("compare takes a list or a dict of results from js.fit, js.cox or js.glm.")
     for model in models:
         require_comparable(models[0], model)
     if robust := [model for model in models if model._frame.why_robust()]:
         robust[0]._warn_if_not_robust("A comparison by AIC or BIC", "Take it as a rough guide.")
     titles = [model._title().removesuffix(" model") for model in models]
-    table = pd.DataFrame(
-        {
-            "model": list(fits) if isinstance(fits, Mapping) else titles,
-            "formula": [model.formula for model in models],
-            "parameters": [len(model._free()) for model in models],
-            **{
-                name: [getattr(model, name) for model in models]
-                for name in ("loglik", "aic", "bic", "converged")
-            },
-        }
-    )
-    table.insert(6, "delta_aic", table["aic"] - table["aic"].min())
-    return table.sort_values("aic", ignore_index=True)
+    aic = pd.Series([model.aic for model in models])
+    columns = {
+        "model": list(fits) if isinstance(fits, Mapping) else titles,
+        "formula": [model.formula for model in models],
+        "parameters": [model._parameter_count() for model in models],
+        "loglik": [model.loglik for model in models],
+        "aic": aic,
+        "bic": [model.bic for model in models],
+        "delta_aic": aic - aic.min(),
+        "converged": [model.converged for model in models],
+    }
+    return pd.DataFrame(columns).sort_values("aic", ignore_index=True)

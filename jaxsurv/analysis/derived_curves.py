@@ -1,124 +1,49 @@
-"""Tables of what is built from fitted hazards: standardised survival, and causes' incidence."""
+"""Each cause's cumulative incidence, predicted from fits of the causes' own hazards."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
+from numpy.typing import ArrayLike
 
-from jaxsurv.analysis.fitted import Fitted
 from jaxsurv.analysis.nonparametric import bands
 from jaxsurv.analysis.nonparametric.cumulative_incidence import ONE_CAUSE_EACH
-from jaxsurv.analysis.normal_theory import two_sided_p
-from jaxsurv.core import options
-from jaxsurv.core.derived_curves import NewRows, incidences, mean_survival
-from jaxsurv.errors import InputError, one_of
+from jaxsurv.analysis.standardising import HasSurvival
+from jaxsurv.core.derived_curves import incidences
+from jaxsurv.core.estimator import Estimator
+from jaxsurv.core.hazards import FittedHazard, NewRows
+from jaxsurv.errors import InputError
 from jaxsurv.formulas import checks, notices
-from jaxsurv.formulas.factors import Coded, levels_of
+from jaxsurv.formulas.columns import Table
 from jaxsurv.formulas.model_frame import Frame
-from jaxsurv.formulas.pieces import require_constant
-from jaxsurv.formulas.types import is_factor
 from jaxsurv.runtime.mapping import map_replicates
 
-
-def _means(shared: Any, time: Any, model: Any) -> Any:
-    return mean_survival(shared[0], model, shared[1], shared[2], time)
+_GRID = 2048  # about how many times a smooth hazard is evaluated at
 
 
-def _values_in_order(frame: Frame, name: str, column: pd.Series) -> list[Any]:
-    """A column's values in the order of its levels, or of those that the formula gives it."""
-    values, formula = levels_of(column).tolist(), frame.formula
-    for expression in (*formula.factors(), *formula.strata):
-        if formula.used_by(expression)[:1] != [name]:
-            continue
-        value = frame.rows.value(expression)
-        factor = value.column if isinstance(value, Coded) else value
-        if is_factor(factor):
-            places = dict(zip(frame.table[name], factor.cat.codes, strict=True))
-            contrasts = value.options.get("contrasts") if isinstance(value, Coded) else None
-            base = getattr(contrasts, "base", None)  # as in C(arm, Treatment("placebo"))
-            return sorted(values, key=lambda v: (v != base, places.get(v, len(places))))
-    return values  # type: ignore[no-any-return]
-
-
-def _subjects_to_average(fit: Any, over: Mapping[str, Any]) -> tuple[pd.DataFrame, np.ndarray]:
-    """A row for each fitted subject, and its weight."""
-    frame: Frame = fit._frame
-    if frame.entry is not None and frame.cluster is not None and frame.subjects is None:
-        raise InputError(
-            "These rows are not one for each subject. Give the subjects as newdata, or use id=."
-        )
-    frame.warn_of_pieces("a standardised curve")
-    if frame.subjects is not None:
-        others = [name for name in fit._used_columns(frame.table) if name not in over]
-        advice = "A standardised curve needs covariates that stay. Give the subjects as newdata."
-        require_constant(frame, others, advice)
-    weights = frame.columns()["weights"] * (1 if frame.counts is None else frame.counts)
-    rows = frame.first_rows()
-    return frame.table.iloc[rows], weights[rows]
-
-
-def standardised(
-    fit: Any, times: Any, over: Any, difference: bool, newdata: Any, level: float, cov: Any
-) -> pd.DataFrame:
-    """``standardised_survival``, for a Cox or a parametric fit."""
-    times, frame = checks.numbers(checks.requested(times, "times"), "times"), fit._frame
-    table = frame.table if newdata is None else fit._used_columns(newdata)
-    if isinstance(over, str):
-        over = {over: _values_in_order(frame, over, table[over]) if over in table else []}
-    over = over or {}
-    if not isinstance(over, Mapping) or len(over) > 1:
-        raise InputError('over must be one column, or that with its values, as in {"arm": [0, 1]}.')
-    weights = np.ones(len(table))
-    if newdata is None:
-        table, weights = _subjects_to_average(fit, over)
-    versions, labels = [table], {}
-    for name, values in over.items():
-        one_of("covariate", name, fit._used_columns(table).columns)
-        labels[name] = [values] if np.ndim(values) == 0 else list(values)
-        versions = [table.assign(**{name: value}) for value in labels[name]]
-    if not difference < len(versions) <= 20:
-        raise InputError(
-            "over must give from 1 to 20 values, and at least 2 for a difference. "
-            'Choose them as in over={"age": [50, 70]}.'
-        )
-    model, numbers = fit._for_predictions(cov)
-    if fit._model == "cox" and fit._has_robust_baseline(cov):
-        numbers = numbers._replace(influence=fit._influence(fit._cov_kind(cov)))
-    shared = numbers, [fit._rows_to_predict(own) for own in versions], weights
-    means, covs = map_replicates(
-        _means, {"model": model}, shared, lambda a, b: times[a:b], len(times), len(table)
-    )
-    contrasts = np.eye(len(versions))
-    contrasts = contrasts[1:] - contrasts[0] if difference else contrasts
-    estimate = (contrasts @ means.T).ravel()
-    se = np.sqrt(np.maximum(np.einsum("ij,tjk,ik->it", contrasts, covs, contrasts), 0)).ravel()
-    places = {name: np.repeat(values[difference:], len(times)) for name, values in labels.items()}
-    places["time"] = np.tile(times, len(contrasts))
-    if not difference:
-        return pd.DataFrame(places | bands.of_probability(estimate, se, level, "log-log"))
-    half, z = options.normal_quantile(level) * se, estimate / np.where(se > 0, se, np.nan)
-    ends = {"lower": estimate - half, "upper": estimate + half, "p_value": two_sided_p(z)}
-    return pd.DataFrame({**places, "estimate": estimate, "se": se, **ends})
-
-
-def _incidences(fits: Any, pair: Any, models: Any) -> Any:
-    rows = [NewRows(x[:, None], offset[None], stratum[None]) for x, offset, stratum in pair[0]]
-    value, cov = incidences(fits, models, rows, pair[1])
+def _of_one_subject(
+    hazards: Sequence[FittedHazard],
+    subject_and_time: tuple[Sequence[NewRows], Array],
+    estimators: tuple[Estimator, ...],
+) -> tuple[Array, Array]:
+    """Each cause's incidence and its variance. The subject is given as each fit sees it."""
+    subject, time = subject_and_time
+    rows = [NewRows(x[:, None], offset[None], stratum[None]) for x, offset, stratum in subject]
+    value, cov = incidences(estimators, hazards, rows, time)
     return value, jnp.diagonal(cov)
 
 
-def _require_rivals(fits: list[Any]) -> None:
-    if len(fits) < 2 or not all(
-        isinstance(f, Fitted) and f._model in ("cox", "parametric") for f in fits
-    ):
+def _require_rivals(fits: list[HasSurvival]) -> None:
+    """Raise unless they are fits to the same rows, each of its own cause."""
+    if len(fits) < 2 or not all(isinstance(fit, HasSurvival) for fit in fits):
         raise InputError("Give a Cox or a parametric fit for each cause, in a list or a dict.")
     frames = [fit._frame for fit in fits]
     for frame in frames:
         frame.refuse("predict_incidence", "upper")
-    same = all(np.array_equal(frame.time, frames[0].time) for frame in frames)
-    if not same or np.sum([frame.event for frame in frames], axis=0).max() > 1:
+    same_times = all(np.array_equal(frame.time, frames[0].time) for frame in frames)
+    if not same_times or np.sum([frame.event for frame in frames], axis=0).max() > 1:
         raise InputError(
             "The fits must use the same rows and times, each with its own cause as the event, "
             "as in Surv(time, cause == 1) and Surv(time, cause == 2)."
@@ -139,13 +64,28 @@ def _share_their_units(frames: list[Frame]) -> bool:
 
 
 def predict_incidence(
-    fits: Sequence[Any] | Mapping[Any, Any], times: Any, newdata: Any = None, *, level: float = 0.95
+    fits: Sequence[HasSurvival] | Mapping[Hashable, HasSurvival],
+    times: ArrayLike,
+    newdata: Table | None = None,
+    *,
+    level: float = 0.95,
 ) -> pd.DataFrame:
-    """Each cause's cumulative incidence for each row and time, from fits of its own hazard.
+    """Predict each cause's cumulative incidence from fits of the cause-specific hazards.
 
-    ``fits`` has a Cox or a parametric fit for every cause, with the others censored. A list numbers
-    the causes from 1, and a dict names them. The errors are by the delta method. They are the
-    models' own, or robust if the fits have clusters or fractional weights.
+    With H_k the fitted cumulative hazard of cause k, its incidence by t is the integral up to t of
+    exp(-H_1 - H_2 - ...) dH_k. The errors are by the delta method. They are the models' own, or
+    robust if the fits have clusters or fractional weights.
+
+    Args:
+        fits: A Cox or a parametric fit for every cause, to the same rows, with the other causes
+            censored. A list numbers the causes from 1, and a dict names them.
+        times: The times by which the incidence is wanted.
+        newdata: The subjects to predict for. By default they are the fitted rows.
+        level: The intervals' confidence level.
+
+    Returns:
+        A line for each ``row``, ``time`` and ``cause``, with ``estimate``, ``se``, ``lower`` and
+        ``upper``.
 
     >>> import jaxsurv as js
     >>> table = {"t": [1, 2, 3, 4], "cause": [1, 2, 1, 1]}
@@ -153,33 +93,47 @@ def predict_incidence(
     >>> js.predict_incidence(fits, 100)["estimate"].round(4).tolist()
     [0.75, 0.25]
     """
-    fits = fits if isinstance(fits, Mapping | Sequence) else [fits]
-    named = dict(fits) if isinstance(fits, Mapping) else dict(enumerate(fits, 1))
-    _require_rivals(each := list(named.values()))
+    by_cause: dict[Hashable, HasSurvival]
+    if isinstance(fits, Mapping):
+        by_cause = dict(fits)
+    else:
+        by_cause = dict(enumerate(fits if isinstance(fits, Sequence) else [fits], 1))
+    models = list(by_cause.values())
+    _require_rivals(models)
     times = checks.numbers(checks.requested(times, "times"), "times")
-    models, numbers = zip(*(fit._for_predictions("model") for fit in each), strict=True)
-    frames = [fit._frame for fit in each]
+
+    hazards = [fit._fitted_hazard("model") for fit in models]
+    frames = [fit._frame for fit in models]
     robust, alike = any(frame.why_robust() for frame in frames), _share_their_units(frames)
     if robust and alike:
         frames[0].warn_of_unknown_units("the robust errors")
-        pairs_of = zip(each, numbers, strict=True)
-        numbers = tuple(own._replace(influence=fit._influence("sandwich")) for fit, own in pairs_of)
-    rows = [fit._rows_to_predict(newdata) for fit in each]
-    count = max(len(own.offset) for own in rows)  # a fit with no covariates has one row for all
+        hazards = [
+            hazard._replace(influence=fit._influence("sandwich"))
+            for fit, hazard in zip(models, hazards, strict=True)
+        ]
+    new_rows = [fit._rows_to_predict(newdata) for fit in models]
+    subjects = max(len(rows.offset) for rows in new_rows)
 
-    def pairs(start: int, stop: int) -> Any:
-        row, time = np.divmod(np.arange(start, stop), len(times))
-        return [tuple(a.T[row % len(own.offset)] for a in own) for own in rows], times[time]
+    def subjects_and_times(start: int, stop: int) -> tuple[list[NewRows], np.ndarray]:
+        """Each pair of a subject and a time is run as one replicate of a batch."""
+        subject, time = np.divmod(np.arange(start, stop), len(times))
+        # A fit with no covariates has one row, which stands for every subject.
+        chosen = [NewRows(*(a.T[subject % len(rows.offset)] for a in rows)) for rows in new_rows]
+        return chosen, times[time]
 
-    size = len(each) * max(len(each[0]._frame), 2048)
     values, variances = map_replicates(
-        _incidences, {"models": models}, numbers, pairs, count * len(times), size
+        _of_one_subject,
+        {"estimators": tuple(fit._estimator() for fit in models)},
+        hazards,
+        subjects_and_times,
+        subjects * len(times),
+        len(models) * max(len(frames[0]), _GRID),
     )
     if robust and not alike:
         notices.warn("The fits' clusters or weights differ, so the incidence has no errors.")
         variances = variances * np.nan
-    places = pd.MultiIndex.from_product(
-        [range(count), times, list(named)], names=["row", "time", "cause"]
+    labels = pd.MultiIndex.from_product(
+        [range(subjects), times, list(by_cause)], names=["row", "time", "cause"]
     )
-    estimates = bands.of_probability(values.ravel(), np.sqrt(variances.ravel()), level, "log-log")
-    return pd.DataFrame(estimates, places).reset_index()
+    columns = bands.of_probability(values.ravel(), np.sqrt(variances.ravel()), level, "log-log")
+    return pd.DataFrame(columns, labels).reset_index()

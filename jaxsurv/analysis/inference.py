@@ -1,27 +1,27 @@
-"""What a likelihood adds to a fit: tests, profiles and information criteria."""
+"""Tests of a fit's parameters: by likelihood ratio, Wald's, and the score test."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
-import pandas as pd
 
-from jaxsurv.analysis.derived_curves import standardised
-from jaxsurv.analysis.fitted import Fitted, Numbers
+from jaxsurv.analysis.likelihood import HasLikelihood
 from jaxsurv.analysis.nesting import require_nested
-from jaxsurv.analysis.profiles import Profile
-from jaxsurv.core.derived_curves import Fit, Influence, NewRows
-from jaxsurv.core.estimate import Estimate
-from jaxsurv.core.numerics.newton import Status
+from jaxsurv.analysis.solving import in_order
+from jaxsurv.core.estimator import examine
 from jaxsurv.core.options import checked_values
+from jaxsurv.core.problem import Examination
 from jaxsurv.errors import InputError, one_of
-from jaxsurv.formulas import notices
-from jaxsurv.formulas.model_frame import offset_of
+from jaxsurv.runtime.compiling import run
+
+# Values by name; the names of terms or coefficients that are 0; or a fit that is nested.
+Hypothesis: TypeAlias = Mapping[str, float] | str | Iterable[str] | HasLikelihood
+_NOTHING_TO_TEST = "There is no covariate to test. Name a parameter and its value."
 
 
 class Test(NamedTuple):
-    """A chi-square test."""
+    """A chi-square test: its ``statistic``, degrees of freedom ``df``, and ``p_value``."""
 
     statistic: float
     df: int
@@ -29,7 +29,7 @@ class Test(NamedTuple):
 
 
 def chi_square(statistic: float, df: int) -> Test:
-    """The test with its p-value."""
+    """The test with its p-value. A statistic that rounding has made negative counts as 0."""
     from scipy.special import chdtrc
 
     statistic = max(float(statistic), 0.0)
@@ -49,221 +49,143 @@ def quadratic_test(gap: np.ndarray, cov: np.ndarray) -> Test:
     return chi_square(gap @ np.linalg.solve(cov, gap), len(gap))
 
 
-def as_numbers(estimate: Estimate) -> dict[str, Any]:
-    """The arrays that a fit keeps and saves. docs/formats.md lists them."""
-    working = estimate.working
-    return {
-        "params": working.reached,
-        "cov_model": estimate.cov_model,
-        "cov_sandwich": estimate.cov_sandwich,
-        "loglik": working.loglik,
-        "status": estimate.status,
-        "step": working.step,
-        "working_params": working.theta,
-        "working_cov_model": working.cov_model,
-        "working_cov_sandwich": working.cov_sandwich,
-        **working.units._asdict(),
-    }
+class HasTests(HasLikelihood):
+    """A fit whose parameters can be tested."""
 
+    # The score test needs working parameters that stand one for one with the reported ones, and an
+    # information that stays positive away from the maximum.
+    _test_methods: ClassVar[tuple[str, ...]] = ("lr", "wald", "score")
 
-class LikelihoodFit(Fitted):
-    """A fit that maximises a likelihood or a partial likelihood."""
+    def test(
+        self, hypothesis: Hypothesis | None = None, method: str = "lr", cov: str | None = None
+    ) -> Test:
+        """Test a hypothesis about the parameters.
 
-    def _solve(self, fixed: Mapping[str, float]) -> Numbers:
-        raise NotImplementedError
+        Args:
+            hypothesis: A dict of values, or the names of terms or coefficients that are 0, or
+                another fit that is nested with this one. The default is that no covariate matters.
+            method: "lr" for the likelihood ratio, "wald", or, for Cox's model and a glm, "score".
+            cov: "model", "sandwich" or "jackknife", with the default of ``summary``. With
+                "sandwich" the score test is the robust one. A likelihood ratio has no robust form,
+                so it takes only "model", and without that it warns if the fit's errors are robust.
 
-    def _positive(self) -> Sequence[str]:
-        return ()
-
-    def _score_test(self, restricted: Self, cov: str) -> Test:
-        raise InputError("The score test is for Cox fits. Use method='lr' or 'wald'.")
-
-    def _against_a_constant(self, method: str, cov: str | None) -> Test | None:
-        """The test that no covariate matters, if that is not the test that they are all 0."""
-        return None
-
-    def _has_likelihood(self) -> bool:
-        """Whether ``loglik`` can be compared with another model's."""
-        return True
-
-    def _predictors(self) -> tuple[dict[str, np.ndarray], np.ndarray]:
-        """The free columns of the linear predictor ("") and each parameter; and the rest."""
-        names, x = np.array(self._design.names, object), self._design.x
-        held = np.array([self._options["fixed"].get(name, np.nan) for name in names], float)
-        owners, free = np.array(self._design.owners(), object), np.isnan(held)
-        ones = np.ones((1, x.shape[1]))
-        columns = {
-            k: np.vstack([x[free & (owners == k)], ones[: bool(k) or self._design.intercept]])
-            for k in {"", *owners}
-        }
-        known = np.nan_to_num(held * (owners == "")) @ x
-        return columns, known if self._frame.offset is None else known + self._frame.offset
-
-    def _for_predictions(self, cov: str | None) -> tuple[Any, Fit]:
-        """The model and its numbers, as ``core.derived_curves`` takes them."""
-        raise NotImplementedError
-
-    def _influence(self, cov: str) -> Influence:
-        """What a prediction's robust error needs, for the padded rows."""
-        raise NotImplementedError
-
-    def _warn_if_not_robust(self, answer: str, advice: str) -> None:
-        """For an ``answer`` that rests on the likelihood, when the errors do not."""
-        if reason := self._frame.why_robust():
-            notices.warn(
-                f"{answer} does not allow for this fit's {reason}: it takes the rows as "
-                f"independent, and a weight as that many subjects. {advice}"
-            )
-
-    def _rows_to_predict(self, newdata: Any) -> NewRows:
-        x, rows = self._design.new_rows(self._frame, newdata)
-        offset, n = offset_of(rows), x.shape[1]
-        return NewRows(x, np.zeros(n) if offset is None else offset, np.zeros(n, np.int32))  # type: ignore[arg-type]
-
-    def _used_columns(self, data: Any) -> pd.DataFrame:
-        """Those of a table that the model's terms need."""
-        frames = [self._frame, *(own for own, _ in getattr(self._design, "parts", {}).values())]
-        tables = [frame.new_rows(data).table for frame in frames]
-        return pd.DataFrame(
-            {name: table[name] for table in tables for name in table}, tables[0].index
-        )
-
-    def standardised_survival(
-        self,
-        times: Any,
-        over: Any = None,
-        newdata: Any = None,
-        *,
-        difference: bool = False,
-        level: float = 0.95,
-        cov: str | None = None,
-    ) -> pd.DataFrame:
-        """The mean of the rows' S(t), as if every row had each value of the column ``over``.
-
-        ``over`` is a name, or a dict that gives its values. With ``difference``, each later value's
-        curve is given less the first's. The mean is over the fitted subjects or the rows of
-        ``newdata``, and the errors take their covariates as fixed.
-        """
-        self._require_estimates("predictions")
-        return standardised(self, times, over, difference, newdata, level, cov)
-
-    def _holding(self, values: Mapping[str, float]) -> Self:
-        """The same model refitted with more parameters fixed."""
-        fixed = {**self._options["fixed"], **values}
-        return replace(
-            self, _options={**self._options, "fixed": fixed}, _numbers=self._solve(fixed)
-        )
-
-    def _maximum(self) -> float:
-        """The log-likelihood if it is the maximum, else NaN."""
-        return self.loglik if self.status in (Status.CONVERGED, Status.OVERFLOW) else np.nan
-
-    def _deviance(self) -> float:
-        return -2 * self._maximum() if self._has_likelihood() else np.nan
-
-    def _free(self) -> list[str]:
-        return [name for name in self._names() if name not in self._options["fixed"]]
-
-    def _bic_size(self) -> int:
-        counted, counts = self._frame.counted(), self._frame.counts
-        if self._frame.subjects is not None:
-            return len(np.unique(self._frame.subjects.code[counted]))
-        self._frame.warn_of_pieces("BIC")
-        return int(counted.sum() if counts is None else counts[counted].sum())
-
-    @property
-    def loglik(self) -> float:
-        """The log-likelihood of the times themselves; for Cox, the log partial likelihood."""
-        return float(self._numbers["loglik"])
-
-    @property
-    def aic(self) -> float:
-        """-2 loglik + 2 k, for k free parameters."""
-        return self._deviance() + 2 * len(self._free())
-
-    @property
-    def bic(self) -> float:
-        """-2 loglik + k ln n. For Cox, as in R, n is the number of events."""
-        return self._deviance() + len(self._free()) * float(np.log(max(self._bic_size(), 1)))
-
-    def given(self, *names: str) -> Self:
-        """This fit with those parameters treated as known, at their estimates.
-
-        Box-Cox coefficients change scale with lambda, which inflates their Wald errors;
-        ``fit.given("lambda").summary()`` has the errors on the chosen scale.
-        """
-        self._require_estimates("conditional errors")
-        for name in names:
-            one_of("parameter", name, self._names())
-        conditional = self._holding({name: float(self.params[name]) for name in names})
-        conditional._warn_if_failed()
-        return conditional
-
-    def _hypothesis(self, hypothesis: Any) -> dict[str, float]:
-        design = self._design
-        if hypothesis is None:
-            hypothesis = [name for name in design.names if name in self._free()]
-        if isinstance(hypothesis, Mapping):
-            hypothesis = {design.find_term(name): value for name, value in hypothesis.items()}
-        else:
-            asked = map(
-                design.find_term, [hypothesis] if isinstance(hypothesis, str) else hypothesis
-            )
-            terms = {term: [design.names[j] for j in own] for term, own in design.terms.items()}
-            hypothesis = {name: 0.0 for item in asked for name in terms.get(item, [item])}
-        if not hypothesis:
-            raise InputError("There is no covariate to test. Name a parameter and its value.")
-        return checked_values(hypothesis, self._free(), self._positive(), "the hypothesis")
-
-    def test(self, hypothesis: Any = None, method: str = "lr", cov: str | None = None) -> Test:
-        """Test parameters by likelihood ratio ("lr"), "wald" or, for Cox, "score".
-
-        ``hypothesis`` is a dict of values, or the names of terms or coefficients that are 0, or
-        another fit that is nested with this one. The default is that no covariate matters.
-
-        ``cov`` is as for ``summary``. With "sandwich" the score test is the robust one. A
-        likelihood ratio has no robust form, so it takes no ``cov`` but "model", and without that it
-        warns if the fit has clusters, fractional weights or recurrent events.
+        Returns:
+            The chi-square ``statistic``, its ``df``, and the ``p_value``.
         """
         self._require_estimates("tests")
         one_of("test method", method, ["lr", "wald", "score"])
+        if method not in self._test_methods:
+            choices = " or ".join(map(repr, self._test_methods))
+            raise InputError(f"This fit has no {method} test. Use method={choices}.")
         kind = self._cov_kind(cov)
         if method == "lr" and cov not in (None, "model"):
             raise InputError(
                 f"A likelihood-ratio test cannot use cov={cov!r}. For a robust test give "
-                'method="wald" or, for a Cox fit, method="score".'
+                'method="wald" or, for a Cox fit or a glm, method="score".'
             )
         if method == "lr" and cov is None:
             advice = 'Use method="wald", or give cov="model" if that is what you mean.'
             self._warn_if_not_robust("The likelihood-ratio test", advice)
-        if isinstance(hypothesis, LikelihoodFit):
+
+        if isinstance(hypothesis, HasLikelihood):
             one_of("method for two fits", method, ["lr"])
-            hypothesis._require_estimates("tests")
-            small, large = sorted([self, hypothesis], key=lambda fit: len(fit._free()))
-            require_nested(large, small)
-            return chi_square(
-                2 * (large.loglik - small.loglik), len(large._free()) - len(small._free())
-            )
-        if hypothesis is None and (test := self._against_a_constant(method, cov)):
-            return test
-        values = self._hypothesis(hypothesis)
+            return self._against_another(hypothesis)
+        if hypothesis is None and (constant := self._constant_among_columns()) is not None:
+            return self._against_a_constant(constant, method, cov)
+        values = self._values_under(hypothesis)
         if method == "wald":
             names = list(values)
             gap = self.params[names].to_numpy() - list(values.values())
             return quadratic_test(gap, self.cov(cov).loc[names, names].to_numpy())
         restricted = self._holding(values)
-        if np.isnan(restricted._maximum()):
-            raise InputError(f"The fit under that hypothesis failed: {restricted._failure()}.")
+        restricted._require_maximum()
         if method == "score":
             return self._score_test(restricted, kind)
         return chi_square(2 * (self.loglik - restricted.loglik), len(values))
 
-    def profile(self, parameter: str) -> Profile:
-        """The log-likelihood maximised over all the other parameters."""
-        self._require_estimates("profile")
-        one_of("free parameter", parameter, self._free())
-        self._warn_if_not_robust("A profile likelihood", "summary() has intervals that do.")
-        return Profile(self, parameter)
+    def _require_maximum(self) -> None:
+        if np.isnan(self._maximum()):
+            raise InputError(f"The fit under that hypothesis failed: {self._failure()}.")
 
-    def _notes(self) -> list[str]:
-        return [f"Log-likelihood = {self.loglik:.3f}, AIC = {self.aic:.2f}, BIC = {self.bic:.2f}"]
+    def _values_under(
+        self, hypothesis: Mapping[str, float] | str | Iterable[str] | None
+    ) -> dict[str, float]:
+        """The value that the hypothesis gives to each parameter that it names."""
+        design = self._design
+        if hypothesis is None:
+            values = {name: 0.0 for name in design.names if name not in self._held()}
+        elif isinstance(hypothesis, Mapping):
+            values = {design.find_term(name): value for name, value in hypothesis.items()}
+        else:
+            values = {}
+            for typed in [hypothesis] if isinstance(hypothesis, str) else hypothesis:
+                term = design.find_term(typed)
+                if term in design.terms:  # a factor or a spline has several coefficients
+                    values.update({design.names[j]: 0.0 for j in design.terms[term]})
+                else:
+                    values[term] = 0.0
+        if not values:
+            raise InputError(_NOTHING_TO_TEST)
+        return checked_values(values, self._free(), self._positive(), "the hypothesis")
+
+    def _against_another(self, other: HasLikelihood) -> Test:
+        other._require_estimates("tests")
+        small, large = sorted([self, other], key=lambda fit: len(fit._free()))
+        require_nested(large, small)
+        return chi_square(
+            2 * (large.loglik - small.loglik), len(large._free()) - len(small._free())
+        )
+
+    def _constant_among_columns(self) -> np.ndarray | None:
+        """In a model without an intercept, the combination of its columns that is 1, if one is.
+
+        A factor's columns add up so. That no covariate matters is then not that they are all 0.
+        """
+        design = self._design
+        if design.intercept or any(design.owners()) or set(design.names) & set(self._held()):
+            return None
+        combination = np.linalg.lstsq(design.x.T, np.ones(design.n))[0]
+        return combination if np.allclose(combination @ design.x, 1, 0, 1e-9) else None
+
+    def _against_a_constant(self, combination: np.ndarray, method: str, cov: str | None) -> Test:
+        """The test that the coefficients are a multiple of that ``combination``."""
+        names = self._design.names
+        if len(names) == 1:
+            raise InputError(_NOTHING_TO_TEST)
+        if method == "score":
+            raise InputError("For this score test, write the formula with its intercept.")
+        if method == "wald":
+            contrasts = np.linalg.svd(combination[None])[2][1:]  # all that are orthogonal to it
+            matrix = self.cov(cov).loc[names, names].to_numpy()
+            return quadratic_test(contrasts @ self.params[names], contrasts @ matrix @ contrasts.T)
+        constant = replace(self, _design=self._design.without_covariates())
+        constant = replace(constant, _numbers=constant._solve(self._held(), {}))
+        constant._require_maximum()
+        return chi_square(2 * (self.loglik - constant.loglik), len(names) - 1)
+
+    def _examination(self) -> Examination:
+        """The score, information and meat at the estimate, in the fixed parameters too."""
+        fixed, theta = in_order(self._held(), self._names()), self._numbers["working_params"]
+        return run(examine, self._padded_columns(), fixed, theta, estimator=self._estimator())
+
+    def _score_test(self, restricted: Self, cov: str) -> Test:
+        """Rao's test, or its robust form, from the fit under the hypothesis."""
+        if not self._is_true_likelihood():
+            raise InputError("A penalised fit has no score test. Use method='lr'.")
+        one_of("covariance for a score test", cov, self._covariances)
+        examination = restricted._examination()
+        _, score, information, meat = map(np.asarray, examination.expansion)
+        if examination.model_information is not None and cov == "model":
+            information = np.asarray(examination.model_information)
+        free, nuisance = np.isnan(self._fixed()), np.isnan(restricted._fixed())
+        tested = free & ~nuisance
+        if cov == "model":
+            step = np.linalg.solve(information[np.ix_(free, free)], score[free])
+            return chi_square(score[free] @ step, int(tested.sum()))
+        # The efficient score is what is left after regression on the other coefficients' scores.
+        efficient = np.eye(len(free))[tested]
+        efficient[:, nuisance] = -np.linalg.solve(
+            information[np.ix_(nuisance, nuisance)], information[np.ix_(nuisance, tested)]
+        ).T
+        self._frame.warn_of_unknown_units("the robust score test")
+        return quadratic_test(efficient @ score, efficient @ meat @ efficient.T)

@@ -1,13 +1,14 @@
 """The jackknife of any fit, with all the refits in one batch."""
 
 import warnings
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxsurv.analysis.failures import failure_counts
+from jaxsurv.analysis.solving import Numbers
+from jaxsurv.core.estimator import Columns, Estimator, estimate
 from jaxsurv.core.leave_one_out import from_sums, without_unit
 from jaxsurv.core.numerics.newton import Status
 from jaxsurv.errors import ConvergenceWarning, InputError
@@ -22,41 +23,60 @@ class Refits(NamedTuple):
     copies: np.ndarray
 
     def cov(self) -> np.ndarray:
-        """NaN if any refit failed."""
-        change = self.params - self.params[0]
+        """The jackknife covariance, which is NaN if any refit failed."""
+        change = self.params - self.params[0]  # from any nearby point, so that the sums keep digits
         products = (change.T * self.copies) @ change
-        return from_sums(self.copies.sum(), self.copies @ change, products)  # type: ignore[no-any-return]
+        return from_sums(self.copies.sum(), self.copies @ change, products)
 
 
-def _refit(shared: Any, unit: Any, solve: Callable[..., Any], static: Any, clustered: bool) -> Any:
-    columns, units, given = shared
+def _refit(
+    shared: tuple[Columns, Array, Array | None, Array],
+    unit: Array,
+    estimator: Estimator,
+    clustered: bool,
+) -> tuple[Array, Array]:
+    """The estimates without one unit, and the fit's status."""
+    columns, units, fixed, start = shared
     changed = without_unit(unit, units, columns["weights"], columns.get("counts"), clustered)
-    found = solve(columns | changed, *given, **dict(static))
-    return jnp.where(found["status"] == Status.CONVERGED, found["params"], jnp.nan), found["status"]
+    fit = estimate(estimator, {**columns, **changed}, fixed, start)
+    return fit.params, fit.status
+
+
+def _warn_of_failures(status: np.ndarray, first_row: object, frame: Frame) -> None:
+    """``first_row`` labels a row of the first unit without which the fit failed."""
+    counts, place = failure_counts(status), f"row {first_row}"
+    if frame.units is not None:
+        place = f"the {'subject' if frame.cluster is None else 'cluster'} of {place}"
+    message = (
+        f"The jackknife is NaN: {sum(counts.values())} refits failed, the first without {place}. "
+        f"Reasons: {'; '.join(counts)}."
+    )
+    warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
 
 def leave_out(
-    solve: Callable[..., Any], static: dict[str, Any], columns: Any, given: Any, frame: Frame
+    estimator: Estimator,
+    columns: Numbers,
+    fixed: np.ndarray | None,
+    start: np.ndarray,
+    frame: Frame,
 ) -> Refits:
-    """``given`` are the arguments of ``solve`` that follow the columns."""
-    clustered, counted = frame.units is not None, frame.counted()
+    """Refit the columns without each of the frame's units: its clusters, subjects or rows."""
+    clustered = frame.units is not None
     units = np.arange(len(frame)) if frame.units is None else frame.units
-    used = np.unique(units[counted])
+    used = np.unique(units[frame.counted()])
     copies = np.ones(len(used)) if clustered or frame.counts is None else frame.counts[used]
     if copies.sum() < 2:
         raise InputError("The jackknife needs at least two rows, or two clusters.")
-    settings = {"solve": solve, "static": tuple(static.items()), "clustered": clustered}
-    shared = {name: values for name, values in columns.items() if name != "cluster"}, units, given
-    elements = len(frame) * max(1, len(columns["x"]))
     params, status = map_replicates(
-        _refit, settings, shared, lambda a, b: used[a:b], len(used), elements
+        _refit,
+        {"estimator": estimator, "clustered": clustered},
+        (columns, units, fixed, start),
+        lambda first, stop: used[first:stop],
+        len(used),
+        len(frame) * max(1, len(columns["x"])),
     )
-    if counts := failure_counts(status):
-        row = frame.table.index[np.argmax(units == used[np.argmax(status != Status.CONVERGED)])]
-        unit = "subject" if frame.cluster is None else "cluster"
-        place = f"the {unit} of row {row}" if clustered else f"row {row}"
-        message = f"The jackknife is NaN: {sum(counts.values())} refits failed, the first without "
-        warnings.warn(
-            f"{message}{place}. Reasons: {'; '.join(counts)}.", ConvergenceWarning, stacklevel=2
-        )
+    failed = used[status != Status.CONVERGED]
+    if len(failed):
+        _warn_of_failures(status, frame.table.index[np.argmax(units == failed[0])], frame)
     return Refits(params, copies)

@@ -6,6 +6,7 @@ values: a failure shows as a status, or as NaN.
 
 from jaxsurv.core.delta import delta_method
 from jaxsurv.core.fitted_hazards import predict_incidence, standardised_survival
+from jaxsurv.core.glm import glm
 from jaxsurv.core.leave_one_out import jackknife
 from jaxsurv.core.nonparametric.concordance import concordance
 from jaxsurv.core.nonparametric.cumulative_incidence import cumulative_incidence
@@ -47,6 +48,7 @@ __all__ = [
     "delta_method",
     "fine_gray",
     "fit",
+    "glm",
     "gray_test",
     "impute",
     "jackknife",

@@ -1,20 +1,28 @@
-"""An estimator's array arguments, in the shapes and types that it works with."""
+"""An estimator's array arguments, in the shapes and types that it works with.
+
+Shapes are checked here, since JAX knows them while it traces. Values are not known then, so a bad
+one shows later, as a status or as NaN.
+"""
 
 from collections.abc import Mapping, Sequence
 from numbers import Number
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxsurv.core.options import normal_quantile
 from jaxsurv.errors import InputError, one_of
 
+T = TypeVar("T")
+
 # A matrix (n, p), one column (n,), or a list or a dict of columns and matrices, side by side.
-Covariates = ArrayLike | Sequence[ArrayLike] | Mapping[str, ArrayLike]
+Covariates: TypeAlias = ArrayLike | Sequence[ArrayLike] | Mapping[str, ArrayLike]
+# A number for some of the parameters, by name.
+Values: TypeAlias = Mapping[str, ArrayLike]
 
 
 def side_by_side(x: Covariates, n: int) -> ArrayLike:
@@ -32,6 +40,7 @@ def side_by_side(x: Covariates, n: int) -> ArrayLike:
         raise InputError(f"x must have shape ({n}, p), not ({len(x)},).")
     else:
         columns = {f"x[{j}]": column for j, column in enumerate(x)}
+
     blocks = []
     for name, column in columns.items():
         try:
@@ -44,16 +53,71 @@ def side_by_side(x: Covariates, n: int) -> ArrayLike:
     return jnp.concatenate(blocks, axis=1) if blocks else jnp.zeros((n, 0))
 
 
+def _require_one_axis(name: str, outcome: Array) -> None:
+    if outcome.ndim != 1:
+        raise InputError(
+            f"{name} must have one axis, not shape {outcome.shape}; use vmap for a batch."
+        )
+
+
 def covariate_rows(x: Covariates | None, time: Array) -> Array:
     """The covariates as (p, n), in the dtype of ``time``. None means that there are none."""
-    if time.ndim != 1:
-        raise InputError(f"time must have one axis, not shape {time.shape}; use vmap for a batch.")
+    _require_one_axis("time", time)
+    n = time.shape[0]
     if x is None:
-        return jnp.zeros((0, time.shape[0]), time.dtype)
-    x = jnp.asarray(side_by_side(x, time.shape[0]), time.dtype)
-    if x.ndim not in (1, 2) or x.shape[0] != time.shape[0]:
-        raise InputError(f"x must have shape ({time.shape[0]}, p), not {x.shape}.")
-    return x[None, :] if x.ndim == 1 else x.T
+        return jnp.zeros((0, n), time.dtype)
+    matrix = jnp.asarray(side_by_side(x, n), time.dtype)
+    if matrix.ndim not in (1, 2) or matrix.shape[0] != n:
+        raise InputError(f"x must have shape ({n}, p), not {matrix.shape}.")
+    return matrix[None, :] if matrix.ndim == 1 else matrix.T
+
+
+def _like_outcome(name: str, column: ArrayLike, outcome_name: str, outcome: Array) -> Array:
+    """A column, or one number for every row, in the shape and dtype of the outcome."""
+    if jnp.shape(column) not in ((), outcome.shape):
+        raise InputError(
+            f"{name} has shape {jnp.shape(column)}, but {outcome_name} has {outcome.shape}."
+        )
+    return jnp.broadcast_to(jnp.asarray(column, outcome.dtype), outcome.shape)
+
+
+def per_row(time: Array, **columns: ArrayLike | None) -> list[Any]:
+    """The columns in the shape and dtype of ``time``, in order. One that is None stays so."""
+    return [
+        None if column is None else _like_outcome(name, column, "time", time)
+        for name, column in columns.items()
+    ]
+
+
+def labels_per_row(time: Array, labels: ArrayLike | None) -> Array | None:
+    """Clusters or strata, in their own type."""
+    if labels is not None and jnp.shape(labels) != time.shape:
+        raise InputError(f"The labels have shape {jnp.shape(labels)}, but time has {time.shape}.")
+    return None if labels is None else jnp.asarray(labels)
+
+
+def checked_columns(
+    name: str, outcome: Array, x: Covariates | None, **others: ArrayLike | None
+) -> dict[str, Array]:
+    """A regression's arguments as an ``Estimator`` takes them.
+
+    The ``outcome``, which goes under that ``name``, sets the length and the dtype. Of the
+    ``others``, those that are None are left out, and clusters and strata keep their own type.
+    """
+    _require_one_axis(name, outcome)
+    columns = {name: outcome, "x": covariate_rows(x, outcome)}
+    for other, column in others.items():
+        if column is None:
+            continue
+        if other not in ("cluster", "strata"):
+            columns[other] = _like_outcome(other, column, name, outcome)
+        elif jnp.shape(column) == outcome.shape:
+            columns[other] = jnp.asarray(column)
+        else:
+            raise InputError(
+                f"{other} has shape {jnp.shape(column)}, but {name} has {outcome.shape}."
+            )
+    return columns
 
 
 def new_row(row: ArrayLike | Mapping[str, ArrayLike], x: Covariates, design: Array) -> Array:
@@ -68,52 +132,41 @@ def new_row(row: ArrayLike | Mapping[str, ArrayLike], x: Covariates, design: Arr
     return values.reshape(len(design), 1)
 
 
-def by_position(values: Any, x: Covariates | None) -> Any:
-    """``fixed`` or ``start``, with the names of a dict of covariates replaced by x0, x1, ..."""
-    if not (isinstance(values, Mapping) and isinstance(x, Mapping)):
-        return values
+def default_names(p: int) -> list[str]:
+    """The names of p covariates that come as an array."""
+    return [f"x{j}" for j in range(p)]
+
+
+def _default_name_of_each(x: Mapping[str, ArrayLike]) -> dict[str, str]:
+    """For a dict of covariates, the default name of each entry that is a single column."""
     names, position = {}, 0
     for name, column in x.items():
         width = 1 if np.ndim(column) == 1 else np.shape(column)[1]
         if width == 1:
             names[name] = f"x{position}"
         position += width
-    return {names.get(name, name): value for name, value in values.items()}
+    return names
 
 
-def default_names(p: int, intercept: bool = True) -> list[str]:
-    """The coefficients' names when the covariates come as an array."""
-    return ["Intercept"] * intercept + [f"x{j}" for j in range(p)]
+def by_name(
+    values: Values | ArrayLike | None, names: list[str], x: Covariates | None, dtype: DTypeLike
+) -> Array | None:
+    """``fixed`` or ``start`` as one number for each of the parameters ``names``, or NaN for none.
 
-
-def by_name(values: Mapping[str, Any] | ArrayLike | None, names: list[str], dtype: Any) -> Any:
-    """One number per parameter, NaN where a mapping gives none."""
+    If the covariates ``x`` came as a dict, its keys serve as well as x0, x1, ...
+    """
+    if values is None:
+        return None
     if not isinstance(values, Mapping):
-        return None if values is None else jnp.asarray(values, dtype).reshape(len(names))
-    for name in values:
+        return jnp.asarray(values, dtype).reshape(len(names))
+    aliases = _default_name_of_each(x) if isinstance(x, Mapping) else {}
+    named = {aliases.get(name, name): value for name, value in values.items()}
+    for name in named:
         one_of("parameter", name, names)
-    return jnp.array([values.get(name, jnp.nan) for name in names], dtype)
+    return jnp.array([named.get(name, jnp.nan) for name in names], dtype)
 
 
-def per_row(time: Array, **columns: ArrayLike | None) -> list[Any]:
-    """Optional columns in the shape and dtype of ``time``."""
-    for name, column in columns.items():
-        if column is not None and jnp.shape(column) not in ((), time.shape):
-            raise InputError(f"{name} has shape {jnp.shape(column)}, but time has {time.shape}.")
-    return [
-        None if column is None else jnp.broadcast_to(jnp.asarray(column, time.dtype), time.shape)
-        for column in columns.values()
-    ]
-
-
-def labels_per_row(time: Array, labels: ArrayLike | None) -> Array | None:
-    """Clusters or strata, in their own type."""
-    if labels is not None and jnp.shape(labels) != time.shape:
-        raise InputError(f"The labels have shape {jnp.shape(labels)}, but time has {time.shape}.")
-    return None if labels is None else jnp.asarray(labels)
-
-
-def without_idle_rows(columns: Any, idle: Array) -> Any:
+def without_idle_rows(columns: T, idle: Array) -> T:
     """A pytree of (..., n) arrays, in which each idle row is a copy of the first that is not.
 
     An idle row has no weight, but 0 times what it holds could be NaN.
@@ -130,8 +183,8 @@ def without_idle_rows(columns: Any, idle: Array) -> Any:
     return jax.tree.map(replaced, columns)
 
 
-def two_sided_z(level: Any, dtype: Any) -> Array:
-    """The normal quantile for an interval of that level."""
+def two_sided_z(level: ArrayLike, dtype: DTypeLike) -> Array:
+    """The normal quantile for an interval of that level, which JAX may be tracing."""
     if isinstance(level, jax.core.Tracer):
         return jax.scipy.special.ndtri(0.5 + level / 2).astype(dtype)
     return jnp.asarray(normal_quantile(level), dtype)

@@ -1,185 +1,157 @@
 """Quantities that are built from fitted hazards, with errors by the delta method.
 
-A Cox fit enters by its coefficients and its baseline's steps, whose errors are independent once the
-steps move with the coefficients. A parametric fit enters by its parameters. For robust errors, each
-row's influences on all of these are added, and then squared.
+A fit enters by its parameters and, if its baseline steps, by those steps. The two have independent
+errors once the steps are made to move with the parameters. For robust errors, each row's influences
+on all of these are added, and then squared.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsurv.core.nonparametric.kaplan_meier import step_values
-from jaxsurv.core.nonparametric.risk_sets import tie_width
-from jaxsurv.core.numerics.linalg import combine, matmul
-from jaxsurv.core.numerics.running_sums import running_sum
-from jaxsurv.core.numerics.scaling import Units, working_covariates
-from jaxsurv.core.numerics.scans import shifted, take
-from jaxsurv.core.parametric.family import Family, to_clock
-from jaxsurv.core.parametric.likelihood import constrain, scalars
-from jaxsurv.core.parametric.prediction import finite_clock
-from jaxsurv.core.parametric.units import working_clock, working_design
-from jaxsurv.core.semiparametric.cox_diagnostics import baseline_influence
-from jaxsurv.core.semiparametric.cox_risk_sets import RiskSets
+from jaxsurv.core.estimator import Estimator
+from jaxsurv.core.hazards import FittedHazard, HazardModel, NewRows
+from jaxsurv.core.numerics.linalg import matmul
+from jaxsurv.core.numerics.scans import shifted
 from jaxsurv.core.weighting import either, sum_of_products
 
-# Shares of the time asked for, at which a smooth hazard is evaluated.
+# Shares of the time asked for, at which a smooth hazard is evaluated. They crowd towards 0, where
+# a hazard may be infinite.
 _SHARES = np.linspace(0, 1, 2049)[1:] ** 4
-Model = tuple[Family, bool] | None  # a family and whether it has an intercept; None for Cox
 
 
-class Steps(NamedTuple):
-    """A Cox fit's baseline hazard, in order of time."""
-
-    time: Array
-    stratum: Array
-    hazard: Array
-    variance: Array
-    slope: Array  # minus the hazard's derivative in the coefficients, as (p, n)
-
-
-class Influence(NamedTuple):
-    """What robust errors need to know of the rows that were fitted."""
-
-    wanted: Array  # if false, the errors are the model's after all
-    effects: Array  # of each row on theta, as (parameters, n)
-    cluster: Array | None = None
-    sets: RiskSets | None = None  # of a Cox fit
-    step: Array | None = None  # for each row of ``sets``, its place among the Steps
-    widening: Array | None = None  # what the covariance chosen for theta adds to the sandwich
-
-
-class Fit(NamedTuple):
-    """On the working scale."""
+class _Change(NamedTuple):
+    """A change in a fit's estimates, or the slopes of some statistics in them."""
 
     theta: Array
-    cov: Array
-    units: Units
-    steps: Steps | None = None
-    influence: Influence | None = None
+    steps: Array | None
 
 
-class NewRows(NamedTuple):
-    """Covariates as (p, rows), and each row's offset and stratum."""
-
-    x: Array
-    offset: Array
-    stratum: Array
+def _hazard_model(estimator: Estimator) -> HazardModel:
+    assert estimator.hazard is not None, f"{estimator.name} does not model a hazard"
+    return estimator.hazard
 
 
-def _of_family(fit: Fit, model: Any, rows: NewRows, time: Array) -> Array:
-    (family, intercept), units = model, fit.units
-    eta, *free = scalars(family, fit.theta, working_design(rows.x, units, intercept), rows.offset)
-    inside = (time > 0) | (family.support == "real")
-    clock = working_clock(family, to_clock(family, jnp.where(inside, time, 1.0)), units.log_time)
-    return jnp.where(
-        inside,
-        -family.log_survival(finite_clock(family, clock), eta, *constrain(family, free)),
-        0.0,
-    )
+def _no_change(fit: FittedHazard) -> _Change:
+    steps = None if fit.steps is None else jnp.zeros_like(fit.steps.hazard)
+    return _Change(jnp.zeros_like(fit.theta), steps)
 
 
-def _risk(fit: Fit, rows: NewRows) -> Array:
-    x = working_covariates(rows.x, fit.units.center, fit.units.spread)
-    return jnp.exp(combine(fit.theta, x) + rows.offset - fit.units.log_time)
+def _changed(fit: FittedHazard, change: _Change) -> FittedHazard:
+    steps = fit.steps
+    if steps is not None:
+        assert change.steps is not None
+        steps = steps._replace(
+            hazard=steps.hazard + change.steps - matmul(change.theta, steps.slope)
+        )
+    return fit._replace(theta=fit.theta + change.theta, steps=steps)
 
 
-def _across_rows(fit: Fit, model: Model, rows: NewRows, time: Array) -> Array:
-    """Each row's cumulative hazard at one time."""
-    if fit.steps is None:
-        return _of_family(fit, model, rows, time)
-    so_far = jnp.where(fit.steps.time - tie_width(fit.steps.time) <= time, fit.steps.hazard, 0.0)
-    totals = jnp.zeros_like(so_far).at[fit.steps.stratum].add(so_far)
-    return _risk(fit, rows) * take(totals, rows.stratum)
+def _model_cov(fit: FittedHazard, slopes: _Change) -> Array:
+    """What one fit adds to the covariance of the statistics that have those slopes."""
+    cov = matmul(matmul(slopes.theta, fit.cov), slopes.theta.T)
+    if fit.steps is not None and slopes.steps is not None:
+        cov += matmul(slopes.steps * fit.steps.variance[None, :], slopes.steps.T)
+    return cov
 
 
-def _along_time(fit: Fit, model: Model, row: NewRows, times: Array) -> Array:
-    """One row's cumulative hazard at many times."""
-    if fit.steps is None:
-        return _of_family(fit, model, row, times)
-    steps = jnp.where(fit.steps.stratum == row.stratum[0], fit.steps.hazard, 0.0)
-    return _risk(fit, row)[0] * step_values(fit.steps.time, running_sum(steps), times, 0.0)
-
-
-def _row_influences(fit: Fit, by_theta: Array, by_step: Array | None) -> Array:
-    """Each row's influence (k, n) on k statistics, from their slopes in the fit's estimates."""
+def _row_influences(estimator: Estimator, fit: FittedHazard, slopes: _Change) -> Array:
+    """Each row's influence (k, n) on k statistics, through one fit."""
     assert fit.influence is not None
-    effects, sets, step = fit.influence.effects, fit.influence.sets, fit.influence.step
-    influence = matmul(by_theta, effects)
-    if sets is None or step is None or by_step is None:
+    influence = matmul(slopes.theta, fit.influence.effects)
+    through_steps = _hazard_model(estimator).step_influence
+    if through_steps is None:
         return influence
-    return influence + baseline_influence(fit.theta, sets, take(by_step, step), effects.shape[1])
+    return influence + through_steps(fit, slopes.steps, **estimator.keywords)
 
 
-def _with_errors(statistic: Callable[..., Array], fits: Sequence[Fit]) -> tuple[Array, Array]:
-    """``statistic(*fits)``, a vector, and its covariance.
+def _with_errors(
+    statistic: Callable[[Sequence[FittedHazard]], Array],
+    estimators: Sequence[Estimator],
+    fits: Sequence[FittedHazard],
+) -> tuple[Array, Array]:
+    """``statistic(fits)``, a vector, and its covariance.
 
     The model's covariance takes the fits as independent. The robust one is for fits to the same
     rows, which all have an ``influence``.
     """
 
-    def moved(changes: Any) -> tuple[Array, Array]:
-        new = []
-        for fit, (step, more) in zip(fits, changes, strict=True):
-            if steps := fit.steps:
-                steps = steps._replace(hazard=steps.hazard + more - matmul(step, steps.slope))
-            new.append(fit._replace(theta=fit.theta + step, steps=steps))
-        value = statistic(*new)
+    def after(changes: list[_Change]) -> tuple[Array, Array]:
+        value = statistic(list(map(_changed, fits, changes)))
         return value, value
 
-    zeros = [jax.tree.map(jnp.zeros_like, (f.theta, f.steps and f.steps.hazard)) for f in fits]
-    slopes, value = jax.jacrev(moved, has_aux=True)(zeros)
-    cov = jnp.zeros(2 * value.shape, value.dtype)
-    for fit, (by_theta, by_step) in zip(fits, slopes, strict=True):
-        cov += matmul(matmul(by_theta, fit.cov), by_theta.T)
-        cov += matmul(by_step * fit.steps.variance[None, :], by_step.T) if fit.steps else 0.0
-    if (first := fits[0].influence) is None:
-        return value, cov
+    slopes, value = jax.jacrev(after, has_aux=True)([_no_change(fit) for fit in fits])
+    model_cov = sum(map(_model_cov, fits, slopes), jnp.zeros(2 * value.shape, value.dtype))
+    first = fits[0].influence
+    if first is None:
+        return value, model_cov
 
     def robust_cov() -> Array:
-        each = [_row_influences(fit, *own) for fit, own in zip(fits, slopes, strict=True)]
-        total = sum_of_products(sum(each[1:], each[0]), first.cluster)
-        for fit, (by_theta, _) in zip(fits, slopes, strict=True):
+        influence, *others = map(_row_influences, estimators, fits, slopes)
+        cov = sum_of_products(sum(others, influence), first.cluster)
+        for fit, slope in zip(fits, slopes, strict=True):
             if fit.influence is not None and fit.influence.widening is not None:
-                total += matmul(matmul(by_theta, fit.influence.widening), by_theta.T)
-        return total
+                cov += matmul(matmul(slope.theta, fit.influence.widening), slope.theta.T)
+        return cov
 
-    return value, either(first.wanted, robust_cov, cov)
+    return value, either(first.wanted, robust_cov, model_cov)
 
 
 def mean_survival(
-    fit: Fit, model: Model, settings: Sequence[NewRows], weights: Array, time: Array
+    estimator: Estimator,
+    fit: FittedHazard,
+    versions: Sequence[NewRows],
+    weights: Array,
+    time: Array,
 ) -> tuple[Array, Array]:
-    """The mean of the rows' S(time) under each setting of them, and those means' covariance."""
+    """The weighted mean of S(time) over each version of the rows, and those means' covariance."""
+    across_rows = _hazard_model(estimator).across_rows
 
-    def means(fit: Fit) -> Array:
-        each = (jnp.exp(-_across_rows(fit, model, rows, time)) for rows in settings)
-        return jnp.stack([jnp.sum(weights * s) for s in each]) / jnp.sum(weights)
+    def means(fits: Sequence[FittedHazard]) -> Array:
+        hazards = [across_rows(fits[0], rows, time, **estimator.keywords) for rows in versions]
+        totals = [jnp.sum(weights * jnp.exp(-hazard)) for hazard in hazards]
+        return jnp.stack(totals) / jnp.sum(weights)
 
-    return _with_errors(means, [fit])
+    return _with_errors(means, [estimator], [fit])
+
+
+def _grid_until(time: Array, fits: Sequence[FittedHazard]) -> Array:
+    """Sorted times that hold every step of a baseline, and a fine grid if any hazard is smooth."""
+    grids = [fit.steps.time for fit in fits if fit.steps is not None]
+    if len(grids) < len(fits):
+        grids.append(time * _SHARES.astype(time.dtype))
+    grid = grids[0] if len(grids) == 1 else jnp.sort(jnp.concatenate(grids))
+    return jnp.minimum(grid, time)
 
 
 def incidences(
-    fits: Sequence[Fit], models: Sequence[Model], rows: Sequence[NewRows], time: Array
+    estimators: Sequence[Estimator],
+    fits: Sequence[FittedHazard],
+    rows: Sequence[NewRows],
+    time: Array,
 ) -> tuple[Array, Array]:
     """One subject's incidence of each cause by that time, and the covariance.
 
-    Over each step the causes share the fall in survival in proportion to their hazards.
+    F_k is the integral of S dH_k. Over each step of the grid, the causes share the fall in
+    survival in proportion to their hazards.
     """
-    grids = [fit.steps.time for fit in fits if fit.steps]
-    grids += [time * _SHARES.astype(time.dtype)] * (len(grids) < len(fits))
-    times = jnp.minimum(jnp.sort(jnp.concatenate(grids)) if grids[1:] else grids[0], time)
+    times = _grid_until(time, fits)
 
-    def shares(*fits: Fit) -> Array:
-        hazards = [_along_time(*own, times) for own in zip(fits, models, rows, strict=True)]
-        steps, before = [h - shifted(h, 0.0) for h in hazards], shifted(sum(hazards), 0.0)  # type: ignore[arg-type]
-        total = sum(steps)
-        small = total < 1e-8
-        falls = jnp.where(small, 1 - total / 2, -jnp.expm1(-total) / jnp.where(small, 1.0, total))
-        return jnp.stack([jnp.sum(jnp.exp(-before) * falls * step) for step in steps])
+    def of_each_cause(fits: Sequence[FittedHazard]) -> Array:
+        hazards = [
+            _hazard_model(estimator).along_time(fit, row, times, **estimator.keywords)
+            for estimator, fit, row in zip(estimators, fits, rows, strict=True)
+        ]
+        steps = [hazard - shifted(hazard, 0.0) for hazard in hazards]
+        survival_before = jnp.exp(-shifted(sum(hazards[1:], hazards[0]), 0.0))
+        step = sum(steps[1:], steps[0])
+        # The fall for each unit of hazard is (1 - exp(-step))/step, which is 1 for no step.
+        small = step < 1e-8
+        fall = jnp.where(small, 1 - step / 2, -jnp.expm1(-step) / jnp.where(small, 1.0, step))
+        return jnp.stack([jnp.sum(survival_before * fall * own_step) for own_step in steps])
 
-    return _with_errors(shares, fits)
+    return _with_errors(of_each_cause, estimators, fits)

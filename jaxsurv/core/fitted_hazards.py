@@ -1,96 +1,71 @@
 """Fit and predict in one pure function: standardised survival, and cause-specific incidence."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsurv.core.arguments import Covariates, covariate_rows, new_row, per_row
+from jaxsurv.core.catalogue import estimator_for
 from jaxsurv.core.delta import Wald
-from jaxsurv.core.derived_curves import (
-    Fit,
-    Influence,
-    Model,
-    NewRows,
-    Steps,
-    incidences,
-    mean_survival,
-)
+from jaxsurv.core.derived_curves import incidences, mean_survival
+from jaxsurv.core.estimator import Estimator, estimate
+from jaxsurv.core.hazards import FittedHazard, NewRows
 from jaxsurv.core.nonparametric.cumulative_incidence import own_and_other
 from jaxsurv.core.nonparametric.differences import Difference
-from jaxsurv.core.numerics.linalg import matmul
-from jaxsurv.core.numerics.scans import argsort_times, take
 from jaxsurv.core.numerics.special import as_float
-from jaxsurv.core.parametric.family import Family, as_family
-from jaxsurv.core.parametric.fit import fit
-from jaxsurv.core.parametric.likelihood import Rows, row_scores
-from jaxsurv.core.parametric.problem import set_up
+from jaxsurv.core.options import whole_number
+from jaxsurv.core.parametric.family import Family
 from jaxsurv.core.routines import routine, unless
-from jaxsurv.core.semiparametric.cox import CoxData, solve
-from jaxsurv.core.semiparametric.cox_diagnostics import details, scores_and_risk_sets
 from jaxsurv.core.weighting import are_fractional
-from jaxsurv.errors import InputError
 
 
 class Standardised(NamedTuple):
-    """The sample's mean survival with the first covariate set to 0, and to 1."""
+    """The sample's mean survival with the first covariate set to 0, and to 1.
+
+    Attributes:
+        survival: The two means.
+        cov: Their covariance, (2, 2).
+    """
 
     survival: Array
     cov: Array
 
     @property
     def difference(self) -> Difference:
-        """The second less the first."""
+        """The second less the first, with its standard error."""
         variance = self.cov[..., 0, 0] + self.cov[..., 1, 1] - 2 * self.cov[..., 0, 1]
         return Difference(self.survival[..., 1] - self.survival[..., 0], jnp.sqrt(variance))
 
 
-def _fitted(
-    time: Array, event: Array, x: Array, weights: ArrayLike | None, family: Any
-) -> tuple[Fit, Model, Array]:
-    """With the model's covariance or, for fractional weights, a robust one; and if it failed."""
-    robust, (mass,), influence = are_fractional(weights), per_row(time, weights=weights), None
-    if family == "cox":
-        data = CoxData(time, event, x, mass)
-        estimate, order = solve(data, None, None, True), argsort_times(time)
-        theta, cov, _, units, *_ = estimate.working
-        columns = time, jnp.zeros(time.shape, jnp.int32), *details(theta, data, True)[3:]
-        steps, model = Steps(*(take(column, order) for column in columns)), None
-        if not isinstance(robust, bool):
-            scores, sets = scores_and_risk_sets(theta, data, True)
-            places = jnp.zeros_like(order).at[order].set(jnp.arange(order.size, dtype=jnp.int32))
-            influence = Influence(robust, matmul(cov, scores), None, sets, take(places, sets.order))
-    else:
-        estimate = fit(time, event, x.T, family=family, weights=mass)
-        theta, cov, _, units, *_ = estimate.working
-        steps, model = None, (family, True)
-        if not isinstance(robust, bool):
-            rows = set_up(family, Rows(time, event, x, mass), True, None, None).rows
-            scores = row_scores(family, theta, rows) * rows.mass()[None, :]
-            influence = Influence(robust, matmul(cov, scores))
-    return Fit(theta, cov, units, steps, influence), model, ~estimate.converged
+def _fit_hazard(
+    estimator: Estimator, time: Array, event: Array, x: Array, weights: Array | None
+) -> tuple[FittedHazard, Array]:
+    """The fitted hazard, whose errors are robust if a weight is fractional; and if it failed."""
+    assert estimator.hazard is not None
+    columns = {"time": time, "event": event, "x": x}
+    if weights is not None:
+        (columns["weights"],) = per_row(time, weights=weights)
+    fit = estimate(estimator, columns)
+    hazard = estimator.hazard.from_fit(fit, columns, are_fractional(weights), **estimator.keywords)
+    return hazard, ~fit.converged
 
 
-def _rows(x: Array) -> NewRows:
+def _as_new_rows(x: Array) -> NewRows:
+    """Covariates (p, rows), with no offset and in one stratum."""
     return NewRows(x, jnp.zeros(x.shape[1], x.dtype), jnp.zeros(x.shape[1], jnp.int32))
 
 
-def _model(model: str | Family) -> Any:
-    if model == "cox":
-        return model
-    if (family := as_family(model)).learn is not None:
-        raise InputError(f"To predict from {family.name} in a trial, give its knots as times.")
-    return family
-
-
-@routine("family")
-def _standardise(time: Array, event: Array, x: Array, weights: Any, at: Array, family: Any) -> Any:
-    found, model, failed = _fitted(time, event, x, weights, family)
-    settings = [_rows(jnp.concatenate([jnp.full_like(x[:1], arm), x[1:]])) for arm in (0, 1)]
+@routine("estimator")
+def _standardise(
+    time: Array, event: Array, x: Array, weights: Array | None, at: Array, estimator: Estimator
+) -> tuple[Array, Array, Array]:
+    hazard, failed = _fit_hazard(estimator, time, event, x, weights)
+    versions = [_as_new_rows(jnp.concatenate([jnp.full_like(x[:1], arm), x[1:]])) for arm in (0, 1)]
     (mass,) = per_row(time, weights=1.0 if weights is None else weights)
-    return *mean_survival(found, model, settings, mass, at), failed
+    return *mean_survival(estimator, hazard, versions, mass, at), failed
 
 
 def standardised_survival(
@@ -102,37 +77,56 @@ def standardised_survival(
     model: str | Family = "cox",
     weights: ArrayLike | None = None,
 ) -> Standardised:
-    """Fit the model, and average S(at) over the rows as if each were in arm 0, and in arm 1.
+    """Fit a model, and average its S(at) over the rows as if each were in arm 0, and in arm 1.
 
-    The arm is the first column of ``x``. The errors take the other covariates as fixed. They
-    are the model's own, or robust if a weight is fractional. If ``x`` is a dict, build it inside
-    any ``jit`` or ``vmap`` of yours: JAX sorts the keys of one that is passed in.
+    That is S_a = sum of w_i S(at | arm = a, other covariates of row i), over the sum of the w_i.
+    The errors are by the delta method, and take the other covariates as fixed.
+
+    Args:
+        time: (n,) times of death or censoring.
+        event: (n,), 1 for a death and 0 for censoring.
+        x: (n, p) covariates, or a list or a dict of columns. The first is the arm. Build a dict
+            inside any ``jit`` or ``vmap`` of yours, since JAX sorts the keys of one that is
+            passed in.
+        at: The time at which survival is wanted.
+        model: "cox", or a parametric family.
+        weights: (n,) case weights. The errors are the model's own, or robust if one is fractional.
+
+    Returns:
+        The two arms' ``survival``, its ``cov``, and their ``difference``. NaN if the fit failed.
     """
     time = as_float(time)
     (event,) = per_row(time, event=event)
-    mass = None if weights is None else jnp.asarray(weights)
-    given = time, event, covariate_rows(x, time), mass, jnp.asarray(at, time.dtype).reshape(())
-    survival, cov, failed = _standardise(*given, family=_model(model))
+    survival, cov, failed = _standardise(
+        time,
+        event,
+        covariate_rows(x, time),
+        None if weights is None else jnp.asarray(weights),  # integers are known to be whole
+        jnp.asarray(at, time.dtype).reshape(()),
+        estimator=estimator_for(model),
+    )
     return Standardised(unless(failed, "the model's fit failed", survival), cov)
 
 
-@routine("family", "causes")
+@routine("estimator", "causes")
 def _predict(
     time: Array,
     status: Array,
     x: Array,
-    weights: Any,
+    weights: Array | None,
     row: Array,
     at: Array,
-    family: Any,
+    estimator: Estimator,
     causes: int,
-) -> Any:
-    each = [
-        _fitted(time, own_and_other(status, k + 1)[0], x, weights, family) for k in range(causes)
-    ]
-    fits, models, failed = zip(*each, strict=True)
-    value, cov = incidences(fits, models, [_rows(row)] * causes, at)
-    return value, jnp.sqrt(jnp.diagonal(cov)), jnp.any(jnp.stack(failed)) | jnp.any(status > causes)
+) -> tuple[Array, Array, Array]:
+    hazards, failed = [], jnp.any(status > causes)
+    for cause in range(1, causes + 1):
+        event, _ = own_and_other(status, cause)
+        hazard, fit_failed = _fit_hazard(estimator, time, event, x, weights)
+        hazards.append(hazard)
+        failed |= fit_failed
+    value, cov = incidences([estimator] * causes, hazards, [_as_new_rows(row)] * causes, at)
+    return value, jnp.sqrt(jnp.diagonal(cov)), failed
 
 
 def predict_incidence(
@@ -146,17 +140,36 @@ def predict_incidence(
     model: str | Family = "cox",
     weights: ArrayLike | None = None,
 ) -> Wald:
-    """Fit each cause's hazard, and give its incidence by ``at`` for the covariates ``row``.
+    """Fit each cause's hazard, and predict one subject's cumulative incidence of each.
 
-    ``status`` is 0 for censoring, or a cause from 1 to ``causes``. If ``x`` is a dict, ``row`` may
-    be one too. The errors are the models' own, or robust if a weight is fractional.
+    With H_k the fitted cumulative hazard of cause k, its incidence is the integral up to ``at`` of
+    exp(-H_1 - H_2 - ...) dH_k. The errors are by the delta method.
+
+    Args:
+        time: (n,) times of the first event, or of censoring.
+        status: (n,), 0 for censoring, or a cause from 1 to ``causes``.
+        x: (n, p) covariates, or a list or a dict of columns.
+        row: The subject's p covariates. If ``x`` is a dict, this may be one too.
+        at: The time by which the incidence is wanted.
+        causes: How many causes there are.
+        model: "cox", or a parametric family, for every cause's hazard.
+        weights: (n,) case weights. The errors are the models' own, or robust if one is fractional.
+
+    Returns:
+        The ``estimate`` and ``se`` for each cause, with an ``interval``. NaN if any fit failed.
     """
     time = as_float(time)
-    (status,), design = per_row(time, status=status), covariate_rows(x, time)
-    mass = None if weights is None else jnp.asarray(weights)
-    new = new_row(row, x, design), jnp.asarray(at, time.dtype).reshape(())
+    (status,) = per_row(time, status=status)
+    covariates = covariate_rows(x, time)
     value, se, failed = _predict(
-        time, status, design, mass, *new, family=_model(model), causes=causes
+        time,
+        status,
+        covariates,
+        None if weights is None else jnp.asarray(weights),
+        new_row(row, x, covariates),
+        jnp.asarray(at, time.dtype).reshape(()),
+        estimator=estimator_for(model),
+        causes=whole_number("causes", causes),
     )
     why = f"a cause's fit failed, or a status is above {causes}"
     return Wald(unless(failed, why, value), jnp.where(failed, jnp.nan, se))

@@ -16,6 +16,7 @@ import jax
 from jax.extend.core import InconclusiveDimensionOperation
 
 from jaxsurv import lanes
+from jaxsurv.core.estimator import Estimator
 from jaxsurv.core.fingerprint import describe, edition, edition_for
 from jaxsurv.core.numerics.scans import PACKED_ROWS
 from jaxsurv.core.parametric.family import Family, Varied, is_built_in
@@ -91,7 +92,9 @@ class Template(Compilable):
         """``own_edition`` is None if all the code is ours, which cannot change."""
         super().__init__()
         self._edition = own_edition
-        self.name = f"{function.__module__}.{function.__name__}"
+        # The last word but one says what is computed: the estimator, or else the module.
+        estimators = [value.name for _, value in static if isinstance(value, Estimator)]
+        self.name = ".".join([function.__module__, *estimators, function.__name__])
         self._function, self._static, self._tree = function, dict(static), tree
         self._specs, self._bounds, self._x64 = specs, bounds, settings[0]
         self._traced: Any = None

@@ -18,7 +18,8 @@ from jaxsurv.simulation.tracing import trace_cells
 
 Columns = dict[str, Any]
 _ROWS = ("time", "response")
-_NAMES = {"design": "x"}
+# An estimator takes a dict of columns, which JAX sorts, so these say which are shown first.
+_ORDER = (*_ROWS, "event", "status", "x", "weights", "counts", "offset", "entry", "upper", "strata")
 _NOT_DATA = ("order", "fixed", "start", "present", "candidates")
 
 
@@ -27,11 +28,11 @@ def _arguments(equation: Any) -> Columns | None:
     site = equation.params["site"]
     pairs = zip(site.call.template.argument_names(), equation.invars, strict=True)
     single = [not any(mapped[k] for _, mapped in site.vmaps) for k in range(len(equation.invars))]
-    given = {_NAMES.get(name, name): v for k, (name, v) in enumerate(pairs) if single[k]}
+    given = {name: v for k, (name, v) in enumerate(pairs) if single[k]}
     time = next((given[name] for name in _ROWS if name in given), None)
-    if time is None or not {"event", "status"} & given.keys():
+    if time is None or not {"event", "status", "response"} & given.keys():
         return None
-    given = {k: given[k] for k in sorted(given, key=[*_ROWS, "event", "status", *given].index)}
+    given = {k: given[k] for k in sorted(given, key=[*_ORDER, *given].index)}
     n = time.aval.size
     return {k: v for k, v in given.items() if n in v.aval.shape and k not in _NOT_DATA}
 

@@ -19,6 +19,7 @@ _DESIGNS = "FixedTime StaggeredEntry RandomCensoring"
 # Each kind, and where its class is now.
 HOMES = {
     "parametric fit": "analysis.parametric.fit.ParametricFit",
+    "glm fit": "analysis.glm.GlmFit",
     "cox fit": "analysis.semiparametric.cox.CoxFit",
     "fine-gray fit": "analysis.semiparametric.fine_gray.FineGrayFit",
     "cumulative incidence": "analysis.nonparametric.incidence_curves.CumulativeIncidence",

@@ -8,14 +8,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsurv import core
-from jaxsurv.core.estimate import Estimate, conclude, hold
+from jaxsurv.core.coefficients import scale_with_baseline
+from jaxsurv.core.estimate import Estimate
 from jaxsurv.core.nonparametric.risk_sets import ratio
 from jaxsurv.core.numerics.linalg import gram, matmul, sandwich
-from jaxsurv.core.numerics.newton import Expansion, Status, first_failure, maximise
-from jaxsurv.core.numerics.scaling import center_and_spread, working_covariates
+from jaxsurv.core.numerics.newton import Expansion, Status, first_failure
+from jaxsurv.core.numerics.scaling import Units
 from jaxsurv.core.parametric.family import Family, to_clock
 from jaxsurv.core.parametric.likelihood import Rows, row_loglik
 from jaxsurv.core.parametric.units import working_order
+from jaxsurv.core.problem import Examination, Problem, solve
 from jaxsurv.theory.population import Population, influence
 
 
@@ -85,34 +87,31 @@ def _partial_likelihood(beta: Array, x: Array, deaths: Array, at_risk: Array) ->
 
 def cox_fit(people: Population, fixed: Any) -> tuple[Array, Array, Array, Array]:
     """The coefficients, their model covariance, the information and the status."""
-    center, spread = center_and_spread(people.x.T, jnp.sum(people.deaths, axis=1))
-    start, free = jnp.zeros_like(center), None
-    if fixed is not None:
-        free = jnp.isnan(fixed)
-        start = jnp.where(free | jnp.isinf(spread), 0.0, jnp.nan_to_num(fixed) * spread)
-    data = (
-        working_covariates(people.x.T, center, spread),
-        people.deaths,
-        people.at_risk,
-        start,
-        free,
-    )
+    scale = scale_with_baseline(people.x.T, jnp.sum(people.deaths, axis=1))
+    start, free = scale.start_and_free(jnp.zeros_like(scale.center), fixed, None)
+    rows, size = (scale.design(people.x.T), people.deaths, people.at_risk), jnp.sum(people.deaths)
 
-    def expand(beta: Array, data: Any) -> Expansion:
-        x, deaths, at_risk, held, free = data
-        return hold(
-            partial(_partial_likelihood, x=x, deaths=deaths, at_risk=at_risk), beta, held, free
-        )
+    def expand(beta: Array, rows: tuple[Array, Array, Array]) -> Expansion:
+        return _partial_likelihood(beta, *rows)
 
-    size = jnp.sum(people.deaths)
+    def examine(beta: Array) -> Examination:
+        expansion = expand(beta, rows)
+        return Examination(expansion, expansion.value)
+
+    units = Units(jnp.zeros_like(size), scale.center, scale.spread)
     status = first_failure((~(size > 0), Status.NO_EVENTS))
-    solution = maximise(expand, data, start, size, jnp.full_like(size, jnp.inf), status)
-    beta = solution.theta if free is None else jnp.where(free, solution.theta, start)
-    at = expand(beta, data)
-    beta, cov, _, status = conclude(at, solution._replace(theta=beta), free)
-    scales = spread[:, None] * spread[None, :]
-    beta = jnp.where(status == Status.CONVERGED, beta / spread, jnp.nan)
-    return beta, cov / scales, at.information * scales, status
+    fit = solve(
+        Problem(rows, units, start, free, status, size, expand, examine, scale.to_natural), fixed
+    )
+    information = expand(fit.working.theta, rows).information
+    if free is not None:
+        information = jnp.where(free[:, None] & free[None, :], information, jnp.eye(len(free)))
+    return (
+        fit.params,
+        fit.cov_model,
+        information * jnp.outer(scale.spread, scale.spread),
+        fit.status,
+    )
 
 
 def cox_theorem(people: Population, fixed: Any) -> Theorem:

@@ -78,7 +78,7 @@ def test_dask_with_a_trial_that_no_module_holds(client, expected):
         expected,
     )
     counts = client.run(
-        lambda dask_worker: dask_worker.compiled.count("jaxsurv.core.parametric.fit._fit")
+        lambda dask_worker: dask_worker.compiled.count("jaxsurv.core.estimator.fit.estimate")
     )
     assert max(counts.values()) == 1
 

@@ -1,16 +1,17 @@
 """Residuals of a parametric fit."""
 
 import math
-from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxsurv.analysis.parametric.prediction import Estimated, on_log_scale
+from jaxsurv.core.estimator import Columns
 from jaxsurv.core.numerics.scaling import Units
 from jaxsurv.core.parametric.family import Family
 from jaxsurv.core.parametric.likelihood import Rows, row_scores
-from jaxsurv.core.parametric.problem import in_units, on_clock
+from jaxsurv.core.parametric.problem import in_units, on_clock, rows_of
 from jaxsurv.core.parametric.units import to_natural, working_design
 from jaxsurv.formulas.model_frame import Frame
 from jaxsurv.runtime.compiling import run
@@ -57,24 +58,24 @@ def normal_residuals(
     low, high = _hazard_range(model, frame, x, since_entry)
     a, b = -ndtri_exp(-low), -ndtri_exp(-high)
     with np.errstate(all="ignore"):
+        # Both parts of the ratio are divided by S(a) = exp(-low), which may underflow.
         gap = (np.exp(low - a * a / 2) - np.exp(low - b * b / 2)) / math.sqrt(2 * math.pi)
         return np.where(high > low, gap / -np.expm1(low - high), a)
 
 
-def working_rows(columns: Any, units: Units, family: Family, intercept: bool) -> Rows:
-    """A fit's columns on its working scale."""
-    optional = {name: columns.get(name) for name in ("offset", "entry", "upper")}
-    raw = Rows(columns["time"], columns["event"], columns["x"], **optional)
+def working_rows(columns: Columns, units: Units, family: Family, intercept: bool) -> Rows:
+    """A fit's columns on its working scale, without their weights."""
+    raw = rows_of(columns)._replace(weights=None, counts=None)
     design = working_design(columns["x"], units, intercept)
     return in_units(family, on_clock(family, raw), units.log_time, design)
 
 
 def _effects(
-    theta: Any, cov: Any, units: Units, columns: Any, **model: Any
-) -> tuple[jax.Array, ...]:
+    theta: Array, cov: Array, units: Units, columns: Columns, family: Family, intercept: bool
+) -> tuple[Array, Array]:
     """Each row's influence on the working scale, and the derivative of the data's units in it."""
-    scores = row_scores(model["family"], theta, working_rows(columns, units, **model))
-    return cov @ scores, jax.jacfwd(lambda theta: to_natural(model["family"], theta, units))(theta)
+    scores = row_scores(family, theta, working_rows(columns, units, family, intercept))
+    return cov @ scores, jax.jacfwd(lambda theta: to_natural(family, theta, units))(theta)
 
 
 def working_effects(
@@ -84,12 +85,13 @@ def working_effects(
 
     The second result turns such a change into the data's units.
     """
-    given = model.theta, cov, model.units, padded_rows(columns)
-    change, jacobian = run(_effects, *given, **model.static)
+    padded = padded_rows(columns)
+    change, jacobian = run(_effects, model.theta, cov, model.units, padded, **model.static)
+    # A row that the fit left out may have any score, even NaN.
     idle = columns["weights"] * columns.get("counts", 1) == 0
     if model.family.support == "positive" and "upper" not in columns:
         idle |= columns["time"] == 0
-    return np.where(idle, 0.0, change[:, : len(idle)]) * columns["weights"], jacobian
+    return np.where(idle, 0.0, change[:, : len(idle)]) * columns["weights"], np.asarray(jacobian)
 
 
 def dfbeta(model: Estimated, cov: np.ndarray, columns: dict[str, np.ndarray]) -> np.ndarray:

@@ -2,36 +2,34 @@
 
 import re
 import warnings
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from jaxsurv import core
-from jaxsurv.analysis.fitted import Numbers
-from jaxsurv.analysis.inference import LikelihoodFit, Test, as_numbers, chi_square, quadratic_test
-from jaxsurv.analysis.parametric import (
-    diagnostics,
-    prediction,
-)
+from jaxsurv.analysis.inference import HasTests
+from jaxsurv.analysis.lifetimes import HasConcordance
+from jaxsurv.analysis.parametric import diagnostics, prediction
+from jaxsurv.analysis.parametric.nesting import holds_family
 from jaxsurv.analysis.parametric.qq_test import QQTest, qq_test
-from jaxsurv.core.derived_curves import Fit, Influence
+from jaxsurv.analysis.profiles import HasProfiles
+from jaxsurv.analysis.solving import Numbers, in_order
+from jaxsurv.analysis.standardising import HasSurvival
+from jaxsurv.core.estimator import Estimator
+from jaxsurv.core.hazards import Influence
 from jaxsurv.core.numerics.newton import Status
-from jaxsurv.core.numerics.scaling import Units
-from jaxsurv.core.options import checked_values, normal_quantile
 from jaxsurv.core.parametric.family import Family, as_family, is_built_in, varied
-from jaxsurv.core.parametric.fit import warn_of_binary_outcome
-from jaxsurv.core.parametric.likelihood import Rows
-from jaxsurv.core.parametric.problem import knots_of
+from jaxsurv.core.parametric.fit import parametric, warn_of_binary_outcome
+from jaxsurv.core.parametric.problem import Solver, knots_of
 from jaxsurv.errors import InputError, one_of
 from jaxsurv.formulas import checks
-from jaxsurv.formulas.columns import Column
+from jaxsurv.formulas.columns import Column, Table
 from jaxsurv.formulas.design import Design
 from jaxsurv.formulas.model_frame import Frame, offset_of
 from jaxsurv.formulas.pieces import joined
-from jaxsurv.formulas.varying import checked_terms, design_for, frame_for
+from jaxsurv.formulas.varying import Varying, checked_terms, design_for, frame_for
 from jaxsurv.runtime.compiling import run
 from jaxsurv.runtime.padding import pad, pad_rows, padded_rows, padded_size
 
@@ -39,21 +37,15 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MANY_PARAMETERS = 300  # beyond this, L-BFGS steps are much cheaper than Newton's
+_NO_CURE = -12  # a logit of the cured share below which it is on its way to 0
+_NOTABLE_MASS = 5e-4  # of a Box-Cox model at time 0 or infinity
 
 
-def solve_rows(rows: Any, fixed: Any, start: Any = None, **static: Any) -> dict[str, Any]:
-    """``core.fit`` for a dict of columns whose covariates are (p, n)."""
-    return as_numbers(core.fit(**{**rows, "x": rows["x"].T}, fixed=fixed, start=start, **static))
+class ParametricFit(HasTests, HasProfiles, HasSurvival, HasConcordance):
+    """What ``fit`` returns."""
 
-
-def _knots(rows: Any, family: Family) -> Any:
-    return knots_of(family, Rows(design=None, **rows))
-
-
-class ParametricFit(LikelihoodFit):
-    """What ``fit`` returns. Predictions use ``newdata``, or by default the fitted rows."""
-
-    _model = "parametric"
+    _stored_as = "parametric"
+    _test_methods = ("lr", "wald")
 
     def __init__(
         self, _frame: Frame, _design: Design, _options: dict[str, Any], _numbers: Numbers
@@ -68,206 +60,266 @@ class ParametricFit(LikelihoodFit):
         return self._options["family"]
 
     @staticmethod
-    def _design_of(frame: Frame, options: dict[str, Any]) -> Design:
+    def _design_of(frame: Frame, options: Mapping[str, Any]) -> Design:
         return design_for(frame, options.get("varying", {}), list(options["family"].parameters))
 
     def _varied(self) -> Family:
         """The family, told which of the covariates act on its own parameters."""
         if self._fitted_code and self.family._own_code() != self._fitted_code:
-            message = f"The functions of the family {self.family.name!r} have changed since this "
-            warnings.warn(
-                message + "fit was made, so its answers are not sound. Fit it again.", stacklevel=2
+            message = (
+                f"The functions of the family {self.family.name!r} have changed since this fit was "
+                "made, so its answers are not sound. Fit it again."
             )
-        return varied(self.family, tuple(map(self._design.owners().count, self.family.parameters)))
+            warnings.warn(message, stacklevel=2)
+        owners = self._design.owners()
+        return varied(self.family, tuple(owners.count(name) for name in self.family.parameters))
 
-    def _coefficients(self) -> list[str]:
-        return self._design.names[: self._design.owners().count("")]
-
-    def _risk_scores(self) -> np.ndarray:
-        eta = self._linear(self._coefficients())
-        time, x = np.median(self._frame.time[self._frame.event]), self._design.x[:, [0, 0]]
-        hazards = prediction.on_log_scale(
-            self._estimated("concordance"), "survival", np.full(2, time), x, np.array([0.0, 1e-3])
-        )[0]
-        return eta * np.sign(hazards[1] - hazards[0])  # type: ignore[no-any-return]
-
-    def _for_predictions(self, cov: str | None) -> tuple[Any, Fit]:
-        family, intercept, theta, units = self._estimated("predictions")
-        return (family, intercept), Fit(theta, self._working_cov(cov), units)  # type: ignore[arg-type]
-
-    def _influence(self, cov: str) -> Influence:
-        frame, model = self._frame, self._estimated("predictions")
-        bread = self._numbers["working_cov_model"]
-        effects = diagnostics.working_effects(model, bread, self._kernel()[2])[0]
-        if frame.counts is not None:  # copies add up within a cluster, and else their squares do
-            effects = effects * (np.sqrt(frame.counts) if frame.units is None else frame.counts)
-        size = padded_size(len(frame))
-        return Influence(np.array(True), pad(effects, size, 0.0), pad_rows(frame.units, size))  # type: ignore[arg-type]
+    def _estimator(self) -> Estimator:
+        return parametric(self._varied(), self._design.intercept)
 
     def _names(self) -> list[str]:
-        return self.family.names(["Intercept"] * self._design.intercept + self._design.names)
+        """These are asked for often, so they skip the look at the family's code."""
+        return parametric(self.family, self._design.intercept).names(self._design.names)
+
+    def _columns(self) -> Numbers:
+        names = "time", "event", "counts", "offset", "upper"
+        columns = self._frame.columns(*names, x=self._design.x)
+        if (entry := diagnostics.entry_times(self._frame, self.family)) is not None:
+            columns["entry"] = entry
+        return columns
+
+    def _solve(
+        self, fixed: Mapping[str, float], start: Mapping[str, float], **solving: Hashable
+    ) -> Numbers:
+        is_first_fit = not self._numbers
+        if is_first_fit and solving.get("solver") is None and len(self._names()) > _MANY_PARAMETERS:
+            solving["solver"] = "lbfgs"
+        return super()._solve(fixed, start, **solving)
 
     def _positive(self) -> Sequence[str]:
         return self.family.positive
 
     def _title(self) -> str:
-        name = re.sub(r"\d+\.\d+", lambda found: f"{float(found[0]):.4g}", self.family.name)
-        return f"{name if self.family.kinks else self.family.name} model"
+        name = self.family.name
+        if self.family.kinks:  # its knots are spelled out in full, so that the name can remake it
+            name = re.sub(r"\d+\.\d+", lambda number: f"{float(number[0]):.4g}", name)
+        return f"{name} model"
 
-    def _kernel(self) -> tuple[Callable[..., Any], dict[str, Any], Numbers]:
-        names = ("time", "event", "counts", "offset", "entry", "upper", "cluster")
-        rows = self._frame.columns(*names, x=self._design.x)
-        if (entry := diagnostics.entry_times(self._frame, self.family)) is not None:
-            rows["entry"] = entry
-        return solve_rows, {"family": self._varied(), "intercept": self._design.intercept}, rows
+    def _notes(self) -> list[str]:
+        notes, meaning, owners = super()._notes(), self.family.meaning, self._design.owners()
+        if meaning and self._coefficients():
+            through = f"Through the linear predictor, {meaning[0].lower()}{meaning[1:]}"
+            notes.append(through if any(owners) else meaning)
+        if self._varied() is as_family("boxcox") and self.converged and self.params["lambda"] != 0:
+            at_zero = self.params["lambda"] > 0
+            mass = self.outside_mass()["at_zero" if at_zero else "at_infinity"].max()
+            if mass > _NOTABLE_MASS:
+                where = "time 0" if at_zero else "infinite time"
+                notes.append(f"The model puts probability up to {mass:.2g} at {where}.")
+        for name in filter(None, dict.fromkeys(owners)):
+            target = f"ln {name}" if name in self.family.positive else name
+            notes.append(f"The coefficients that begin with {name}: add to {target}.")
+        return notes
 
-    def _refit_arguments(self) -> tuple[Any, ...]:
-        return *super()._refit_arguments(), self._numbers["params"]
+    def _failure(self) -> str:
+        why, last_time = super()._failure(), self._frame.time.max()
+        if self.status == Status.OVERFLOW:
+            return f"{why}. Divide the times by a typical time; predictions still work"
+        if is_built_in(self.family) and self.params.get("logit_cure", 0.0) < _NO_CURE:
+            return f"{why}. The cured share tends to 0, so leave it out"
+        if self.status == Status.SINGULAR and any(knot >= last_time for knot in self.family.kinks):
+            return f"{why}. No time lies past {self.family.kinks[-1]:g}, so leave that out"
+        return why
+
+    def _why_not_a_case_of(self, larger: Self) -> str | None:
+        if holds_family(larger.family, self.family):
+            return None
+        return f"{self.family.name} is not an interior case of {larger.family.name}"
+
+    def _is_built_in(self) -> bool:
+        return is_built_in(self.family)
+
+    @classmethod
+    def _options_from_file(
+        cls, options: dict[str, Any], built_in: bool, family: object
+    ) -> dict[str, Any]:
+        name = options["family"]
+        if family is None and built_in:
+            family = as_family(name)
+        if not isinstance(family, Family) or family.name != name:
+            raise InputError(f"This fit uses your own family {name!r}. Pass it as family=.")
+        return {**options, "family": family}
+
+    def _coefficients(self) -> list[str]:
+        """The names of the covariates in the linear predictor, which come first."""
+        return self._design.names[: self._design.owners().count("")]
+
+    def _frames(self) -> list[Frame]:
+        if not isinstance(self._design, Varying):
+            return [self._frame]
+        return [self._frame, *(frame for frame, _ in self._design.parts.values())]
+
+    def _estimated(self, wanted: str) -> prediction.Estimated:
+        """The family with its estimates, or an error that says there are no ``wanted``."""
+        self._require_estimates(wanted)
+        theta = self._numbers["working_params"]
+        return prediction.Estimated(self._varied(), self._design.intercept, theta, self._units())
+
+    def _risk_scores(self) -> np.ndarray:
+        # A family's eta may lengthen life or shorten it, so see what a little more of it does.
+        time = np.full(2, np.median(self._frame.time[self._frame.event]))
+        same_row, nudge = self._design.x[:, [0, 0]], np.array([0.0, 1e-3])
+        model = self._estimated("concordance")
+        (before, after), _ = prediction.on_log_scale(model, "survival", time, same_row, nudge)
+        return self._linear(self._coefficients()) * np.sign(after - before)
 
     def _to_working(self, params: np.ndarray) -> np.ndarray:
         return prediction.on_working_scale(self._estimated("predictions"), params)
 
-    def _run(self, fixed: Mapping[str, float], start: Mapping[str, float], solver: Any) -> Numbers:
-        solve, static, rows = self._kernel()
-        given = [
-            np.array([values.get(name, np.nan) for name in self._names()]) if values else None
-            for values in (fixed, start)
-        ]
-        return run(solve, padded_rows(rows, x=self._design.padded), *given, **static, solver=solver)
+    def _influence(self, cov: str) -> Influence:
+        frame, model = self._frame, self._estimated("predictions")
+        bread = self._numbers["working_cov_model"]
+        effects, _ = diagnostics.working_effects(model, bread, self._columns())
+        if frame.counts is not None:  # copies add up within a cluster, and else their squares do
+            effects = effects * (np.sqrt(frame.counts) if frame.units is None else frame.counts)
+        size = padded_size(len(frame))
+        return Influence(np.array(True), pad(effects, size, 0.0), pad_rows(frame.units, size))  # type: ignore[arg-type]
 
-    def _solve(self, fixed: Mapping[str, float]) -> Numbers:
-        numbers = self._run(fixed, {}, None)
-        if numbers["status"] != Status.CONVERGED:
-            again = self._run(fixed, self.params.to_dict(), None)
-            return again if again["status"] == Status.CONVERGED else numbers
-        return numbers
-
-    def _failure(self) -> str:
-        why, last = super()._failure(), self._frame.time.max()
-        if is_built_in(self.family) and self.params.get("logit_cure", 0.0) < -12:
-            return f"{why}. The cured share tends to 0, so leave it out"
-        if self.status == Status.SINGULAR and any(knot >= last for knot in self.family.kinks):
-            return f"{why}. No time lies past {self.family.kinks[-1]:g}, so leave that out"
-        return why
-
-    def _against_a_constant(self, method: str, cov: str | None) -> Test | None:
-        """Without an intercept, columns such as a factor's may add up to one."""
-        design, names = self._design, self._design.names
-        if (
-            design.intercept
-            or method == "score"
-            or any(design.owners())
-            or set(names) & set(self._options["fixed"])
-        ):
-            return None
-        level = np.linalg.lstsq(design.x.T, np.ones(design.n))[0]
-        if not np.allclose(level @ design.x, 1, 0, 1e-9):
-            return None
-        if len(names) == 1:
-            raise InputError("There is no covariate to test. Name a parameter and its value.")
-        if method == "wald":
-            contrasts = np.linalg.svd(level[None])[2][1:]
-            gap, matrix = contrasts @ self.params[names], self.cov(cov).loc[names, names].to_numpy()
-            return quadratic_test(gap, contrasts @ matrix @ contrasts.T)
-        constant = replace(self, _design=design.without_covariates())
-        constant = replace(constant, _numbers=constant._run(self._options["fixed"], {}, None))
-        if np.isnan(constant._maximum()):
-            raise InputError(f"The fit under that hypothesis failed: {constant._failure()}.")
-        return chi_square(2 * (self.loglik - constant.loglik), len(names) - 1)
-
-    def _estimated(self, wanted: str) -> prediction.Estimated:
-        self._require_estimates(wanted)
-        units = Units._make(self._numbers[name] for name in Units._fields)
-        theta = self._numbers["working_params"]
-        return prediction.Estimated(self._varied(), self._design.intercept, theta, units)
-
-    def _new_rows(self, newdata: Any) -> tuple[np.ndarray, np.ndarray | None]:
+    def _new_rows(self, newdata: Table | None) -> tuple[np.ndarray, np.ndarray | None]:
         x, rows = self._design.new_rows(self._frame, newdata)
         return x, offset_of(rows)
 
-    def _predict(self, kind: str, at: Any, newdata: Any, level: float, cov: Any) -> pd.DataFrame:
-        model = self._estimated("predictions")
-        matrix = self._working_cov(cov)
+    def _predict(
+        self, kind: str, at: np.ndarray, newdata: Table | None, level: float, cov: str | None
+    ) -> pd.DataFrame:
+        model, matrix = self._estimated("predictions"), self._working_cov(cov)
         return prediction.table(model, kind, at, *self._new_rows(newdata), matrix, level)
 
-    def summary(self, cov: str | None = None, level: float = 0.95) -> pd.DataFrame:
-        """Estimates with Wald intervals and tests of 0, and both kinds of standard error.
-
-        A positive parameter's interval is formed on the log scale, and it has no test.
-        """
-        table, positive = super().summary(cov, level), list(self.family.positive)
-        estimate = table.loc[positive, "estimate"]
-        with np.errstate(all="ignore"):
-            factor = np.exp(normal_quantile(level) * table.loc[positive, "se"] / estimate)
-        table.loc[positive, "lower"] = estimate / factor
-        table.loc[positive, "upper"] = estimate * factor
-        table.loc[positive, ["z", "p_value"]] = np.nan
-        return table
-
     def survival(
-        self, times: Any, newdata: Any = None, *, level: float = 0.95, cov: str | None = None
+        self,
+        times: ArrayLike,
+        newdata: Table | None = None,
+        *,
+        level: float = 0.95,
+        cov: str | None = None,
     ) -> pd.DataFrame:
-        """S(t) for each row and time, with a pointwise band formed on the scale ln(-ln S)."""
-        times = checks.requested(times, "times")
-        return self._predict("survival", times, newdata, level, cov)
+        """Predict the chance of surviving, S(t).
+
+        Args:
+            times: The times at which it is wanted.
+            newdata: The rows to predict for. By default they are the fitted ones.
+            level: The confidence level of the pointwise band, formed on the scale ln(-ln S).
+            cov: "model", "sandwich" or "jackknife", with the default of ``summary``.
+
+        Returns:
+            A line for each ``row`` and ``time``, with ``estimate``, ``lower`` and ``upper``.
+        """
+        return self._predict("survival", checks.requested(times, "times"), newdata, level, cov)
 
     def hazard(
-        self, times: Any, newdata: Any = None, *, level: float = 0.95, cov: str | None = None
+        self,
+        times: ArrayLike,
+        newdata: Table | None = None,
+        *,
+        level: float = 0.95,
+        cov: str | None = None,
     ) -> pd.DataFrame:
-        """The hazard for each row and time, with a pointwise band formed on the log scale."""
+        """Predict the hazard.
+
+        Args:
+            times: The times at which it is wanted.
+            newdata: The rows to predict for. By default they are the fitted ones.
+            level: The confidence level of the pointwise band, formed on the log scale.
+            cov: "model", "sandwich" or "jackknife", with the default of ``summary``.
+
+        Returns:
+            A line for each ``row`` and ``time``, with ``estimate``, ``lower`` and ``upper``.
+        """
         times = checks.numbers(checks.requested(times, "times"), "times")
         return self._predict("hazard", times, newdata, level, cov)
 
     def quantile(
         self,
-        probabilities: Any = 0.5,
-        newdata: Any = None,
+        probabilities: ArrayLike = 0.5,
+        newdata: Table | None = None,
         *,
         level: float = 0.95,
         cov: str | None = None,
     ) -> pd.DataFrame:
-        """The times by which those shares have died: 0 or infinity inside ``outside_mass``."""
-        shares = checks.probabilities(probabilities)
-        return self._predict("quantile", shares, newdata, level, cov)
+        """Predict the times by which given shares have died.
 
-    def mean(self, newdata: Any = None) -> pd.DataFrame:
-        """Each row's expected lifetime: infinite if some never die, NaN if it cannot be found."""
+        Args:
+            probabilities: The shares, between 0 and 1. The default gives the median.
+            newdata: The rows to predict for. By default they are the fitted ones.
+            level: The intervals' confidence level.
+            cov: "model", "sandwich" or "jackknife", with the default of ``summary``.
+
+        Returns:
+            A line for each ``row`` and ``probability``, with ``estimate``, ``lower`` and ``upper``.
+            A share that falls within the ``outside_mass`` gives 0 or infinity.
+        """
+        return self._predict("quantile", checks.probabilities(probabilities), newdata, level, cov)
+
+    def mean(self, newdata: Table | None = None) -> pd.DataFrame:
+        """Predict the expected lifetime.
+
+        Args:
+            newdata: The rows to predict for. By default they are the fitted ones.
+
+        Returns:
+            The ``estimate`` for each ``row``. It is infinite if some never die, and NaN if its
+            integral cannot be found.
+        """
         return prediction.means(self._estimated("predictions"), *self._new_rows(newdata))
 
-    def outside_mass(self, newdata: Any = None) -> pd.DataFrame:
-        """Each row's probability ``at_zero`` (or below) and ``at_infinity``.
+    def outside_mass(self, newdata: Table | None = None) -> pd.DataFrame:
+        """The probability that the model puts on lifetimes that are not positive and finite.
 
         Box-Cox has one or the other unless lambda is 0, and Gompertz the second if alpha < 0.
+
+        Args:
+            newdata: The rows to predict for. By default they are the fitted ones.
+
+        Returns:
+            For each ``row``, the probability ``at_zero`` (or below), and that ``at_infinity``.
         """
-        s = self.survival([0.0, np.inf], newdata)["estimate"].to_numpy().reshape(-1, 2)
-        return pd.DataFrame({"row": range(len(s)), "at_zero": 1 - s[:, 0], "at_infinity": s[:, 1]})
+        ends = self.survival([0.0, np.inf], newdata)["estimate"].to_numpy().reshape(-1, 2)
+        columns = {"row": range(len(ends)), "at_zero": 1 - ends[:, 0], "at_infinity": ends[:, 1]}
+        return pd.DataFrame(columns)
 
     def derived(self, cov: str | None = None) -> pd.DataFrame:
-        """Customary parameters, such as Weibull's shape and scale, with all covariates at 0."""
+        """Customary parameters, such as Weibull's shape and scale, with all covariates at 0.
+
+        Args:
+            cov: "model", "sandwich" or "jackknife", with the default of ``summary``.
+
+        Returns:
+            A row for each, with its ``estimate``, and its ``se`` by the delta method.
+        """
         model = self._estimated("derived parameters")
         return prediction.derived(model, self.params.to_numpy(), self.cov(cov).to_numpy())
 
     def residuals(self, kind: str = "normal") -> pd.Series | pd.DataFrame:
         """One residual for each fitted row.
 
-        - "normal": the normal score of the time, or its expected value if censored. For Box-Cox
-          this is Johnson's (11).
-        - "cox_snell": the cumulative hazard. "martingale": the event flag less that.
-        - "dfbeta": the change in each estimate that the row causes, to first order.
+        Args:
+            kind: "normal" is the normal score of the time, or its expected value if censored; for
+                Box-Cox this is Johnson's (11). "cox_snell" is the cumulative hazard, and
+                "martingale" is the event flag less that. "dfbeta" is the change in each estimate
+                that the row causes, to first order.
+
+        Returns:
+            A value for each row or, for "dfbeta", a column for each parameter.
         """
         one_of("kind of residual", kind, ["normal", "cox_snell", "martingale", "dfbeta"])
-        model, frame = self._estimated("residuals"), self._frame
+        model, frame, x = self._estimated("residuals"), self._frame, self._design.x
         index = frame.table.index.copy()
         if kind == "dfbeta":
-            change = diagnostics.dfbeta(
-                model, self._numbers["working_cov_model"], self._kernel()[2]
-            )
-            return pd.DataFrame(change, index, self._names())
+            changes = diagnostics.dfbeta(model, self._numbers["working_cov_model"], self._columns())
+            return pd.DataFrame(changes, index, self._names())
         if kind == "normal":
-            return pd.Series(
-                diagnostics.normal_residuals(model, frame, self._design.x), index, name=kind
-            )
-        hazard, died = diagnostics.cox_snell(model, frame, self._design.x)
+            return pd.Series(diagnostics.normal_residuals(model, frame, x), index, name=kind)
+        hazard, died = diagnostics.cox_snell(model, frame, x)
         return pd.Series(hazard if kind == "cox_snell" else died - hazard, index, name=kind)
 
     def fitted(self) -> pd.Series:
@@ -278,9 +330,8 @@ class ParametricFit(LikelihoodFit):
 
     def imputed(self) -> pd.Series:
         """Transformed times, each censored one replaced by its mean: Johnson's (8) and (10)."""
-        if self.family not in map(as_family, ("boxcox", "lognormal", "normal")) or any(
-            self._design.owners()
-        ):
+        has_normal_errors = self.family in map(as_family, ("boxcox", "lognormal", "normal"))
+        if not has_normal_errors or any(self._design.owners()):
             raise InputError(
                 "imputed() needs the boxcox, lognormal or normal family, with one sigma."
             )
@@ -288,62 +339,77 @@ class ParametricFit(LikelihoodFit):
         z = diagnostics.normal_residuals(model, self._frame, self._design.x, since_entry=False)
         fitted, sigma = self.fitted(), self.params["sigma"]
         if sigma < 1e-10 * fitted.abs().max():
-            message = "In this unit of time the transformed times are all but equal, and rounding "
-            warnings.warn(
-                message + "spoils them. Divide the times by a typical time.", stacklevel=2
+            message = (
+                "In this unit of time the transformed times are all but equal, and rounding spoils "
+                "them. Divide the times by a typical time."
             )
+            warnings.warn(message, stacklevel=2)
         return fitted + sigma * z
 
     def qq_test(self, replicates: int = 1000, seed: int = 0) -> QQTest:
-        """The Q-Q correlation of the deaths, with a simulated p-value that honours censoring."""
+        """Test the family by the straightness of its Q-Q plot, allowing for censoring.
+
+        Args:
+            replicates: How many data sets are drawn from the fitted model, and refitted.
+            seed: For those draws.
+
+        Returns:
+            The deaths' Q-Q ``correlation``, its ``p_value``, and how many ``replicates`` there
+            were, with the ``failures`` among them.
+        """
         model = self._estimated("Q-Q test")
         self._frame.refuse("qq_test", "upper", "weights", "counts", "cluster")
         frame, x = joined(self._frame, "qq_test"), self._design.x
         if self._frame.subjects is not None:
             x = x[:, self._frame.subjects.last_rows()]
-        fixed = self._fixed() if self._options["fixed"] else None
         columns = frame.columns("time", "event", "offset", x=x)
-        return qq_test(model, columns, fixed, replicates, seed)
+        return qq_test(model, columns, in_order(self._held(), self._names()), replicates, seed)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """The fitted survival curve over the Kaplan-Meier estimate."""
+        """Draw the fitted survival curve over the Kaplan-Meier estimate.
+
+        Args:
+            ax: The axes to draw on. By default there is a new figure.
+
+        Returns:
+            The axes.
+        """
         from jaxsurv import plots
 
         return plots.fitted_survival(self, ax=ax)
 
-    def _notes(self) -> list[str]:
-        meaning = self.family.meaning
-        if meaning and any(self._design.owners()):
-            meaning = f"Through the linear predictor, {meaning[0].lower()}{meaning[1:]}"
-        notes = super()._notes() + [meaning] * bool(self._coefficients())
-        if self._varied() is as_family("boxcox") and self.converged and self.params["lambda"] != 0:
-            lam, ends = self.params["lambda"], self.outside_mass()
-            mass = ends["at_zero" if lam > 0 else "at_infinity"].max()
-            if mass > 5e-4:
-                where = "time 0" if lam > 0 else "infinite time"
-                notes.append(f"The model puts probability up to {mass:.2g} at {where}.")
-        for name in filter(None, dict.fromkeys(self._design.owners())):
-            scale = "ln " * (name in self.family.positive)
-            notes.append(f"The coefficients that begin with {name}: add to {scale}{name}.")
-        return [note for note in notes if note]
+
+def _with_knots(family: Family, frame: Frame) -> Family:
+    """The family that is fitted, if this one takes its knots from the data."""
+    if family.learn is None:
+        return family
+    if not np.any(frame.event | frame.ended()):
+        raise InputError(f"There are no events from which {family.name} could take its knots.")
+    columns = padded_rows(frame.columns("time", "event", "counts", "upper"))
+    return family.learn([float(knot) for knot in run(knots_of, columns, family=family)])
 
 
 def fit(
     formula: str,
-    data: Any,
+    data: Table,
     family: str | Family = "boxcox",
     *,
     fixed: Mapping[str, float] | None = None,
-    weights: Any = None,
-    counts: Any = None,
-    cluster: Any = None,
+    weights: Column | None = None,
+    counts: Column | None = None,
+    cluster: Column | None = None,
     missing: str = "error",
     start: Mapping[str, float] | None = None,
-    solver: Any = None,
+    solver: Solver = None,
     varying: Mapping[str, str] | None = None,
     id: Column | None = None,
 ) -> ParametricFit:
     """Fit a parametric model by maximum likelihood.
+
+    A death adds ln f(t) to the log-likelihood and a censored time ln S(t), where the family's f and
+    S depend on the linear predictor a + x'beta. ``js.core.fit`` gives it in full. In the default
+    family, which is Johnson's, (T^lambda - 1)/lambda is normal with that mean. A fit with no finite
+    optimum returns with ``converged`` false, and warns once.
 
     Args:
         formula: Such as ``"Surv(time, status) ~ age + arm"``. A formula is code: never take one
@@ -366,7 +432,8 @@ def fit(
             do not depend on where follow-up was cut. A subject's rows must not overlap, or go on
             after its event.
 
-    A fit with no finite optimum returns with ``converged`` false, and warns once.
+    Returns:
+        A fit, with ``params``, ``summary``, ``test``, ``survival``, ``quantile`` and more.
 
     >>> import jaxsurv as js
     >>> model = js.fit("Surv(time, status) ~ age", js.datasets.stanford_heart())
@@ -386,26 +453,9 @@ def fit(
         warn_of_binary_outcome(family, frame.time)
     if family.support == "real" and frame.entry is not None and np.any(frame.entry == 0):
         frame.warn_of_pieces(f"the {family.name} family, to which a start of 0 is a delayed entry,")
-    if family.learn is not None:
-        if not np.any(frame.event | (frame.upper is not None and frame.upper < np.inf)):
-            raise InputError(f"There are no events from which {family.name} could take its knots.")
-        rows = padded_rows(frame.columns("time", "event", "counts", "upper"))
-        family = family.learn([float(knot) for knot in run(_knots, rows, family=family)])
-    options: dict[str, Any] = {"family": family, **({"varying": terms} if terms else {})}
-    model = ParametricFit(frame, ParametricFit._design_of(frame, options), options, {})
-    names = model._names()
-    if not model._design.intercept and not model._coefficients():
-        raise InputError("The formula needs an intercept or a covariate.")
-    fixed = checked_values(fixed, names, family.positive, "fixed")
-    start = checked_values(start, names, family.positive, "start")
-    if solver is None and len(names) > _MANY_PARAMETERS:
-        solver = "lbfgs"
-    model = replace(
-        model, _options={**options, "fixed": fixed}, _numbers=model._run(fixed, start, solver)
-    )
-    if not model.converged:
-        model._refuse_collinear()
-    if model.status == Status.NO_EVENTS:
-        model._numbers.update(params=model._fixed(), loglik=np.array(np.nan))
-    model._warn_if_failed()
-    return model
+    if isinstance(solver, str):
+        one_of("solver", solver, ["lbfgs"])
+    options: dict[str, object] = {"family": _with_knots(family, frame)}
+    if terms:
+        options["varying"] = terms
+    return ParametricFit._fit(frame, options, fixed, start, solver=solver)

@@ -1,55 +1,48 @@
 """Fit a parametric family to many data sets at once."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Unpack
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxsurv import core
-from jaxsurv.analysis.batches import (
-    Fits,
-    Rows,
-    as_fits,
-    fitted,
-    jackknife_units,
-    reported,
-    run_batch,
-)
-from jaxsurv.core.options import checked_values
+from jaxsurv.analysis.batches import Fits, Running
+from jaxsurv.analysis.many_fits import fit_each, with_shared_arguments
 from jaxsurv.core.parametric.family import Family, as_family
-from jaxsurv.core.parametric.fit import by_parameter, parameter_names, warn_of_binary_outcome
-from jaxsurv.formulas.batch_arrays import batch_arrays
+from jaxsurv.core.parametric.fit import by_parameter, parametric, warn_of_binary_outcome
 
 
-def _fit(fixed: Any, row: Rows, family: Family, clustered: bool) -> Any:
-    own = {name: values for name, values in row.items() if ":" not in name}
-    varying = {name[2:]: values for name, values in row.items() if ":" in name}
-    return fitted(core.fit, own, clustered, family=family, fixed=fixed, varying=varying)
-
-
+@with_shared_arguments
 def fit_many(
-    time: Any,
-    event: Any,
-    x: Any = None,
+    time: ArrayLike,
+    event: ArrayLike,
+    x: ArrayLike | None = None,
     family: str | Family = "boxcox",
     *,
-    weights: Any = None,
-    counts: Any = None,
-    offset: Any = None,
-    entry: Any = None,
-    upper: Any = None,
+    weights: ArrayLike | None = None,
+    counts: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+    entry: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
+    cluster: ArrayLike | None = None,
     fixed: Mapping[str, float] | None = None,
-    jackknife: Any = False,
-    varying: Mapping[str, Any] | None = None,
-    **running: Any,
+    jackknife: bool | ArrayLike = False,
+    varying: Mapping[str, ArrayLike] | None = None,
+    **running: Unpack[Running],
 ) -> Fits:
-    """Fit R data sets of n rows each, with both covariances.
+    """Fit the parametric model of ``js.core.fit`` to R data sets of n rows each.
 
-    ``time`` and ``event`` are (R, n), and ``x`` is (R, n, p), without a column of ones. An array
-    without the first axis is shared by all replicates. The other columns are as in ``core.fit``.
-    ``jackknife`` adds that covariance: True leaves out each row, and labels each cluster.
-    ``running`` may give ``precision``, ``chunk_size`` and ``progress``, as for ``simulate``, and a
-    thread pool as ``executor``. A replicate that fails is flagged alone, and there is one warning.
+    Args:
+        time: (R, n) times of death or censoring.
+        event: (R, n), 1 for a death and 0 for censoring.
+        x: (R, n, p) covariates, without a column of ones.
+        family: A built-in family's name, or a ``Family``.
+        counts: (R, n), how many identical subjects each row stands for.
+        entry: (R, n) times at which the rows came under observation.
+        upper: (R, n). A censored lifetime lies in (time, upper]. The default is infinity.
+        varying: Covariates (R, n, q) for any of the family's own parameters, by name.
+        {shared}
 
     >>> lives = np.random.default_rng(1).exponential(size=(100, 50))
     >>> fits = fit_many(np.minimum(lives, 2), lives < 2)
@@ -57,21 +50,19 @@ def fit_many(
     (('lambda', 'Intercept', 'sigma'), (100, 3))
     """
     family = as_family(family)
-    optional = {"weights": weights, "counts": counts, "offset": offset, "entry": entry}
-    rows = batch_arrays(
-        time, event=event, x=x, upper=upper, jackknife=jackknife_units(jackknife, time), **optional
-    )
     if upper is None:
-        warn_of_binary_outcome(family, rows["time"])
-    for name, values in zip(family.parameters, by_parameter(family, varying), strict=True):
-        rows |= {} if values is None else {f"x:{name}": batch_arrays(time, x=values)["x"]}
-    p, *widths = (
-        rows[k].shape[2] if k in rows else 0 for k in ("x", *(f"x:{a}" for a in family.parameters))
+        warn_of_binary_outcome(family, np.asarray(time))
+    columns = {"time": time, "event": event, "x": x, "weights": weights, "counts": counts}
+    columns.update(offset=offset, entry=entry, upper=upper, cluster=cluster)
+    for parameter, values in zip(family.parameters, by_parameter(family, varying), strict=True):
+        columns[f"varying:{parameter}"] = values
+    return fit_each(
+        core.fit,
+        parametric(family),
+        columns,
+        options={"family": family},
+        fixed=fixed,
+        jackknife=jackknife,
+        running=running,
+        positive=family.positive,
     )
-    names = parameter_names(family, p, widths)
-    fixed = checked_values(fixed, names, family.positive, "fixed")
-    held = np.array([fixed.get(name, np.nan) for name in names]) if fixed else None
-    results = run_batch(
-        _fit, {"family": family, "clustered": np.ndim(jackknife) > 0}, held, rows, running
-    )
-    return reported(as_fits(results, names))

@@ -1,11 +1,13 @@
 """Tidy tables of a parametric fit's predictions."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from jaxsurv.core.numerics.scaling import Units
 from jaxsurv.core.options import normal_quantile
@@ -38,8 +40,8 @@ class Estimated(NamedTuple):
         return {"family": self.family, "intercept": self.intercept}
 
 
-def _working(params: Any, units: Units, family: Family) -> Any:
-    return jax.vmap(lambda own: to_working(family, own, units))(params)
+def _working(params: Array, units: Units, family: Family) -> Array:
+    return jax.vmap(lambda row: to_working(family, row, units))(params)
 
 
 def on_working_scale(model: Estimated, params: np.ndarray) -> np.ndarray:
@@ -48,7 +50,12 @@ def on_working_scale(model: Estimated, params: np.ndarray) -> np.ndarray:
 
 
 def on_log_scale(
-    model: Estimated, kind: str, at: np.ndarray, x: np.ndarray, offset: Any, cov: Any = None
+    model: Estimated,
+    kind: str,
+    at: np.ndarray,
+    x: np.ndarray,
+    offset: np.ndarray | None,
+    cov: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The core's ``predict`` for any number of pairs. ``cov`` is on the working scale."""
     cov = np.zeros((len(model.theta),) * 2) if cov is None else cov
@@ -58,7 +65,13 @@ def on_log_scale(
 
 
 def table(
-    model: Estimated, kind: str, at: np.ndarray, x: np.ndarray, offset: Any, cov: Any, level: float
+    model: Estimated,
+    kind: str,
+    at: np.ndarray,
+    x: np.ndarray,
+    offset: np.ndarray | None,
+    cov: np.ndarray,
+    level: float,
 ) -> pd.DataFrame:
     """One line for each column of ``x`` and each of ``at``."""
     z, rows = normal_quantile(level), x.shape[1]
@@ -70,7 +83,7 @@ def table(
     )
     ends = np.array([value, value - z * se, value + z * se])
     with np.errstate(over="ignore"):
-        if kind == "survival":
+        if kind == "survival":  # it falls as ln H rises, so the ends change places
             ends = np.exp(-np.exp(ends[[0, 2, 1]]))
         elif kind == "hazard" or model.family.support != "real":
             ends = np.exp(ends)
@@ -80,34 +93,45 @@ def table(
     )
 
 
-def _with_power_tail(times: Any, before: Any, last: Any, end: float) -> Any:
-    """The mean, if ln t goes on as a line in H from its values at ``end - 15`` and ``end``."""
-    slope = (last - before) / 15
-    gaps = jnp.where(end > _HAZARDS, times - jnp.exp(last + slope * (_HAZARDS - end)), 0.0)
-    mean = jnp.sum(_WEIGHTS * gaps) + jnp.exp(last - slope * end) / (1 - slope)
-    return jnp.where((slope > 1 - 1e-9) | (last == jnp.inf), jnp.inf, mean)
+def _with_power_tail(times: Array, log_before: Array, log_last: Array, end: float) -> Array:
+    """The mean, if ln t goes on as a line in H from its values at ``end - 15`` and ``end``.
+
+    That is a tail in which S falls as a power of t. Its mean is infinite from a slope of 1.
+    """
+    slope = (log_last - log_before) / 15
+    # The line's own integral is known, so the rule is needed only for what departs from it.
+    line = jnp.exp(log_last + slope * (_HAZARDS - end))
+    departures = jnp.where(end > _HAZARDS, times - line, 0.0)
+    mean = jnp.sum(_WEIGHTS * departures) + jnp.exp(log_last - slope * end) / (1 - slope)
+    return jnp.where((slope > 1 - 1e-9) | (log_last == jnp.inf), jnp.inf, mean)
 
 
-def _mean(theta: Any, units: Units, x: Any, offset: Any, family: Family, intercept: bool) -> Any:
-    eta, *free = scalars(family, theta, working_design(x, units, intercept), offset)
-    given = [jnp.broadcast_to(a, x.shape[1:]) for a in (eta, *constrain(family, free))]
+def _mean_by_quadrature(family: Family, eta_and_parameters: list[Array]) -> Array:
+    """One row's E(T). It is NaN if the tail is neither light nor a steady power."""
+    far_hazards = jnp.array([30.0, 45, 60])
+    times = draw(family, jnp.append(_HAZARDS, far_hazards), *eta_and_parameters)
+    times, (log_30, log_45, log_60) = times[:-3], jnp.log(times[-3:])
+    terms = _WEIGHTS * times
+    is_light = jnp.isfinite(terms[-1]) & (terms[-1] <= 1e-10 * jnp.sum(jnp.abs(terms)))
+    nearer = _with_power_tail(times, log_30, log_45, 45)
+    further = _with_power_tail(times, log_45, log_60, 60)
+    is_steady = (nearer == further) | (jnp.abs(nearer / further - 1) < 1e-7)
+    return jnp.where(is_light, jnp.sum(terms), jnp.where(is_steady, further, jnp.nan))
+
+
+def _mean(
+    theta: Array, units: Units, x: Array, offset: Array | None, family: Family, intercept: bool
+) -> Array:
+    eta, *unconstrained = scalars(family, theta, working_design(x, units, intercept), offset)
+    by_row = [jnp.broadcast_to(a, x.shape[1:]) for a in (eta, *constrain(family, unconstrained))]
     if family.mean is not None:
-        return family.mean(*given) * jnp.exp(units.log_time)
-
-    def integral(own: Any) -> jax.Array:
-        times = draw(family, jnp.append(_HAZARDS, jnp.array([30.0, 45, 60])), *own)
-        parts, far = _WEIGHTS * times[:-3], jnp.log(times[-3:])
-        near, heavy = (
-            _with_power_tail(times[:-3], far[k], far[k + 1], 45 + 15 * k) for k in (0, 1)
-        )
-        heavy = jnp.where((near == heavy) | (jnp.abs(near / heavy - 1) < 1e-7), heavy, jnp.nan)
-        settled = jnp.isfinite(parts[-1]) & (parts[-1] <= 1e-10 * jnp.sum(jnp.abs(parts)))
-        return jnp.where(settled, jnp.sum(parts), heavy)
-
-    return jax.lax.map(integral, given, batch_size=256) * jnp.exp(units.log_time)
+        working_mean = family.mean(*by_row)
+    else:
+        working_mean = jax.lax.map(partial(_mean_by_quadrature, family), by_row, batch_size=256)
+    return working_mean * jnp.exp(units.log_time)
 
 
-def means(model: Estimated, x: np.ndarray, offset: Any) -> pd.DataFrame:
+def means(model: Estimated, x: np.ndarray, offset: np.ndarray | None) -> pd.DataFrame:
     """E(T) for each column of ``x``."""
     rows = x.shape[1]
     mean = run(
@@ -116,12 +140,16 @@ def means(model: Estimated, x: np.ndarray, offset: Any) -> pd.DataFrame:
     return pd.DataFrame({"row": range(rows), "estimate": mean[:rows]})
 
 
-def _derived(params: Any, family: Family, intercept: bool) -> Any:
-    def values(params: jax.Array) -> Any:
+def _derived(
+    params: Array, family: Family, intercept: bool
+) -> tuple[dict[str, Array], dict[str, Array]]:
+    """The family's derived parameters by name, and their gradients in ``params``."""
+
+    def values(params: Array) -> dict[str, Array]:
         assert family.derived is not None
         ordered = working_order(family, params)
-        own = ordered[ordered.shape[0] - len(family.parameters) :]
-        return family.derived(ordered[0] * intercept, *own)
+        eta = ordered[0] if intercept else jnp.zeros_like(ordered[0])
+        return family.derived(eta, *ordered[len(ordered) - len(family.parameters) :])
 
     return values(params), jax.jacfwd(values)(params)
 

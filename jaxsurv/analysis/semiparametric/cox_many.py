@@ -1,55 +1,55 @@
 """Fit Cox's model to many data sets at once."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Unpack
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxsurv import core
-from jaxsurv.analysis.batches import (
-    Fits,
-    Rows,
-    as_fits,
-    fitted,
-    jackknife_units,
-    reported,
-    run_batch,
-    without_negative_times,
-)
-from jaxsurv.core.arguments import default_names
-from jaxsurv.errors import one_of
-from jaxsurv.formulas.batch_arrays import batch_arrays, label_codes
+from jaxsurv.analysis.batches import Fits, Running
+from jaxsurv.analysis.many_fits import fit_each, with_shared_arguments
+from jaxsurv.core.semiparametric.cox import COX, with_ties
 
 
-def _cox(_: None, row: Rows, ties: str, clustered: bool, firth: bool) -> Any:
-    return fitted(core.cox, without_negative_times(row), clustered, ties=ties, firth=firth)
-
-
+@with_shared_arguments
 def cox_many(
-    time: Any,
-    event: Any,
-    x: Any,
+    time: ArrayLike,
+    event: ArrayLike,
+    x: ArrayLike,
     ties: str = "efron",
     *,
-    weights: Any = None,
-    offset: Any = None,
-    entry: Any = None,
-    strata: Any = None,
-    jackknife: Any = False,
+    weights: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+    entry: ArrayLike | None = None,
+    strata: ArrayLike | None = None,
+    cluster: ArrayLike | None = None,
+    fixed: Mapping[str, float] | None = None,
+    jackknife: bool | ArrayLike = False,
     firth: bool = False,
-    **running: Any,
+    **running: Unpack[Running],
 ) -> Fits:
-    """Fit Cox's model to R data sets. The arguments are as for ``fit_many`` and ``core.cox``."""
-    one_of("rule for ties", ties, ["efron", "breslow"])
-    optional = {"weights": weights, "offset": offset, "entry": entry, "strata": label_codes(strata)}
-    rows = batch_arrays(
-        time, event=event, x=np.asarray(x), jackknife=jackknife_units(jackknife, time), **optional
+    """Fit the proportional hazards model of ``js.core.cox`` to R data sets of n rows each.
+
+    Args:
+        time: (R, n) times of death or censoring.
+        event: (R, n), 1 for a death and 0 for censoring.
+        x: (R, n, p) covariates.
+        ties: "efron" or "breslow", the rule for deaths at one time.
+        entry: (R, n) times at which the rows came under observation.
+        strata: (R, n) labels. Each stratum has its own baseline.
+        firth: Whether to add Firth's penalty, so that a maximum exists even under separation.
+        {shared}
+    """
+    columns: dict[str, ArrayLike | None] = {"time": time, "event": event, "x": np.asarray(x)}
+    columns.update(weights=weights, offset=offset, entry=entry, strata=strata, cluster=cluster)
+    return fit_each(
+        core.cox,
+        with_ties(COX, ties),
+        columns,
+        options={"ties": ties, "firth": bool(firth)},
+        fixed=fixed,
+        jackknife=jackknife,
+        running=running,
+        from_zero=True,
     )
-    results = run_batch(
-        _cox,
-        {"ties": ties, "clustered": np.ndim(jackknife) > 0, "firth": bool(firth)},
-        None,
-        rows,
-        running,
-    )
-    names = tuple(default_names(rows["x"].shape[2], intercept=False))
-    return reported(as_fits(results, names))

@@ -1,58 +1,59 @@
 """A Cox fit's residuals, and the test of proportional hazards."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
-from jaxsurv.analysis.fitted import Numbers
 from jaxsurv.analysis.inference import chi_square
 from jaxsurv.analysis.nonparametric.kaplan_meier import product_limit
 from jaxsurv.analysis.ordering import mid_ranks, steps_until
+from jaxsurv.analysis.solving import Numbers
 from jaxsurv.core.semiparametric.cox_diagnostics import Details
 from jaxsurv.errors import one_of
 from jaxsurv.formulas import checks
 from jaxsurv.formulas.model_frame import Frame
 
 
-def residuals(frame: Frame, parts: Any, numbers: Numbers, names: list[str], kind: str) -> Any:
-    """On the scale of the data."""
+def residuals(
+    frame: Frame, details: Details, numbers: Numbers, names: list[str], kind: str
+) -> pd.Series | pd.DataFrame:
+    """The residuals of that kind, brought from the working scale to the data's units."""
     kinds = ["martingale", "deviance", "score", "dfbeta", "schoenfeld", "scaled_schoenfeld"]
     one_of("kind of residual", kind, kinds)
-    index, spread = frame.table.index.copy(), numbers["spread"]
-    if kind in ("martingale", "deviance"):
-        m, died = parts.martingale, parts.hazard > 0
-        if kind == "deviance":
-            loss = m + np.log(np.where(died, 1 - m, 1.0))
-            m = np.sign(m) * np.sqrt(np.maximum(-2 * loss, 0.0))
-        return pd.Series(m, index, name=kind, copy=True)
+    index, spread, weights = frame.table.index.copy(), numbers["spread"], frame.columns()["weights"]
+    martingale = np.array(details.martingale)
+    if kind == "martingale":
+        return pd.Series(martingale, index, name=kind)
+    if kind == "deviance":
+        # A death's cumulative hazard is 1 less its martingale residual.
+        log_ratio = martingale + np.log(np.where(details.hazard > 0, 1 - martingale, 1.0))
+        deviance = np.sign(martingale) * np.sqrt(np.maximum(-2 * log_ratio, 0.0))
+        return pd.Series(deviance, index, name=kind)
     if kind.endswith("schoenfeld"):
-        deaths = deaths_in_order(frame, parts)
-        values = parts.schoenfeld.T[deaths] * spread
-        if kind != "schoenfeld":
+        deaths = deaths_in_order(frame, details)
+        values = details.schoenfeld.T[deaths] * spread
+        if kind == "scaled_schoenfeld":
             # The information is a sum over the deaths' weights, so this divides by its mean.
-            total = frame.columns()["weights"][deaths].sum()
-            values = total * values @ numbers["cov_model"] + numbers["params"]
+            values = weights[deaths].sum() * values @ numbers["cov_model"] + numbers["params"]
         return pd.DataFrame(values, pd.Index(frame.time[deaths], name="time"), names)
-    score = parts.score.T * spread
+    score = details.score.T * spread
     if kind == "dfbeta":
-        score = score @ numbers["cov_model"] * frame.columns()["weights"][:, None]
+        score = score @ numbers["cov_model"] * weights[:, None]
     return pd.DataFrame(score, index, names)
 
 
-def deaths_in_order(frame: Frame, parts: Details) -> np.ndarray:
+def deaths_in_order(frame: Frame, details: Details) -> np.ndarray:
     """The rows that died, by stratum and time."""
-    deaths = np.flatnonzero(parts.hazard > 0)
+    deaths = np.flatnonzero(details.hazard > 0)
     keys = [frame.time] if frame.strata is None else [frame.time, frame.strata]
     return deaths[np.lexsort([key[deaths] for key in keys])]  # type: ignore[no-any-return]
 
 
 def time_scale(frame: Frame, transform: str) -> np.ndarray:
-    """Each row's time, as a test or a plot of proportional hazards spaces it."""
+    """Each row's time, on the scale g(t) along which an effect may have a trend."""
     one_of("transform", transform, ["km", "rank", "log", "identity"])
     counted = frame.counted()
     time, died, g = frame.time[counted], frame.event[counted], np.zeros(len(frame))
-    if transform == "km":
+    if transform == "km":  # as in R: minus the pooled curve, just before each time
         curve = product_limit(
             time, died, None, None if frame.entry is None else frame.entry[counted]
         )
@@ -84,14 +85,19 @@ def centred_times(frame: Frame, transform: str) -> np.ndarray:
 
 
 def score_tests(
-    score: np.ndarray, information: np.ndarray, terms: dict[str, Any], free: np.ndarray
+    score: np.ndarray, information: np.ndarray, terms: dict[str, list[int]], free: np.ndarray
 ) -> pd.DataFrame:
-    """That each term's effect, and all together, has no trend in time."""
-    p, free, rows = len(score), np.flatnonzero(free), {}
-    for term, own in {**terms, "GLOBAL": list(range(p))}.items():
-        used = np.concatenate([free, p + np.array(own, int)])
-        u = np.concatenate([np.zeros(len(free)), score[own]])
-        block = information[np.ix_(used, used)]
-        regular = np.isfinite(block).all() and np.linalg.matrix_rank(block) == len(u)
-        rows[term] = chi_square(u @ np.linalg.solve(block, u) if regular else np.nan, len(own))
-    return pd.DataFrame(list(rows.values()), list(rows))
+    """The tests that each term's effect, and all together, has no trend in time.
+
+    ``score`` is that of the p trends. ``information`` is of the p coefficients and then the trends.
+    """
+    p, estimated, tests = len(score), np.flatnonzero(free), {}
+    for term, columns in {**terms, "GLOBAL": list(range(p))}.items():
+        used = np.concatenate([estimated, p + np.array(columns, int)])
+        # The estimated coefficients are at their maximum, so their own score is 0.
+        full_score = np.concatenate([np.zeros(len(estimated)), score[columns]])
+        block, statistic = information[np.ix_(used, used)], np.nan
+        if np.isfinite(block).all() and np.linalg.matrix_rank(block) == len(used):
+            statistic = full_score @ np.linalg.solve(block, full_score)
+        tests[term] = chi_square(statistic, len(columns))
+    return pd.DataFrame(list(tests.values()), list(tests))

@@ -1,48 +1,56 @@
 """Fit Fine and Gray's model to many data sets at once."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Unpack
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxsurv import core
-from jaxsurv.analysis.batches import (
-    Fits,
-    Rows,
-    as_fits,
-    fitted,
-    jackknife_units,
-    reported,
-    run_batch,
-    without_negative_times,
-)
-from jaxsurv.core.arguments import default_names
+from jaxsurv.analysis.batches import Fits, Running
+from jaxsurv.analysis.many_fits import fit_each, with_shared_arguments
 from jaxsurv.core.options import whole_number
-from jaxsurv.errors import one_of
-from jaxsurv.formulas.batch_arrays import batch_arrays, label_codes
+from jaxsurv.core.semiparametric.cox import with_ties
+from jaxsurv.core.semiparametric.fine_gray import FINE_GRAY
 
 
-def _fit(cause: Any, row: Rows, ties: str, clustered: bool) -> Any:
-    return fitted(core.fine_gray, without_negative_times(row), clustered, cause=cause, ties=ties)
-
-
+@with_shared_arguments
 def fine_gray_many(
-    time: Any,
-    status: Any,
-    x: Any,
+    time: ArrayLike,
+    status: ArrayLike,
+    x: ArrayLike,
     cause: int = 1,
     *,
     ties: str = "breslow",
-    weights: Any = None,
-    offset: Any = None,
-    strata: Any = None,
-    jackknife: Any = False,
-    **running: Any,
+    weights: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+    strata: ArrayLike | None = None,
+    cluster: ArrayLike | None = None,
+    fixed: Mapping[str, float] | None = None,
+    jackknife: bool | ArrayLike = False,
+    **running: Unpack[Running],
 ) -> Fits:
-    """Fit Fine and Gray's model to R data sets, as ``cox_many`` does. Use ``se_sandwich``."""
-    one_of("rule for ties", ties, ["efron", "breslow"])
-    optional = {"weights": weights, "offset": offset, "strata": label_codes(strata)}
-    units = jackknife_units(jackknife, time)
-    rows = batch_arrays(time, status=status, x=np.asarray(x), jackknife=units, **optional)
-    static = {"ties": ties, "clustered": np.ndim(jackknife) > 0}
-    results = run_batch(_fit, static, whole_number("cause", cause), rows, running)
-    return reported(as_fits(results, default_names(rows["x"].shape[2], intercept=False)))
+    """Fit the model of ``js.core.fine_gray`` to R data sets of n rows each. Use ``se_sandwich``.
+
+    Args:
+        time: (R, n) times of the first event, or of censoring.
+        status: (R, n), 0 for censoring, and otherwise the number of a cause.
+        x: (R, n, p) covariates.
+        cause: The number of the cause that is modelled.
+        ties: "breslow", as in R's ``crr``, or "efron".
+        strata: (R, n) labels. Each stratum has its own baseline and censoring distribution.
+        {shared}
+    """
+    columns: dict[str, ArrayLike | None] = {"time": time, "status": status, "x": np.asarray(x)}
+    columns.update(weights=weights, offset=offset, strata=strata, cluster=cluster)
+    return fit_each(
+        core.fine_gray,
+        with_ties(FINE_GRAY, ties),
+        columns,
+        options={"ties": ties},
+        traced={"cause": whole_number("cause", cause)},
+        fixed=fixed,
+        jackknife=jackknife,
+        running=running,
+        from_zero=True,
+    )

@@ -1,78 +1,94 @@
 """Buckley-James and Koul-Susarla-Van Ryzin regression by formula."""
 
-from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 
-from jaxsurv import core
-from jaxsurv.analysis.fitted import Fitted, Numbers
+from jaxsurv.analysis.lifetimes import HasConcordance
+from jaxsurv.analysis.solving import Numbers
+from jaxsurv.core.estimator import Estimator
+from jaxsurv.core.options import whole_number
+from jaxsurv.core.semiparametric.linear_regression import linear_estimator
 from jaxsurv.errors import InputError, one_of
-from jaxsurv.formulas.columns import Column
-from jaxsurv.formulas.design import make_design
+from jaxsurv.formulas.columns import Column, Table
+from jaxsurv.formulas.design import Design, make_design
 from jaxsurv.formulas.model_frame import Frame, model_frame
 from jaxsurv.formulas.pieces import joined
-from jaxsurv.runtime.compiling import run
-from jaxsurv.runtime.padding import padded_rows
 
 _TITLES = {"buckley_james": "Buckley-James", "ipcw": "Koul-Susarla-Van Ryzin"}
 
 
-def _solve_rows(rows: Numbers, _fixed: None, method: str) -> dict[str, Any]:
-    columns = rows["response"], rows["event"], rows["x"].T
-    return core.linear_regression(*columns, method=method, weights=rows["weights"])._asdict()
+class LinearFit(HasConcordance):
+    """What ``linear_regression`` returns. With no likelihood, its errors are the bootstrap's."""
 
-
-class LinearFit(Fitted):
-    """What ``linear_regression`` returns. Its one covariance is the bootstrap's."""
-
-    _model = "linear"
+    _stored_as = "linear"
     _covariances = ("bootstrap",)
 
     @staticmethod
     def _rows_of(frame: Frame) -> Frame:
         return joined(frame, "Linear regression")
 
-    def _names(self) -> list[str]:
-        return ["Intercept", *self._design.names]
+    @staticmethod
+    def _design_of(frame: Frame, options: Mapping[str, object]) -> Design:
+        design = make_design(frame)
+        if not design.intercept:
+            raise InputError("Linear regression needs its intercept.")
+        return design
+
+    def _estimator(self) -> Estimator:
+        return linear_estimator(self._options["method"])
+
+    def _columns(self) -> Numbers:
+        response = np.log(self._frame.time) if self._options["log"] else self._frame.time
+        return self._frame.columns("event", response=response, x=self._design.x)
 
     def _title(self) -> str:
         response = "log time" if self._options["log"] else "time"
         return f"{_TITLES[self._options['method']]} regression of {response}"
 
-    def _kernel(self) -> tuple[Callable[..., Any], dict[str, Any], Numbers]:
-        response = np.log(self._frame.time) if self._options["log"] else self._frame.time
-        rows = self._frame.columns("event", response=response, x=self._design.x)
-        return _solve_rows, {"method": self._options["method"]}, rows
-
     def _notes(self) -> list[str]:
-        cycle, failed = int(self._numbers["cycle"]), int(self._numbers["failures"])
-        notes = [f"The iteration cycles, and this is the mean of {cycle} points."] * (cycle > 1)
+        notes, cycle, failed = [], int(self._numbers["cycle"]), int(self._numbers["failures"])
+        if cycle > 1:
+            notes.append(f"The iteration cycles, and this is the mean of {cycle} points.")
         runs = f"{self._options['replicates']:,} bootstrap replicates, of which {failed:,} failed."
         return [*notes, "A positive coefficient means longer life.", runs]
+
+    def _risk_scores(self) -> np.ndarray:
+        return -self._linear(self._design.names)
 
 
 def linear_regression(
     formula: str,
-    data: Any,
+    data: Table,
     method: str = "buckley_james",
     *,
     log: bool = True,
-    weights: Any = None,
-    cluster: Any = None,
+    weights: Column | None = None,
+    cluster: Column | None = None,
     replicates: int = 500,
     seed: int = 0,
     missing: str = "error",
     id: Column | None = None,
 ) -> LinearFit:
-    """Regress the log time, or with ``log=False`` the time, with no assumed error distribution.
+    """Fit ln T = a + x'beta + error to censored times, with no assumed error distribution.
 
-    ``method`` is "buckley_james", or "ipcw" for Koul, Susarla and Van Ryzin's estimator. The second
-    needs censoring that does not depend on the covariates and that reaches past the lifetimes, and
-    its slopes change with the unit of a log time. Errors come from ``replicates`` bootstrap refits.
-    With ``id``, a subject's (start, stop] rows are joined into one. They must run from 0 without a
-    gap, and their covariates must not change.
+    Args:
+        formula: Such as ``"Surv(time, status) ~ age + arm"``, with right censoring.
+        data: A pandas or Polars frame, a dict of arrays, or a structured array.
+        method: "buckley_james" (Buckley and James, 1979), or "ipcw" (Koul, Susarla and Van Ryzin,
+            1981). The second needs censoring that does not depend on the covariates and that
+            reaches past the lifetimes, and its slopes change with the unit of a log time.
+        log: Whether the response is the log time. If not, it is the time itself.
+        weights: Case weights, as a column's name or an array.
+        cluster: Rows with the same label may be dependent, and are resampled together.
+        replicates: How many bootstrap refits give the errors.
+        seed: For the bootstrap.
+        missing: "error", or "drop" to leave out and count rows with a missing value in use.
+        id: Whose each (start, stop] row is. A subject's rows are joined into one, so they must run
+            from 0 without a gap, and their covariates must not change.
+
+    Returns:
+        A fit, with ``params``, ``summary``, ``concordance``, ``bootstrap`` and more.
 
     >>> import jaxsurv as js
     >>> heart = js.datasets.stanford_heart()
@@ -85,19 +101,12 @@ def linear_regression(
     frame.refuse("Linear regression", "upper", "offset", "strata")
     frame = LinearFit._rows_of(frame)
     frame.require_support("positive" if log else "real", "log=True")
-    design = make_design(frame)
-    if not design.intercept:
-        raise InputError("Linear regression needs its intercept.")
-    model = LinearFit(frame, design, {"method": method, "log": log, "replicates": replicates}, {})
-    solve, static, rows = model._kernel()
-    numbers = run(solve, padded_rows(rows), None, **static)
-    model = replace(model, _numbers=numbers)
-    numbers.update(cov_bootstrap=np.full((len(model._names()),) * 2, np.nan), failures=np.array(0))
+    replicates = whole_number("replicates", replicates)
+    model = LinearFit._fit(frame, {"method": method, "log": bool(log), "replicates": replicates})
+
+    cov, failures = np.full((len(model._names()),) * 2, np.nan), 0
     if model.converged:
         bootstrap = model.bootstrap(replicates, seed)
-        failures = np.array(sum(bootstrap.failures.values()))
-        numbers.update(cov_bootstrap=bootstrap.cov().to_numpy(), failures=failures)
-    else:
-        model._refuse_collinear()
-    model._warn_if_failed()
+        cov, failures = bootstrap.cov().to_numpy(), sum(bootstrap.failures.values())
+    model._numbers.update(cov_bootstrap=cov, failures=np.array(failures))
     return model

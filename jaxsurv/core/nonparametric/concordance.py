@@ -7,7 +7,6 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsurv.core.arguments import labels_per_row, per_row
-from jaxsurv.core.estimate import cluster_meat
 from jaxsurv.core.nonparametric.dominance import Below, among_smaller_keys
 from jaxsurv.core.nonparametric.kaplan_meier import censoring_curve, curve_at_slots
 from jaxsurv.core.nonparametric.risk_sets import (
@@ -21,6 +20,7 @@ from jaxsurv.core.nonparametric.risk_sets import (
 )
 from jaxsurv.core.numerics.scans import shifted, take
 from jaxsurv.core.numerics.special import as_float
+from jaxsurv.core.problem import score_products
 from jaxsurv.core.routines import routine
 from jaxsurv.errors import InputError, one_of
 
@@ -170,6 +170,6 @@ def concordance(
     if cluster is None:
         variance = jnp.sum(influence**2)
     else:
-        variance = cluster_meat(influence[None, :], jnp.asarray(cluster))[0, 0]
+        variance = score_products(influence[None, :], jnp.asarray(cluster))[0, 0]
     se = jnp.sqrt(variance)
     return Concordance(estimate, se, concordant, comparable - concordant - tied, tied)

@@ -1,114 +1,51 @@
-"""Maximum likelihood for any family, with model and sandwich covariances."""
+"""Maximum likelihood for any family, as an estimator."""
 
 import warnings
-from collections.abc import Mapping
-from functools import partial
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxsurv.core.arguments import (
-    Covariates,
-    by_name,
-    by_position,
-    covariate_rows,
-    default_names,
-    per_row,
-)
-from jaxsurv.core.estimate import Estimate, Working, cluster_meat, conclude, hold, report
-from jaxsurv.core.numerics.first_order import climb
-from jaxsurv.core.numerics.linalg import sandwich
-from jaxsurv.core.numerics.newton import Expansion, Status, maximise
+from jaxsurv.core.arguments import Covariates, Values, checked_columns, covariate_rows
+from jaxsurv.core.estimate import Estimate
+from jaxsurv.core.estimator import Estimator, estimate_by_name, name_coefficients
 from jaxsurv.core.numerics.special import as_float
+from jaxsurv.core.options import is_known
+from jaxsurv.core.parametric import hazard
 from jaxsurv.core.parametric.family import Family, as_family, varied
-from jaxsurv.core.parametric.likelihood import Rows, expand, loglik, row_scores
-from jaxsurv.core.parametric.problem import Problem, knots_of, set_up
-from jaxsurv.core.parametric.units import reported_order, to_natural
-from jaxsurv.core.routines import routine
+from jaxsurv.core.parametric.problem import Solver, knots_of, set_up
 from jaxsurv.errors import one_of
 
-# The mean ln f of the deaths, for times of size 1, at which a model has become a spike on each.
-_SPIKE = 15.0
+T = TypeVar("T")
 
 
-def _expand_free(family: Family, theta: Array, problem: Problem, meat: bool = False) -> Expansion:
-    at = partial(expand, family, rows=problem.rows, meat=meat)
-    return hold(at, theta, problem.start, problem.free)
+def name_parameters(
+    covariates: Sequence[str], family: Family, intercept: bool, **_: Hashable
+) -> list[str]:
+    """The coefficients' names, among those of the family's own parameters."""
+    return family.names(name_coefficients(covariates, intercept))
 
 
-def _first_order(family: Family, problem: Problem, size: Array, solver: Any) -> Array:
-    problem, size = lax.stop_gradient((problem, size))
-
-    def mean_loglik(theta: Array) -> Array:
-        if problem.free is not None:
-            theta = jnp.where(problem.free, theta, problem.start)
-        return loglik(family, theta, problem.rows) / size
-
-    return climb(mean_loglik, problem.start, solver, problem.status != Status.CONVERGED)
+def parametric(family: Family, intercept: bool = True, solver: Solver = None) -> Estimator:
+    """The estimator of that family."""
+    estimator = Estimator("fit", name_parameters, set_up, hazard=hazard.MODEL)
+    return estimator.using(family=family, intercept=intercept, solver=solver)
 
 
-@routine("family", "intercept", "solver")
-def _fit(
-    raw: Rows,
-    cluster: Array | None,
-    fixed: Array | None,
-    start: Array | None,
-    family: Family,
-    intercept: bool,
-    solver: Any,
-) -> Estimate:
-    problem = set_up(family, raw, intercept, fixed, start)
-    rows, units, free = problem.rows, problem.units, problem.free
-    size = jnp.sum(rows.mass())
-    first = problem.start if solver is None else _first_order(family, problem, size, solver)
-    deaths = jnp.sum(jnp.where(rows.event, rows.mass(), 0.0))
-    ceiling = jnp.where((deaths > 0) & (family.rescale is not None), _SPIKE * deaths, jnp.inf)
-    solution = maximise(
-        partial(_expand_free, family), problem, first, size, ceiling, problem.status
-    )
-    theta = solution.theta if free is None else jnp.where(free, solution.theta, problem.start)
-
-    at = _expand_free(family, theta, problem, meat=cluster is None)
-    if cluster is not None:
-        scores = row_scores(family, theta, rows) * rows.mass()[None, :]
-        at = at._replace(meat=cluster_meat(scores, cluster))
-    theta, model, robust, status = conclude(at, solution._replace(theta=theta), free)
-
-    params = to_natural(family, theta, units)
-    jacobian = jax.jacfwd(lambda theta: to_natural(family, theta, units))(theta)
-    if fixed is not None:
-        params = jnp.where(jnp.isnan(fixed), params, fixed)
-        jacobian = jnp.where(jnp.isnan(fixed)[:, None], jacobian, 0.0)
-    value = at.value - units.log_time * deaths
-    cov_model, cov_sandwich = sandwich(jacobian, model), sandwich(jacobian, robust)
-
-    vanished = jnp.diagonal(cov_model) == 0  # the underflow of a variance that is not held at 0
-    lost = ~jnp.isfinite(params + jnp.diagonal(cov_model))
-    lost |= vanished if fixed is None else vanished & jnp.isnan(fixed)
-    overflow = (status == Status.CONVERGED) & jnp.any(lost)
-    status = jnp.where(overflow, jnp.int32(Status.OVERFLOW), status)
-    step = reported_order(family, solution.step)
-    working = Working(theta, model, robust, units, params, value, step)
-    return report(params, cov_model, cov_sandwich, status, solution.iterations, working)
-
-
-def by_parameter(family: Family, varying: Mapping[str, Any] | None) -> list[Any]:
-    """What is given for each of the family's parameters, in their order, or None."""
-    for name in varying or ():
+def by_parameter(family: Family, varying: Mapping[str, T] | None) -> list[T | None]:
+    """What ``varying`` gives for each of the family's parameters, in their order, or None."""
+    varying = varying or {}
+    for name in varying:
         one_of("parameter in varying", name, family.parameters)
-    return [(varying or {}).get(name) for name in family.parameters]
+    return [varying.get(name) for name in family.parameters]
 
 
-def parameter_names(family: Family, p: int, widths: Any, intercept: bool = True) -> list[str]:
-    """When the covariates come as arrays: p for the linear predictor, and so many for the rest."""
-    more = [
-        f"{name}:x{j}" for name, q in zip(family.parameters, widths, strict=True) for j in range(q)
-    ]
-    return family.names(default_names(p, intercept) + more)
+def varying_names(family: Family, widths: Sequence[int]) -> list[str]:
+    """The names of so many covariates on each of the family's parameters, such as "sigma:x0"."""
+    pairs = zip(family.parameters, widths, strict=True)
+    return [f"{parameter}:x{j}" for parameter, width in pairs for j in range(width)]
 
 
 def warn_of_binary_outcome(family: Family, time: ArrayLike) -> None:
@@ -118,15 +55,15 @@ def warn_of_binary_outcome(family: Family, time: ArrayLike) -> None:
     """
     if family is not as_family("logistic"):
         return
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(time)):
-        binary = jnp.asarray(time).dtype == bool
-    else:
+    if is_known(time):
         binary = bool(np.isin(np.asarray(time), (0, 1)).all())
+    else:
+        binary = jnp.asarray(time).dtype == bool
     if binary:
         message = (
             'The outcome is 0 or 1, but family="logistic" is a location-scale model for times. '
-            "This is not logistic regression, which is a generalised linear model (glm), and its "
-            "coefficients are not log odds ratios."
+            "This is not logistic regression, and its coefficients are not log odds ratios. For "
+            'that, use js.glm or js.core.glm with family="binomial".'
         )
         warnings.warn(message, stacklevel=3)
 
@@ -143,34 +80,47 @@ def fit(
     entry: ArrayLike | None = None,
     upper: ArrayLike | None = None,
     cluster: ArrayLike | None = None,
-    fixed: Mapping[str, Any] | ArrayLike | None = None,
-    start: Mapping[str, Any] | ArrayLike | None = None,
+    fixed: Values | ArrayLike | None = None,
+    start: Values | ArrayLike | None = None,
     intercept: bool = True,
-    solver: Any = None,
+    solver: Solver = None,
     varying: Mapping[str, Covariates] | None = None,
 ) -> Estimate:
-    """Fit one data set. Composes with ``jit``, ``vmap`` and ``grad``.
+    """Fit a parametric model by maximum likelihood. Composes with ``jit``, ``vmap`` and ``grad``.
+
+    With the family's density f and survival function S, which depend on eta = a + x'beta + offset,
+    a row adds to the log-likelihood its weight times
+
+        ln f(time) for a death, or ln[S(time) - S(upper)] if censored, less ln S(entry).
 
     The model covariance is the inverse information I^-1. The sandwich is I^-1 (sum s s') I^-1 over
-    the scores s of rows or clusters, which estimates Johnson's VWV'/n.
+    the scores s of rows or clusters, which estimates the VWV'/n of Johnson's Theorem 1.
 
     Args:
-        time, event: (n,). The dtype of ``time`` sets the precision.
+        time: (n,) times of death or censoring. Their dtype sets the precision.
+        event: (n,), 1 for a death and 0 for censoring.
         x: (n, p) covariates without a column of ones, or a list or a dict of columns, in order.
             They are named x0, x1, ..., and ``fixed`` and ``start`` know a dict's names too.
         family: A built-in family's name, or a ``Family``.
-        weights: Case weights. The model covariance counts them as repeated rows. The sandwich takes
-            each row as one subject, as in R, so it is the one to use with fractional weights.
-        counts: How many identical subjects each row stands for.
-        offset: Added to the linear predictor.
-        entry: The time at which each row came under observation.
-        upper: A censored lifetime lies in (time, upper]. The default is infinity.
-        cluster: Integer labels from 0 to n - 1.
-        fixed, start: Values by name, or one value per parameter with NaN for "not given".
+        weights: (n,) case weights. The model covariance counts them as repeated rows. The sandwich
+            takes each row as one subject, as in R, so it is the one to use with fractional weights.
+        counts: (n,), how many identical subjects each row stands for.
+        offset: (n,), added to the linear predictor.
+        entry: (n,) times at which the rows came under observation.
+        upper: (n,). A censored lifetime lies in (time, upper]. The default is infinity.
+        cluster: (n,) integer labels from 0 to n - 1. The sandwich lets a cluster's rows be
+            dependent.
+        fixed: Parameters to hold: a dict by name, or one value for each, with NaN if it is free.
+        start: Starting values, given in the same way.
         intercept: Whether the linear predictor has one.
         solver: "lbfgs" or an optax optimiser, run first. Newton's method always finishes.
         varying: Covariates (n, q) for any of the family's own parameters, by name. They add to
             the logarithm of a positive one, and follow the coefficients as "sigma:x0" and so on.
+
+    Returns:
+        An ``Estimate``. Its ``params`` are the intercept, the slopes, and then the family's own
+        parameters, but that Box-Cox's lambda comes first. If the fit failed they are NaN, and
+        ``status`` says why.
 
     >>> time, event = jnp.array([2.0, 3, 5, 7, 11]), jnp.array([1, 1, 0, 1, 1])
     >>> intercept, sigma = fit(time, event, family="weibull").params
@@ -179,25 +129,30 @@ def fit(
     """
     family = as_family(family)
     warn_of_binary_outcome(family, time)
-    time = as_float(time)
-    design = covariate_rows(x, time)
     if isinstance(solver, str):
         one_of("solver", solver, ["lbfgs"])
-    event, *columns = per_row(
-        time, event=event, weights=weights, counts=counts, offset=offset, entry=entry, upper=upper
+    time = as_float(time)
+    columns = checked_columns(
+        "time",
+        time,
+        x,
+        event=event,
+        weights=weights,
+        counts=counts,
+        offset=offset,
+        entry=entry,
+        upper=upper,
+        cluster=cluster,
     )
-    more = [covariate_rows(own, time) for own in by_parameter(family, varying)]
-    widths = tuple(len(own) for own in more)
-    names = parameter_names(family, len(design), widths, intercept)
-    raw = Rows(time, event, jnp.concatenate([design, *more]) if any(widths) else design, *columns)  # type: ignore[arg-type]
     if family.learn is not None:
-        family = family.learn(knots_of(family, raw))
-    return _fit(
-        raw,
-        None if cluster is None else jnp.asarray(cluster),
-        by_name(by_position(fixed, x), names, time.dtype),
-        by_name(by_position(start, x), names, time.dtype),
-        varied(family, widths) if any(widths) else family,
-        intercept,
-        solver,
-    )
+        family = family.learn(knots_of(columns, family))
+
+    # Covariates on the family's other parameters follow those of the linear predictor.
+    blocks = [covariate_rows(block, time) for block in by_parameter(family, varying)]
+    widths = tuple(len(block) for block in blocks)
+    later_names = varying_names(family, widths)
+    if later_names:
+        columns["x"] = jnp.concatenate([columns["x"], *blocks])
+        family = varied(family, widths)
+    estimator = parametric(family, intercept, solver)
+    return estimate_by_name(estimator, columns, x, fixed, start, later_names)

@@ -1,52 +1,74 @@
-"""Turn raw arrays into a maximum-likelihood problem: checks, working scale and starting values."""
+"""A family's maximum-likelihood problem: the checks, the working scale and the starting values."""
 
-from typing import Any, NamedTuple
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsurv.core.arguments import without_idle_rows
+from jaxsurv.core.estimator import Columns
 from jaxsurv.core.nonparametric.risk_sets import ratio
+from jaxsurv.core.numerics.first_order import climb
 from jaxsurv.core.numerics.linalg import combine, definite_inverse, gram, matmul
 from jaxsurv.core.numerics.newton import Status, first_failure
 from jaxsurv.core.numerics.scaling import Units, center_and_spread
 from jaxsurv.core.parametric.families import BOXCOX
 from jaxsurv.core.parametric.family import Family, origin, to_clock
-from jaxsurv.core.parametric.likelihood import Rows, row_loglik, unconstrain
+from jaxsurv.core.parametric.likelihood import (
+    Rows,
+    expand,
+    loglik,
+    row_loglik,
+    row_scores,
+    unconstrain,
+)
 from jaxsurv.core.parametric.units import (
+    reported_order,
     to_natural,
     to_working,
     working_clock,
     working_design,
     working_order,
 )
+from jaxsurv.core.problem import Examination, Problem, score_products
+
+if TYPE_CHECKING:
+    import optax
+
+Solver: TypeAlias = "str | optax.GradientTransformation | None"
+
+# The mean ln f of the deaths, for times of size 1, at which a model has become a spike on each.
+_SPIKE = 15.0
 
 
-class Problem(NamedTuple):
-    """Everything that the solver needs, on the working scale."""
+class _Typical(NamedTuple):
+    """The rows as if they were right-censored, which is good enough for starting values."""
 
-    rows: Rows
-    units: Units
-    start: Array
-    free: Array | None  # which working parameters move; None for all
-    status: Array
+    time: Array
+    event: Array
+    mass: Array
+
+
+def rows_of(columns: Columns) -> Rows:
+    """The columns as they were given. ``design`` holds the covariates alone, if there are any."""
+    optional = {
+        name: columns.get(name) for name in ("weights", "counts", "offset", "entry", "upper")
+    }
+    return Rows(columns["time"], columns["event"], columns.get("x"), **optional)
 
 
 def on_clock(family: Family, raw: Rows) -> Rows:
     """``raw`` with its times as the family takes them, and its events as booleans."""
 
-    def convert(time: Array | None) -> Array | None:
-        if time is None or family.support == "real":
+    def convert(time: Array) -> Array:
+        if family.support == "real":
             return time
         return to_clock(family, jnp.where(time == -jnp.inf, 0.0, time))
 
-    return raw._replace(
-        time=convert(raw.time),  # type: ignore[arg-type]
-        event=raw.event != 0,
-        entry=convert(raw.entry),
-        upper=convert(raw.upper),
-    )
+    time, entry, upper = jax.tree.map(convert, (raw.time, raw.entry, raw.upper))
+    return raw._replace(time=time, event=raw.event != 0, entry=entry, upper=upper)
 
 
 def in_units(family: Family, rows: Rows, log_unit: Array, design: Array | None) -> Rows:
@@ -57,12 +79,28 @@ def in_units(family: Family, rows: Rows, log_unit: Array, design: Array | None) 
     return rows._replace(time=time, entry=entry, upper=upper, design=design)
 
 
+def _counted_rows(family: Family, raw: Rows) -> Rows:
+    """Rows that say nothing get no weight and harmless values: those censored where time begins."""
+    idle = None if raw.weights is None and raw.counts is None else raw.mass() == 0
+    counts = raw.counts
+    if family.support == "positive":
+        unseen = (raw.time == 0) & (raw.event == 0) & (raw.upper is None or raw.upper == jnp.inf)
+        idle = unseen if idle is None else idle | unseen
+        counts = (~unseen).astype(raw.time.dtype) * (1 if counts is None else counts)
+    if idle is None:
+        return raw
+    harmless = without_idle_rows(raw._replace(weights=None, counts=None), idle)
+    return harmless._replace(weights=raw.weights, counts=counts)
+
+
 def _valid(family: Family, raw: Rows, rows: Rows) -> Array:
+    """Whether every value is in its range. ``rows`` is ``raw`` on the family's clock."""
     begin = origin(family)
-    above = rows.time >= begin if family.support == "nonnegative" else rows.time > begin
-    if raw.upper is not None:
-        above = jnp.where(rows.event, above, (rows.time >= begin) & (raw.upper > raw.time))
-    good = above & (rows.time < jnp.inf) & ((raw.event == 0) | (raw.event == 1))
+    in_support = rows.time >= begin if family.support == "nonnegative" else rows.time > begin
+    if raw.upper is not None:  # an interval may open where time begins
+        is_interval = (rows.time >= begin) & (raw.upper > raw.time)
+        in_support = jnp.where(rows.event, in_support, is_interval)
+    good = in_support & (rows.time < jnp.inf) & ((raw.event == 0) | (raw.event == 1))
     if raw.entry is not None:
         good &= raw.entry <= raw.time
     for factor in (rows.weights, rows.counts):
@@ -86,41 +124,85 @@ def _has_no_maximum(rows: Rows, fixed: Array | None) -> Array:
     return (first == last) & ~jnp.asarray(intervals) & (fixed is None or jnp.all(jnp.isnan(fixed)))
 
 
-def _as_right_censored(family: Family, rows: Rows) -> tuple[Array, Array, Array]:
-    """Typical times, events and weights for starting values: an interval becomes its middle."""
+def _as_right_censored(rows: Rows) -> _Typical:
+    """A lifetime that is known to lie in an interval becomes a death at its middle."""
     if rows.upper is None:
-        return rows.time, rows.event, rows.mass()
+        return _Typical(rows.time, rows.event, rows.mass())
     bounded = ~rows.event & (rows.upper < jnp.inf)
     middle = jnp.where(rows.time > -jnp.inf, 0.5 * (rows.time + rows.upper), rows.upper)
     time = jnp.where(bounded, middle, rows.time)
     known = jnp.isfinite(time)
-    return jnp.where(known, time, 0.0), rows.event | bounded, jnp.where(known, rows.mass(), 0.0)
+    return _Typical(
+        jnp.where(known, time, 0.0), rows.event | bounded, jnp.where(known, rows.mass(), 0.0)
+    )
 
 
-def _start(family: Family, time: Array, event: Array, mass: Array) -> list[Array]:
+def knots_of(columns: Columns, family: Family) -> list[Array]:
+    """The knots of a family that takes them from the data, on its clock."""
+    assert family.find is not None
+    rows = on_clock(family, _counted_rows(family, rows_of(columns)))
+    return family.find(*_as_right_censored(rows))
+
+
+def _log_time_unit(family: Family, typical: _Typical) -> Array:
+    """The logarithm of a unit in which the times are near 1; 0 if the family cannot change unit."""
+    time, event, mass = typical
+    if family.rescale is None:
+        return jnp.zeros((), time.dtype)
+    if family.log_time:
+        # About the deaths' own mean, Box-Cox's parameters barely change scale with lambda.
+        died = jnp.where(event, mass, 0.0)
+        return ratio(jnp.sum(died * time), jnp.sum(died))
+    mean = jnp.sum(mass * jnp.abs(time)) / jnp.sum(mass)
+    return jnp.log(jnp.where(mean > 0, mean, 1.0))
+
+
+def _start_without_covariates(family: Family, typical: _Typical) -> list[Array]:
     """Starting values of eta and the family's parameters."""
+    time, event, mass = typical
     if family.start is not None:
         return [jnp.asarray(value, time.dtype) for value in family.start(time, event, mass)]
     # The meaning of eta is unknown, so try it as a log time, a log rate, a time and neither.
-    own = [jnp.asarray(value, time.dtype) for value in family.parameters.values()]
+    parameters = [jnp.asarray(value, time.dtype) for value in family.parameters.values()]
     mean = jnp.sum(mass * time) / jnp.sum(mass)
     log_mean = mean if family.log_time else jnp.log(jnp.abs(mean))
     guesses = jnp.stack([log_mean, -log_mean, mean, jnp.zeros_like(mean)])
-    rows = Rows(time, event, None)
-    fits = jax.vmap(lambda eta: jnp.sum(mass * row_loglik(family, rows, eta, *own)))(guesses)
-    return [guesses[jnp.argmax(jnp.where(jnp.isnan(fits), -jnp.inf, fits))], *own]
+
+    def loglik_of(eta: Array) -> Array:
+        return jnp.sum(mass * row_loglik(family, Rows(time, event, None), eta, *parameters))
+
+    logliks = jax.vmap(loglik_of)(guesses)
+    return [guesses[jnp.argmax(jnp.where(jnp.isnan(logliks), -jnp.inf, logliks))], *parameters]
 
 
-def _regressed(design: Any, y: Array, event: Array, mass: Array) -> tuple[Array, Array]:
-    """Residuals and slopes from least squares on the deaths, which censoring shrinks a little."""
+def _regress_log_times(design: Array, typical: _Typical) -> tuple[Array, Array]:
+    """The residuals and the slopes of least squares on the deaths' log times."""
+    log_time, event, mass = typical
     died, is_slope = jnp.where(event, mass, 0.0), jnp.arange(design.shape[0]) > 0
     # The ridge keeps the slopes small when there are too few deaths to determine them.
-    cross = gram(design, died) + jnp.diag(is_slope * 0.05 * jnp.sum(mass) / jnp.sum(mass > 0))
-    beta = is_slope * jnp.sum(
-        definite_inverse(cross)[0] * matmul(design, died * y)[None, :], axis=1
-    )
+    ridge = jnp.diag(is_slope * 0.05 * jnp.sum(mass) / jnp.sum(mass > 0))
+    inverse, _ = definite_inverse(gram(design, died) + ridge)
+    beta = is_slope * jnp.sum(inverse * matmul(design, died * log_time)[None, :], axis=1)
+    # Leaving out the censored rows shrinks the slopes, and this rule of thumb undoes most of that.
     beta *= 1.6 - 0.6 * jnp.sum(died) / jnp.sum(mass)
-    return y - combine(beta, design), beta[1:]
+    return log_time - combine(beta, design), beta[1:]
+
+
+def _starting_values(
+    family: Family, typical: _Typical, design: Array | None, p: int, intercept: bool
+) -> tuple[Array, Array, list[Array]]:
+    """eta, its p slopes, and the family's parameters, for times in the working unit."""
+    slopes, zero = jnp.zeros(p, typical.time.dtype), jnp.zeros((), typical.time.dtype)
+    rescale = family.rescale
+    if family.log_time and rescale is not None and intercept and p:
+        assert design is not None
+        residuals, slopes = _regress_log_times(design[: 1 + p], typical)
+        typical = typical._replace(time=residuals)
+    eta, *parameters = _start_without_covariates(family, typical)
+    if rescale is not None:  # the slopes are for ln t, and eta may move with it at any rate
+        _, rate = jax.jvp(lambda log_c: rescale(log_c, zero, *parameters)[0], (zero,), (zero + 1,))
+        slopes *= rate
+    return eta, slopes, parameters
 
 
 def _hold(family: Family, fixed: Array, units: Units) -> tuple[Units, Array, Array]:
@@ -130,96 +212,133 @@ def _hold(family: Family, fixed: Array, units: Units) -> tuple[Units, Array, Arr
     """
     free = working_order(family, jnp.isnan(fixed))
 
-    def held(others: float, units: Units) -> Array:
+    def held_values(others: float, units: Units) -> Array:
         theta = to_working(family, jnp.where(jnp.isnan(fixed), others, fixed), units)
         return jnp.where(free, 0.0, theta)
 
-    a, b = lax.stop_gradient((held(0.5, units), held(0.25, units)))
-    independent = jnp.all(jnp.abs(a - b) <= 64 * jnp.finfo(a.dtype).eps * jnp.abs(a))
+    # Try two values of the free parameters, and see whether the held working ones move with them.
+    one, other = lax.stop_gradient((held_values(0.5, units), held_values(0.25, units)))
+    independent = jnp.all(jnp.abs(one - other) <= 64 * jnp.finfo(one.dtype).eps * jnp.abs(one))
     units = units._replace(log_time=jnp.where(independent, units.log_time, 0.0))
-    return units, free, held(0.5, units)
+    return units, free, held_values(0.5, units)
 
 
-def counted_rows(family: Family, raw: Rows) -> Rows:
-    """Rows that say nothing get no weight and harmless values: those censored where time begins."""
-    idle = None if raw.weights is None and raw.counts is None else raw.mass() == 0
-    counts = raw.counts
-    if family.support == "positive":
-        unseen = (raw.time == 0) & (raw.event == 0) & (raw.upper is None or raw.upper == jnp.inf)
-        idle = unseen if idle is None else idle | unseen
-        counts = (~unseen).astype(raw.time.dtype) * (1 if counts is None else counts)
-    if idle is None:
-        return raw
-    plain = without_idle_rows(raw._replace(weights=None, counts=None), idle)
-    return plain._replace(weights=raw.weights, counts=counts)  # type: ignore[no-any-return]
+def _with_users_start(family: Family, theta: Array, start: Array, units: Units) -> Array:
+    """``theta`` with the starting values that the user gave, unless they are out of range."""
+    natural = jnp.where(jnp.isnan(start), to_natural(family, theta, units), start)
+    working = to_working(family, natural, units)
+    return jnp.where(jnp.all(jnp.isfinite(working)), working, theta)
 
 
-def knots_of(family: Family, raw: Rows) -> list[Array]:
-    """For a family that takes them from the data, on its clock."""
-    return family.find(*_as_right_censored(family, on_clock(family, counted_rows(family, raw))))  # type: ignore
+def _after_first_order(family: Family, problem: Problem[Rows], solver: Solver) -> Problem[Rows]:
+    """The same problem, started from where a first-order optimiser gets to."""
+    rows, start, size = lax.stop_gradient((problem.rows, problem.start, problem.size))
+
+    def with_held(theta: Array, held: Array) -> Array:
+        return theta if problem.free is None else jnp.where(problem.free, theta, held)
+
+    def mean_loglik(theta: Array) -> Array:
+        return loglik(family, with_held(theta, start), rows) / size
+
+    reached = climb(mean_loglik, start, solver, problem.status != Status.CONVERGED)
+    return problem._replace(start=with_held(reached, problem.start))
 
 
-def set_up(
-    family: Family, raw: Rows, intercept: bool, fixed: Array | None, start: Array | None
-) -> Problem:
-    """``raw.design`` holds the covariates alone. ``fixed`` is NaN where a parameter is free."""
-    raw = counted_rows(family, raw)
+def working_data(
+    columns: Columns, fixed: Array | None, start: Array | None, family: Family, intercept: bool
+) -> tuple[Rows, Units, Array, Array | None, Array]:
+    """The first five fields of the ``Problem``: rows, units, start, free and status."""
+    raw = _counted_rows(family, rows_of(columns))
     rows, x = on_clock(family, raw), raw.design
     assert x is not None
-    time, event, mass = lax.stop_gradient(_as_right_censored(family, rows))
-    total, none = jnp.sum(mass), jnp.zeros((), time.dtype)
+    typical = lax.stop_gradient(_as_right_censored(rows))
+    mass, log_unit = typical.mass, _log_time_unit(family, typical)
 
-    log_unit = none
-    if family.rescale is not None and family.log_time:
-        # About the deaths' own mean, Box-Cox's parameters barely change scale with lambda.
-        died = jnp.where(event, mass, 0.0)
-        log_unit = ratio(jnp.sum(died * time), jnp.sum(died))
-    elif family.rescale is not None:
-        typical = jnp.sum(mass * jnp.abs(time)) / total
-        log_unit = jnp.log(jnp.where(typical > 0, typical, 1.0))
-
+    # Centring moves the intercept, so it needs a free one. The last covariates may act on the
+    # family's other parameters, and those are never centred.
+    p = x.shape[0] - sum(family.varying)
     centered = intercept and (fixed is None or jnp.isnan(fixed[family.leading]))
-    p = x.shape[0] - sum(family.varying)  # the rest act on other parameters, and keep their 0
-    centered = centered & (jnp.arange(x.shape[0]) < p) if family.varying else centered
+    if family.varying:
+        centered = centered & (jnp.arange(x.shape[0]) < p)
     units = Units(log_unit, *center_and_spread(x, mass, centered))
-    spikes = family is BOXCOX and intercept and rows.offset is None
+    design = working_design(x, units, intercept)
+
+    may_spike = family is BOXCOX and intercept and rows.offset is None
     status = first_failure(
         (~(_valid(family, raw, rows) & jnp.all(jnp.isfinite(units.center))), Status.INVALID_DATA),
-        (~jnp.any(event & (mass > 0)), Status.NO_EVENTS),
-        (spikes and _has_no_maximum(rows, fixed), Status.UNBOUNDED),
+        (~jnp.any(typical.event & (mass > 0)), Status.NO_EVENTS),
+        (may_spike and _has_no_maximum(rows, fixed), Status.UNBOUNDED),
     )
-    time, slopes = working_clock(family, time, log_unit), jnp.zeros(p, time.dtype)
-    design = working_design(x, units, intercept)
-    if family.log_time and family.rescale is not None and intercept and p:
-        time, slopes = _regressed(design[: 1 + p], time, event, mass)  # type: ignore[index]
-    eta, *own = _start(family, time, event, mass)
-    if rescale := family.rescale:  # the slopes are for ln t, and eta may move with it at any rate
-        slopes *= jax.jvp(lambda log_c: rescale(log_c, none, *own)[0], (none,), (none + 1,))[1]
-    in_own_unit = not intercept or rows.offset is not None or bool(family.varying)
-    if in_own_unit:  # nothing is sure to absorb a change of unit
-        units = units._replace(log_time=none)
+    typical = typical._replace(time=working_clock(family, typical.time, log_unit))
+    eta, slopes, parameters = _starting_values(family, typical, design, p, intercept)
+
+    # In these models nothing is sure to absorb a change of unit, so the fit keeps the data's own.
+    keeps_unit = not intercept or rows.offset is not None or bool(family.varying)
+    if keeps_unit:
+        units = units._replace(log_time=jnp.zeros_like(log_unit))
     free = None
     if fixed is not None:
         units, free, held = _hold(family, fixed, units)
-    if family.rescale is not None and (in_own_unit or free is not None):
-        eta, *own = family.rescale(log_unit - units.log_time, eta, *own)
+    if family.rescale is not None and (keeps_unit or free is not None):
+        eta, *parameters = family.rescale(log_unit - units.log_time, eta, *parameters)
     rows = in_units(family, rows, units.log_time, design)
 
     if rows.offset is not None:
-        eta = eta - jnp.sum(mass * rows.offset) / total
+        eta = eta - jnp.sum(mass * rows.offset) / jnp.sum(mass)
     if intercept:
         coefficients = jnp.concatenate([eta[None], slopes])
     else:  # the least-squares fit of a constant
-        assert rows.design is not None
-        inverse = definite_inverse(gram(rows.design[:p], mass))[0]
-        coefficients = eta * matmul(inverse, matmul(rows.design[:p], mass))
+        assert design is not None
+        inverse, _ = definite_inverse(gram(design[:p], mass))
+        coefficients = eta * matmul(inverse, matmul(design[:p], mass))
     coefficients = jnp.pad(coefficients, (0, x.shape[0] - p))
-    theta = jnp.concatenate([coefficients, *(value[None] for value in unconstrain(family, own))])
+    unconstrained = [value[None] for value in unconstrain(family, parameters)]
+    theta = jnp.concatenate([coefficients, *unconstrained])
     if start is not None:
-        given = jnp.where(jnp.isnan(start), to_natural(family, theta, units), start)
-        given = to_working(family, given, units)
-        theta = jnp.where(jnp.all(jnp.isfinite(given)), given, theta)
+        theta = _with_users_start(family, theta, start, units)
     theta = lax.stop_gradient(theta)
     if free is not None:
         theta = jnp.where(free, theta, held)
-    return Problem(rows, units, theta, free, status)
+    return rows, units, theta, free, status
+
+
+def set_up(
+    columns: Columns,
+    fixed: Array | None,
+    start: Array | None,
+    *,
+    family: Family,
+    intercept: bool,
+    solver: Solver,
+) -> Problem[Rows]:
+    """The likelihood of the columns that ``rows_of`` reads, with any "cluster"."""
+    rows, units, theta, free, status = working_data(columns, fixed, start, family, intercept)
+    deaths, cluster = jnp.sum(jnp.where(rows.event, rows.mass(), 0.0)), columns.get("cluster")
+
+    def examine(theta: Array) -> Examination:
+        # Without clusters the meat is summed in the same pass, and no row's score is stored.
+        expansion = expand(family, theta, rows, meat=cluster is None)
+        if cluster is not None:
+            scores = row_scores(family, theta, rows) * rows.mass()[None, :]
+            expansion = expansion._replace(meat=score_products(scores, cluster))
+        # Each death's density is per unit of time, so the change of unit shifts its logarithm.
+        return Examination(expansion, expansion.value - units.log_time * deaths)
+
+    def with_jacobian(theta: Array) -> tuple[Array, Array]:
+        natural = partial(to_natural, family, units=units)
+        return natural(theta), jax.jacfwd(natural)(theta)
+
+    problem = Problem(
+        rows=rows,
+        units=units,
+        start=theta,
+        free=free,
+        status=status,
+        size=jnp.sum(rows.mass()),
+        expand=partial(expand, family),
+        examine=examine,
+        to_natural=with_jacobian,
+        ceiling=jnp.where((deaths > 0) & (family.rescale is not None), _SPIKE * deaths, jnp.inf),
+        in_reported_order=partial(reported_order, family),
+    )
+    return problem if solver is None else _after_first_order(family, problem, solver)

@@ -1,15 +1,16 @@
 """Fine and Gray's regression of one cause's cumulative incidence."""
 
-from collections.abc import Mapping
-from typing import Any
-
 from jax.typing import ArrayLike
 
-from jaxsurv.core.arguments import Covariates, per_row
+from jaxsurv.core.arguments import Covariates, Values, checked_columns, per_row
 from jaxsurv.core.estimate import Estimate
+from jaxsurv.core.estimator import estimate_by_name
 from jaxsurv.core.nonparametric.cumulative_incidence import own_and_other
 from jaxsurv.core.numerics.special import as_float
-from jaxsurv.core.semiparametric.cox import solve_columns
+from jaxsurv.core.semiparametric.cox import COX, with_ties
+
+# It is Cox's estimator with a column "competing", whose rows stay in the risk sets.
+FINE_GRAY = COX._replace(name="fine_gray")
 
 
 def fine_gray(
@@ -23,12 +24,30 @@ def fine_gray(
     offset: ArrayLike | None = None,
     strata: ArrayLike | None = None,
     cluster: ArrayLike | None = None,
-    fixed: Mapping[str, Any] | ArrayLike | None = None,
+    fixed: Values | ArrayLike | None = None,
 ) -> Estimate:
-    """Fit proportional subdistribution hazards, in time linear in n after sorting.
+    """Fit the proportional subdistribution hazards of Fine and Gray (1999).
 
-    ``status`` is 0 for censoring, and otherwise a cause's number. The rest is as for ``cox``. Use
-    ``se_sandwich``, which is Fine and Gray's: the model's own errors do not hold here.
+    The cause's cumulative incidence is F(t | x) = 1 - exp(-H0(t) exp(x'beta + offset)). The
+    estimate maximises Cox's partial likelihood, in which one who had another cause at s stays at
+    risk at a later t with the weight G(t-)/G(s-), where G is the Kaplan-Meier curve of censoring.
+
+    Args:
+        time: (n,) times of the first event, or of censoring. Their dtype sets the precision.
+        status: (n,), 0 for censoring, and otherwise the number of a cause.
+        x: (n, p) covariates, or a list or a dict of columns, in order. They are named x0, x1, ...
+        cause: The number of the cause that is modelled.
+        ties: "breslow", as in R's ``crr``, or "efron".
+        weights: (n,) case weights.
+        offset: (n,), added to the linear predictor.
+        strata: (n,) integer labels. Each stratum has its own baseline and its own G.
+        cluster: (n,) integer labels from 0 to n - 1. The sandwich lets a cluster's rows be
+            dependent.
+        fixed: Coefficients to hold: a dict by name, or (p,) values with NaN for the free ones.
+
+    Returns:
+        An ``Estimate`` of the p log subdistribution hazard ratios. Use its ``se_sandwich``, which
+        allows for the estimate of G. The model's own errors do not hold here.
 
     >>> import jax.numpy as jnp
     >>> status, x = jnp.array([1, 2, 1, 1, 0, 1]), jnp.array([0, 1, 0, 1, 0, 1])
@@ -36,6 +55,17 @@ def fine_gray(
     -1.23
     """
     time = as_float(time)
-    event, competing = own_and_other(per_row(time, status=status)[0], cause)
-    columns = {"event": event, "weights": weights, "offset": offset, "competing": competing}
-    return solve_columns(time, x, columns, strata, cluster, fixed, ties)
+    (status,) = per_row(time, status=status)
+    event, competing = own_and_other(status, cause)
+    columns = checked_columns(
+        "time",
+        time,
+        x,
+        event=event,
+        competing=competing,
+        weights=weights,
+        offset=offset,
+        strata=strata,
+        cluster=cluster,
+    )
+    return estimate_by_name(with_ties(FINE_GRAY, ties), columns, x, fixed)

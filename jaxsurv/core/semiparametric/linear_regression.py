@@ -1,31 +1,38 @@
 """Linear regression of a censored response with no assumed error distribution."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxsurv.core.arguments import Covariates, covariate_rows, per_row
+from jaxsurv.core.arguments import Covariates, checked_columns
+from jaxsurv.core.coefficients import scale_with_intercept
+from jaxsurv.core.estimator import Columns, Estimator, estimate, name_coefficients
 from jaxsurv.core.nonparametric.imputation import complete
 from jaxsurv.core.nonparametric.risk_sets import find_slots, usable
 from jaxsurv.core.numerics.linalg import combine, definite_inverse, gram, matmul
 from jaxsurv.core.numerics.newton import REASONS, Status, first_failure
-from jaxsurv.core.numerics.scaling import center_and_spread, working_covariates
 from jaxsurv.core.numerics.special import as_float
-from jaxsurv.core.routines import routine
 from jaxsurv.errors import one_of
 
-_ITERATIONS = 500
+_MOST_ITERATIONS = 500
 _LONGEST_CYCLE = 64
 
 
 class Line(NamedTuple):
-    """The intercept and slopes; NaN unless the status is CONVERGED."""
+    """A fitted line.
+
+    Attributes:
+        params: The intercept and the slopes. They are NaN unless the fit converged.
+        status: How the fit ended, as the value of a ``Status``.
+        cycle: How many iterates were averaged. It is 1 at a fixed point.
+    """
 
     params: Array
     status: Array
-    cycle: Array  # how many iterates were averaged; 1 at a fixed point
+    cycle: Array
 
     @property
     def converged(self) -> Array:
@@ -33,21 +40,49 @@ class Line(NamedTuple):
         return self.status == Status.CONVERGED
 
     def _failure(self) -> tuple[Array, dict[int, str]]:
+        """The code that a study reads to count a failed replicate, and the meaning of each."""
         return self.status, REASONS
 
 
-@routine("method")
-def _solve(
-    y: Array, event: ArrayLike, covariates: Array, weights: ArrayLike | None, method: str
-) -> Line:
-    event, mass = per_row(y, event=event, weights=1.0 if weights is None else weights)
-    center, spread = center_and_spread(covariates, mass)
-    design = jnp.pad(
-        working_covariates(covariates, center, spread), ((1, 0), (0, 0)), constant_values=1.0
-    )
+class _Iteration(NamedTuple):
+    number: Array
+    cycle: Array  # its length, once an iterate has come back; until then, 0
+    history: Array  # the latest iterates, newest first
+
+
+def _mean_of_cycle(
+    update: Callable[[Array], Array], start: Array, tolerance: Array, can_start: Array
+) -> tuple[Array, Array]:
+    """Repeat ``update`` until an iterate comes back. Gives the cycle's mean and length, or 0."""
+
+    def iterate(state: _Iteration) -> _Iteration:
+        beta = update(state.history[0])
+        seen = jnp.max(jnp.abs(state.history - beta[None, :]), axis=1) <= tolerance
+        cycle = jnp.where(jnp.any(seen), jnp.argmax(seen) + 1, 0).astype(jnp.int32)
+        history = jnp.concatenate([beta[None, :], state.history[:-1]])
+        return _Iteration(state.number + 1, cycle, history)
+
+    def unfinished(state: _Iteration) -> Array:
+        return (state.number < _MOST_ITERATIONS) & (state.cycle == 0) & can_start
+
+    history = jnp.full((_LONGEST_CYCLE, len(start)), jnp.inf, start.dtype).at[0].set(start)
+    end = lax.while_loop(unfinished, iterate, _Iteration(jnp.int32(0), jnp.int32(0), history))
+    in_cycle = jnp.arange(_LONGEST_CYCLE)[:, None] < end.cycle
+    total = jnp.sum(jnp.where(in_cycle, end.history, 0.0), axis=0)
+    return total / end.cycle.astype(start.dtype), end.cycle
+
+
+def least_squares(columns: Columns, *, method: str, intercept: bool) -> Line:
+    """Fit the columns "response", "event" and "x", with any "weights"."""
+    y = columns["response"]
+    event = columns["event"].astype(y.dtype)
+    mass = columns["weights"] if "weights" in columns else jnp.ones_like(y)
+    scale = scale_with_intercept(columns["x"], mass, intercept, fixed=None)
+    design = scale.design(columns["x"])
     inverse, definite = definite_inverse(gram(design, mass))
+    sound = usable(y, event, mass, None) & jnp.isfinite(jnp.sum(scale.center))
     status = first_failure(
-        (~(usable(y, event, mass, None) & jnp.isfinite(jnp.sum(center))), Status.INVALID_DATA),
+        (~sound, Status.INVALID_DATA),
         (~jnp.any((event != 0) & (mass > 0)), Status.NO_EVENTS),
         (~definite, Status.SINGULAR),
     )
@@ -55,36 +90,31 @@ def _solve(
     def regress(values: Array) -> Array:
         return matmul(inverse, matmul(design, mass * values))
 
+    def completed(values: Array) -> Array:
+        return complete(values, event, mass, find_slots(values), method)
+
+    def buckley_james_step(beta: Array) -> Array:
+        fitted = combine(
+            beta[1:], design[1:]
+        )  # the residuals' own distribution holds the intercept
+        return regress(fitted + completed(y - fitted))
+
     if method == "ipcw":
-        beta, cycle = regress(complete(y, event, mass, find_slots(y), method)), jnp.int32(1)
+        beta, cycle = regress(completed(y)), jnp.int32(1)
     else:
         tolerance = jnp.finfo(y.dtype).eps ** 0.625 * jnp.max(jnp.where(mass > 0, jnp.abs(y), 0.0))
-
-        def iterate(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            count, _, history = state
-            fitted = combine(history[0, 1:], design[1:])
-            residual = y - fitted
-            beta = regress(fitted + complete(residual, event, mass, find_slots(residual), method))
-            seen = jnp.max(jnp.abs(history - beta[None, :]), axis=1) <= tolerance
-            cycle = jnp.where(jnp.any(seen), jnp.argmax(seen) + 1, 0).astype(jnp.int32)
-            return count + 1, cycle, jnp.concatenate([beta[None, :], history[:-1]])
-
-        history = (
-            jnp.full((_LONGEST_CYCLE, design.shape[0]), jnp.inf, y.dtype).at[0].set(regress(y))
-        )
-        _, cycle, history = lax.while_loop(
-            lambda state: (state[0] < _ITERATIONS) & (state[1] == 0) & (status == Status.CONVERGED),
-            iterate,
-            (jnp.int32(0), jnp.int32(0), history),
-        )
-        in_cycle = jnp.arange(_LONGEST_CYCLE)[:, None] < cycle
-        beta = jnp.sum(jnp.where(in_cycle, history, 0.0), axis=0) / cycle.astype(y.dtype)
-        unsettled = (status == Status.CONVERGED) & (cycle == 0)
-        status = jnp.where(unsettled, jnp.int32(Status.ITERATION_LIMIT), status)
-
-    slopes = beta[1:] / spread
-    params = jnp.concatenate([(beta[0] - jnp.sum(slopes * center))[None], slopes])
+        can_start = status == Status.CONVERGED
+        beta, cycle = _mean_of_cycle(buckley_james_step, regress(y), tolerance, can_start)
+        status = jnp.where(can_start & (cycle == 0), jnp.int32(Status.ITERATION_LIMIT), status)
+    params, _ = scale.to_natural(beta)
     return Line(jnp.where(status == Status.CONVERGED, params, jnp.nan), status, cycle)
+
+
+def linear_estimator(method: str) -> Estimator:
+    """The estimator for a ``method`` that the user has named."""
+    one_of("method", method, ["buckley_james", "ipcw"])
+    estimator = Estimator("linear_regression", name_coefficients, own_solver=least_squares)
+    return estimator.using(method=method, intercept=True)
 
 
 def linear_regression(
@@ -95,17 +125,27 @@ def linear_regression(
     method: str = "buckley_james",
     weights: ArrayLike | None = None,
 ) -> Line:
-    """Least squares on a completed response, usually the log time.
+    """Fit y = a + x'beta + error by least squares, after completing the censored responses.
 
-    "ipcw" (Koul, Susarla and Van Ryzin) completes it once, as delta y/G(y-). "buckley_james"
-    replaces each censored residual by the Kaplan-Meier mean of the larger ones, refits, and
-    repeats. That map is not continuous, so it often ends in a cycle, whose mean is returned.
+    Args:
+        response: (n,) responses or their censored values, usually log times. Their dtype sets the
+            precision.
+        event: (n,), 1 if the response was seen, and 0 if it is only known to be larger.
+        x: (n, p) covariates without a column of ones, or a list or a dict of columns, in order.
+        method: "buckley_james" (Buckley and James, 1979) replaces each censored residual by the
+            Kaplan-Meier mean of the larger ones, refits, and repeats. That map is not continuous,
+            so it often ends in a cycle, whose mean is returned. "ipcw" (Koul, Susarla and Van
+            Ryzin, 1981) completes the response once, as event y/G(y-), where G is the
+            Kaplan-Meier curve of censoring.
+        weights: (n,) case weights.
+
+    Returns:
+        A ``Line``, whose ``params`` are the intercept and the slopes. It has no errors, for which
+        use ``bootstrap``.
 
     >>> line = linear_regression(jnp.array([1.0, 3, 4, 7]), jnp.array([1, 1, 0, 1]), jnp.arange(4))
     >>> bool(line.converged)
     True
     """
-    one_of("method", method, ["buckley_james", "ipcw"])
-    y = as_float(response)
-    # The columns are joined out here, because jit would put a dict's in alphabetical order.
-    return _solve(y, event, covariate_rows(x, y), weights, method=method)
+    columns = checked_columns("response", as_float(response), x, event=event, weights=weights)
+    return cast(Line, estimate(linear_estimator(method), columns))

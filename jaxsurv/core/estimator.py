@@ -1,0 +1,122 @@
+"""What a regression says about itself, and the one routine that fits any of them.
+
+An ``Estimator`` is a plain record of functions. Everything else asks the record, and never its
+name: the table functions, the batches, profiles, the bootstrap, limits and the command.
+docs/architecture.md shows how one is added.
+"""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxsurv.core.arguments import Covariates, Values, by_name, default_names
+from jaxsurv.core.estimate import Estimate
+from jaxsurv.core.hazards import HazardModel
+from jaxsurv.core.problem import Examination, Problem, solve
+from jaxsurv.core.routines import routine
+
+# One data set, as arrays whose last axis runs over its rows. "x" holds the covariates, as (p, n).
+# Optional columns that were not given are absent.
+Columns: TypeAlias = Mapping[str, Array]
+
+
+class Estimator(NamedTuple):
+    """A regression, with its options. Each function also takes the options, as keywords.
+
+    It is a tuple of module-level functions and plain values, so it can be a static argument of
+    ``jit``, a key in the cache of compiled code, and part of a pickle.
+
+    Attributes:
+        name: The function of ``js.core`` that fits it, for messages and logs.
+        name_parameters: Gives every parameter's name, in order, from the covariates' names.
+        set_up: Gives the ``Problem`` to maximise from ``(columns, fixed, start)``. The last two
+            are None, or have one value for each parameter, with NaN where none is given.
+        own_solver: For an estimator that maximises nothing, and so has no ``set_up``. It gives
+            ``params`` and a ``status`` from the columns.
+        hazard: If it models the hazard, the functions that predictions are made of.
+        options: Pairs of a name and a value. They choose the formulas, so each combination is
+            compiled by itself.
+    """
+
+    name: str
+    name_parameters: Callable[..., list[str]]
+    set_up: Callable[..., Problem[Any]] | None = None
+    own_solver: Callable[..., NamedTuple] | None = None
+    hazard: HazardModel | None = None
+    options: tuple[tuple[str, Hashable], ...] = ()
+
+    def using(self, **options: Hashable) -> "Estimator":
+        """The same estimator with those options added or changed."""
+        return self._replace(options=tuple(sorted((self.keywords | options).items())))
+
+    @property
+    def keywords(self) -> dict[str, Hashable]:
+        """The options, as each of its functions takes them."""
+        return dict(self.options)
+
+    def names(self, covariates: Sequence[str]) -> list[str]:
+        """Every parameter's name, in the order in which a fit reports them."""
+        return self.name_parameters(covariates, **self.keywords)
+
+    def problem(self, columns: Columns, fixed: Array | None, start: Array | None) -> Problem[Any]:
+        """The maximisation for one data set."""
+        assert self.set_up is not None, f"{self.name} maximises nothing"
+        return self.set_up(columns, fixed, start, **self.keywords)
+
+    def _own_code(self) -> str | None:
+        """What a user's functions among the options compute now: "" if there are none."""
+        codes = [value._own_code() for _, value in self.options if hasattr(value, "_own_code")]
+        return None if None in codes else " ".join(codes)
+
+
+def name_coefficients(covariates: Sequence[str], intercept: bool, **_: Hashable) -> list[str]:
+    """``name_parameters`` for a model that has coefficients and nothing else."""
+    return ["Intercept", *covariates] if intercept else list(covariates)
+
+
+@routine("estimator")
+def estimate(
+    estimator: Estimator, columns: Columns, fixed: Array | None = None, start: Array | None = None
+) -> Estimate:
+    """Fit checked columns. A study compiles this once for each estimator, for every trial and n.
+
+    An estimator with its ``own_solver`` returns that solver's result in place of an ``Estimate``.
+    """
+    if estimator.own_solver is not None:
+        return estimator.own_solver(columns, **estimator.keywords)  # type: ignore[return-value]
+    return solve(estimator.problem(columns, fixed, start), fixed)
+
+
+def estimate_by_name(
+    estimator: Estimator,
+    columns: Columns,
+    x: Covariates | None,
+    fixed: Values | ArrayLike | None,
+    start: Values | ArrayLike | None = None,
+    last_names: Sequence[str] = (),
+) -> Estimate:
+    """``estimate``, with ``fixed`` and ``start`` as users give them to a function of ``js.core``.
+
+    ``x`` is the covariates as they were given, since a dict of them lends its names. They are
+    also called x0, x1, ..., but for any at the end that have ``last_names`` of their own.
+    """
+    covariates = columns["x"]
+    names = estimator.names([*default_names(len(covariates) - len(last_names)), *last_names])
+    return estimate(
+        estimator,
+        columns,
+        by_name(fixed, names, x, covariates.dtype),
+        by_name(start, names, x, covariates.dtype),
+    )
+
+
+def examine(
+    columns: Columns, fixed: Array | None, theta: Array, estimator: Estimator
+) -> Examination:
+    """The score, information and meat in every parameter, at the ``theta`` of a fit with ``fixed``.
+
+    Score tests are made of these.
+    """
+    return estimator.problem(columns, fixed, None).examine(theta)
