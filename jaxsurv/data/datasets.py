@@ -1,4 +1,4 @@
-"""Bundled public data."""
+"""The public data that come with the package, for examples and for the studies in papers/."""
 
 from importlib.resources import files
 
@@ -15,9 +15,12 @@ def _read(name: str) -> pd.DataFrame:
 def stanford_heart() -> pd.DataFrame:
     """The 184 Stanford heart transplant patients of Miller and Halpern.
 
-    The columns are ``id``, ``time`` (days), ``status`` (1 for a death), ``age`` (years) and ``t5``
-    (a tissue mismatch score, missing for 27 patients). The figures are those that R's survival
-    package distributes as ``stanford2``.
+    The figures are those that R's survival package distributes as ``stanford2``.
+
+    Returns:
+        A new table, with a row for each patient. The columns are ``id``, ``time`` (days),
+        ``status`` (1 for a death), ``age`` (years) and ``t5`` (a tissue mismatch score, missing
+        for 27 patients).
 
     >>> stanford_heart().shape
     (184, 5)
@@ -26,5 +29,12 @@ def stanford_heart() -> pd.DataFrame:
 
 
 def lee_tables() -> pd.DataFrame:
-    """The 108 figures printed in Tables 1 to 7 of Lee's thesis (2023)."""
+    """The 108 figures printed in Tables 1 to 7 of Lee's thesis (2023).
+
+    Returns:
+        A new table, with a row for each figure. The columns are ``table`` (its number),
+        ``measure``, ``method``, ``n`` (the sample size), ``censoring`` (the share censored) and
+        ``value``. Where the thesis splits the value into its two parts, they are ``variance`` and
+        ``squared_bias``.
+    """
     return _read("lee-tables.csv")

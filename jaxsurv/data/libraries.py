@@ -4,14 +4,18 @@ import importlib
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from types import ModuleType
 
 from jaxsurv.errors import InputError
 
 
 @contextmanager
-def library(name: str, extra: str, kind: str) -> Iterator[Any]:
-    """The module, with an InputError if it is missing or fails."""
+def library(name: str, extra: str, kind: str) -> Iterator[ModuleType]:
+    """Import a module for a ``with`` block, in which whatever goes wrong is an InputError.
+
+    For the messages, ``extra`` is the jaxsurv extra that installs it, and ``kind`` names the sort
+    of file. Its warnings are about its own workings, so they are not passed on.
+    """
     try:
         module = importlib.import_module(name)
     except ImportError as error:

@@ -3,29 +3,34 @@
 import re
 import unicodedata
 from collections.abc import Iterable
-from typing import Any
+from typing import TypeVar
 
 from jaxsurv.errors import InputError, unknown
 
-
-def _relaxed(name: Any) -> str:
-    return re.sub(r"[\s_.-]+", "_", unicodedata.normalize("NFKC", str(name)).strip()).casefold()
+Header = TypeVar("Header")  # usually text, but pandas allows numbers and more
 
 
-def matching(name: str, columns: Iterable[Any]) -> list[Any]:
+def _relaxed(name: object) -> str:
+    """One spelling for "Follow up", "follow.up" and "FOLLOW_UP"."""
+    text = unicodedata.normalize("NFKC", str(name)).strip()
+    return re.sub(r"[\s_.-]+", "_", text).casefold()
+
+
+def matching(name: str, columns: Iterable[Header]) -> list[Header]:
     """The exact matches, or else those that differ only in letter case and word separators."""
-    columns = list(columns)
-    return [c for c in columns if c == name] or [
-        c for c in columns if _relaxed(c) == _relaxed(name)
-    ]
+    headers = list(columns)
+    if name in headers:
+        return [header for header in headers if name == header]
+    relaxed = _relaxed(name)
+    return [header for header in headers if _relaxed(header) == relaxed]
 
 
-def find_column(name: str, columns: Iterable[Any]) -> Any:
-    """The one column that ``name`` means."""
-    columns = list(columns)
-    found = matching(name, columns)
-    if not found:
-        raise unknown("column", name, columns)
-    if len(found) > 1:
-        raise InputError(f"The name {name!r} fits more than one column: {found}. Rename one.")
-    return found[0]
+def find_column(name: str, columns: Iterable[Header]) -> Header:
+    """The one header that ``name`` means. None, or several, is an error."""
+    headers = list(columns)
+    matches = matching(name, headers)
+    if not matches:
+        raise unknown("column", name, headers)
+    if len(matches) > 1:
+        raise InputError(f"The name {name!r} fits more than one column: {matches}. Rename one.")
+    return matches[0]

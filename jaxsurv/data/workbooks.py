@@ -1,4 +1,8 @@
-"""An Excel sheet as a grid of text."""
+"""An Excel sheet as a grid of text, which then goes the same way as that of a CSV file.
+
+openpyxl reads the sheet as a stream, in which it reports neither merged cells nor formulas that
+were never computed. Those two are found in the sheet's XML.
+"""
 
 import datetime
 import io
@@ -6,81 +10,45 @@ import re
 import zipfile
 from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 from jaxsurv.data.cells import UNCOMPUTED, is_number
 from jaxsurv.data.delimited import Grid
-from jaxsurv.data.layout import clean, wanted_in
+from jaxsurv.data.layout import SEARCHED_ROWS, clean, wanted_in
 from jaxsurv.data.libraries import library
 from jaxsurv.data.packed import MOST_BYTES
 from jaxsurv.errors import InputError, one_of
 
+if TYPE_CHECKING:
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
+
+_Cells: TypeAlias = dict[int, dict[int, str]]  # by line and column; only those that hold something
+
 _MOST_CELLS = 50_000_000
-# A cell that has a formula, whose stored value is empty and is not text.
+_MERGED = re.compile(rb'mergeCell ref="([A-Z\d:]+)"')
 _NO_STORED_VALUE = re.compile(
-    rb'<(?:\w+:)?c r="([A-Z]+\d+)"(?![^>]*t="str")[^>]*>\s*'
-    rb"<(?:\w+:)?f\b(?:[^>]*/>|[^<]*</[\w:]+>)\s*"
-    rb"(?:<[\w:]*v\s*/>|<[\w:]*v></[\w:]*v>)?\s*</(?:\w+:)?c>"
+    rb'<(?:\w+:)?c r="([A-Z]+\d+)"(?![^>]*t="str")[^>]*>\s*'  # a cell that is not text,
+    rb"<(?:\w+:)?f\b(?:[^>]*/>|[^<]*</[\w:]+>)\s*"  # with a formula,
+    rb"(?:<[\w:]*v\s*/>|<[\w:]*v></[\w:]*v>)?\s*</(?:\w+:)?c>"  # and an empty value or none
 )
-Cells = dict[int, dict[int, str]]  # by row and column; only those that hold something
 
 
-def _as_text(value: Any) -> str:
-    if isinstance(value, float):
-        text = repr(int(value) if value.is_integer() else value)
-        return text + "e0" * (text[-4:-3] == ".")  # a stored 1.234 is not a thousand
-    if isinstance(value, datetime.date):
-        return value.isoformat()
-    if isinstance(value, datetime.timedelta):
-        return _as_text(value / datetime.timedelta(days=1))
-    return str(value)
+class _Range(NamedTuple):
+    """A block of cells, by its first and last column and line, counted from 1."""
+
+    left: int
+    top: int
+    right: int
+    bottom: int
 
 
-def _check_size(rows: int, columns: int) -> None:
-    if rows * columns > _MOST_CELLS:
-        raise InputError(
-            f"The sheet has more than {_MOST_CELLS:,} cells. Save it as CSV or Parquet."
-        )
+class _Merit(NamedTuple):
+    """How likely a sheet is to be the data. An earlier field outweighs all the later ones."""
 
-
-def _cells(page: Any, markup: bytes) -> Cells:
-    page.reset_dimensions()
-    cells: Cells = {}
-    for line, row in enumerate(page.iter_rows(values_only=True), 1):
-        if own := {k: _as_text(value) for k, value in enumerate(row, 1) if value not in (None, "")}:
-            cells[line] = own
-    for found in _NO_STORED_VALUE.finditer(markup):
-        column, line = _bounds(found[1])[:2]
-        cells.setdefault(line, {})[column] = UNCOMPUTED
-    _fill_merged(
-        cells, [_bounds(m[1]) for m in re.finditer(rb'mergeCell ref="([A-Z\d:]+)"', markup)]
-    )
-    return cells
-
-
-def _bounds(reference: bytes) -> tuple[int, int, int, int]:
-    from openpyxl.utils import range_boundaries
-
-    return range_boundaries(reference.decode())  # type: ignore[no-any-return]
-
-
-def _fill_merged(cells: Cells, ranges: list[tuple[int, int, int, int]]) -> None:
-    """In rows that hold a number. A title or a heading that spans columns is left alone."""
-    lines, filled = sorted(cells), 0
-    for left, top, right, bottom in ranges:
-        covered = lines[bisect_left(lines, top) : bisect_right(lines, bottom)]
-        filled += len(covered) * (right - left + 1)
-        _check_size(filled, 1)
-        for line in covered if left in cells.get(top, ()) else ():
-            if any(map(is_number, cells[line].values())):
-                cells[line].update(dict.fromkeys(range(left, right + 1), cells[top][left]))
-
-
-def _grid(cells: Cells) -> Grid:
-    """Columns that are empty throughout take no room."""
-    columns = sorted({column for row in cells.values() for column in row})
-    _check_size(len(cells), len(columns))
-    return [(line, [cells[line].get(column, "") for column in columns]) for line in sorted(cells)]
+    has_all_wanted: bool
+    visible: bool
+    wanted_columns: int
+    is_table: bool
 
 
 def read_workbook(content: bytes, sheet: str | None, wanted: Sequence[str]) -> Grid:
@@ -93,23 +61,99 @@ def read_workbook(content: bytes, sheet: str | None, wanted: Sequence[str]) -> G
         if sheet is not None:
             one_of("sheet", sheet, book.sheetnames)
         grids = {}
-        for page in book.worksheets if sheet is None else [book[sheet]]:
-            if grid := _grid(_cells(page, archive.read(page._worksheet_path))):
-                grids[page.title] = grid
+        for worksheet in book.worksheets if sheet is None else [book[sheet]]:
+            markup = archive.read(worksheet._worksheet_path)
+            if grid := _grid(_cells(worksheet, markup)):
+                grids[worksheet.title] = grid
+    if not grids:
+        return []
 
-    def score(name: str) -> tuple[bool, bool, int, bool]:
-        rows = [row for _, row in grids[name][:100]]
-        named = max(wanted_in([*map(clean, row)], wanted) for row in rows)
-        table = sum(sum(map(bool, row)) > 1 for row in rows) > 2  # more than notes
-        return (
-            named == len(wanted) and (table or named > 0),
-            book[name].sheet_state == "visible",
-            named,
-            table,
+    merits = {
+        name: _merit(grid, wanted, visible=book[name].sheet_state == "visible")
+        for name, grid in grids.items()
+    }
+    best = [name for name, merit in merits.items() if merit == max(merits.values())]
+    if len(best) > 1:
+        raise InputError(f"The sheets {best} could each be the data. Give sheet= (--sheet).")
+    return grids[best[0]]
+
+
+def _merit(grid: Grid, wanted: Sequence[str], visible: bool) -> _Merit:
+    rows = [row for _, row in grid[:SEARCHED_ROWS]]
+    named = max(wanted_in([clean(cell) for cell in row], wanted) for row in rows)
+    # A sheet of notes has hardly a row with more than one cell.
+    is_table = sum(sum(map(bool, row)) > 1 for row in rows) > 2
+    has_all_wanted = named == len(wanted) if wanted else is_table
+    return _Merit(has_all_wanted, visible, named, is_table)
+
+
+def _cells(worksheet: "ReadOnlyWorksheet", markup: bytes) -> _Cells:
+    worksheet.reset_dimensions()  # the size that a sheet states can be wrong, or vast
+    cells: _Cells = {}
+    for line, row in enumerate(worksheet.iter_rows(values_only=True), 1):
+        filled = {
+            column: _as_text(value)
+            for column, value in enumerate(row, 1)
+            if value not in (None, "")
+        }
+        if filled:
+            cells[line] = filled
+    for reference in _NO_STORED_VALUE.findall(markup):
+        cell = _range(reference)
+        cells.setdefault(cell.top, {})[cell.left] = UNCOMPUTED
+    _fill_merged(cells, [_range(reference) for reference in _MERGED.findall(markup)])
+    return cells
+
+
+def _as_text(value: object) -> str:
+    """A stored value as text that can be read back in only one way."""
+    if isinstance(value, datetime.timedelta):
+        value = value / datetime.timedelta(days=1)
+    if isinstance(value, float):
+        text = repr(int(value) if value.is_integer() else value)
+        has_three_decimals = text[-4:-3] == "."
+        return f"{text}e0" if has_three_decimals else text  # 1.234 could be taken for a thousand
+    if isinstance(value, datetime.date):
+        return value.isoformat()
+    return str(value)
+
+
+def _range(reference: bytes) -> _Range:
+    """From Excel's notation, such as B2 or B2:C5."""
+    from openpyxl.utils import range_boundaries
+
+    return _Range(*range_boundaries(reference.decode()))
+
+
+def _fill_merged(cells: _Cells, merged: list[_Range]) -> None:
+    """Copy the value of each merged block, which is stored at its top left, to its other cells.
+
+    Only rows that hold a number are filled. A title or a heading that spans columns is left alone.
+    """
+    lines = sorted(cells)
+    cells_covered = 0
+    for block in merged:
+        covered = lines[bisect_left(lines, block.top) : bisect_right(lines, block.bottom)]
+        columns = range(block.left, block.right + 1)
+        cells_covered += len(covered) * len(columns)
+        _check_size(cells_covered)
+        value = cells.get(block.top, {}).get(block.left)
+        if value is None:
+            continue
+        for line in covered:
+            if any(map(is_number, cells[line].values())):
+                cells[line].update(dict.fromkeys(columns, value))
+
+
+def _grid(cells: _Cells) -> Grid:
+    """Columns that are empty throughout take no room."""
+    columns = sorted({column for row in cells.values() for column in row})
+    _check_size(len(cells) * len(columns))
+    return [(line, [cells[line].get(column, "") for column in columns]) for line in sorted(cells)]
+
+
+def _check_size(cell_count: int) -> None:
+    if cell_count > _MOST_CELLS:
+        raise InputError(
+            f"The sheet has more than {_MOST_CELLS:,} cells. Save it as CSV or Parquet."
         )
-
-    best = max(map(score, grids), default=None)
-    names = [name for name in grids if score(name) == best]
-    if len(names) > 1:
-        raise InputError(f"The sheets {names} could each be the data. Give sheet= (--sheet).")
-    return grids[names[0]] if names else []

@@ -172,3 +172,10 @@ def test_our_csv_holds_no_formula():
     rows = list(csv.reader(io.StringIO(csv_text(table))))
     assert [row[0] for row in rows] == ["'=a", "'=1+1", "'@x", "' -2+3", "-2.5", "ok"]
     assert rows[-1][1] == "-4.0"
+
+
+def test_a_header_too_far_down_is_asked_for(tmp_path):
+    (path := tmp_path / "late.csv").write_text("\n" * 150 + "t,e\n3,1\n5,0\n")
+    with pytest.raises(js.InputError, match="give header="):
+        js.read_table(path)
+    assert js.read_table(path, header=151)["t"].tolist() == [3, 5]
