@@ -1,6 +1,8 @@
-"""The arrays of a batch, checked. A bad value fails only its own replicate, in the core."""
+"""Check the plain arrays of the ``_many`` functions, which hold one data set to a row.
 
-from typing import Any
+Shapes and codings are checked here. A bad value is left to the core, where it fails only its own
+replicate.
+"""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,7 +20,7 @@ def batch_arrays(*time: ArrayLike, **columns: ArrayLike | None) -> dict[str, np.
             that is None is left out. Only ``x`` has a last axis more, of p covariates.
 
     Returns:
-        The arrays by name, as (replicates, n), or (replicates, n, p) for ``x``. None is copied.
+        The arrays by name, as (replicates, n), or (replicates, n, p) for ``x``. Nothing is copied.
     """
     if time:
         (times,) = time
@@ -58,48 +60,67 @@ def _with_covariate_axis(x: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def event_codes(event: np.ndarray, start: int) -> np.ndarray:
-    """1, 0, or -1 where it is missing, which the core flags. Any other coding is refused."""
+    """A chunk of events as int8: 1, 0, or -1 where it is missing, which the core flags.
+
+    Any other coding is refused. ``start`` is the chunk's first replicate, for the message.
+    """
     if event.dtype == bool:
         return event.view(np.int8)
     died = event == 1
-    odd = ~died & (event != 0)
-    if odd.any() and not np.isnan(event[odd]).all():
+    neither = ~died & (event != 0)
+    if neither.any() and not np.isnan(event[neither]).all():
         from jaxsurv.formulas import checks  # a sound batch does not wait for pandas
 
-        replicate = np.flatnonzero(np.any(odd & ~np.isnan(event), axis=1))[0]
-        checks.events(np.nan_to_num(event[replicate]), f"event[{start + replicate}]")
-    return died.view(np.int8) - odd.view(np.int8)
+        replicate = np.flatnonzero(np.any(neither & ~np.isnan(event), axis=1))[0]
+        checks.events(np.nan_to_num(event[replicate]), f"event[{start + replicate}]")  # raises
+    return died.view(np.int8) - neither.view(np.int8)
 
 
-def _places_among_levels(labels: Any) -> Any:
-    """A categorical, or a list of them, as places among its own levels. Others stay as they are."""
-    several = isinstance(labels, list | tuple) and len(labels) > 0
-    library = type(labels[0] if several else labels).__module__
-    if not library.startswith(("pandas", "polars", "pyarrow")):
-        return labels
+def label_codes(labels: ArrayLike | None, name: str = "strata") -> np.ndarray | None:
+    """Labels of any kind as 0, 1, ...: in a categorical's own order, or else in sorted order."""
+    if labels is None:
+        return None
+    array = _places_among_levels(labels)
+    if array is None:
+        array = np.asarray(labels)
+    if array.dtype.kind in "biu" and array.min() == 0 and array.max() == 1:
+        return array  # two arms, the usual case, need no sorting
+    if _any_missing(array):
+        raise InputError(f"{name} holds a missing value.")
+    return np.searchsorted(np.unique(array), array)
+
+
+def _any_missing(labels: np.ndarray) -> bool:
+    if labels.dtype == object:
+        import pandas as pd  # a batch of plain arrays does not wait for it
+
+        return bool(pd.isna(labels).any())
+    return labels.dtype.kind == "f" and bool(np.isnan(labels).any())
+
+
+def _places_among_levels(labels: object) -> np.ndarray | None:
+    """Each label's place among its levels, or NaN, if the labels are categorical; else None.
+
+    They may be one column, a list with a column for each replicate, or a table with a row for each.
+    Several columns must all have the same levels.
+    """
+    is_list = isinstance(labels, list | tuple)
+    columns = list(labels) if isinstance(labels, list | tuple) else [labels]
+    if not columns or not type(columns[0]).__module__.startswith(("pandas", "polars", "pyarrow")):
+        return None
     import pandas as pd  # a batch of plain arrays does not wait for it
 
     from jaxsurv.formulas.types import from_other_library, is_factor
 
-    by_column = isinstance(labels, pd.DataFrame)
-    parts = [column for _, column in labels.items()] if by_column else labels
-    parts = [from_other_library(part) for part in (parts if several or by_column else [labels])]
-    if not all(map(is_factor, parts)):
-        return labels
-    factors = [pd.Categorical(part) for part in parts]
-    if not all(factor.categories.equals(factors[0].categories) for factor in factors):
-        return labels
-    places = np.array([np.where(factor.codes < 0, np.nan, factor.codes) for factor in factors])
-    return places.T if by_column else places if several else places[0]
-
-
-def label_codes(labels: Any, name: str = "strata") -> np.ndarray | None:
-    """Labels of any kind as 0, 1, ...: in a categorical's own order, or else in sorted order."""
-    if labels is None:
+    if isinstance(labels, pd.DataFrame):
+        columns = [column for _, column in labels.items()]
+    columns = [from_other_library(column) for column in columns]
+    if not all(map(is_factor, columns)):
         return None
-    labels = np.asarray(_places_among_levels(labels))
-    if labels.dtype.kind in "biu" and labels.min() == 0 and labels.max() == 1:
-        return labels
-    if labels.dtype.kind == "f" and np.isnan(labels).any():
-        raise InputError(f"{name} holds a missing value.")
-    return np.searchsorted(np.unique(labels), labels)
+    factors = [pd.Categorical(column) for column in columns]
+    if not all(factor.categories.equals(factors[0].categories) for factor in factors):
+        return None
+    places = np.array([np.where(factor.codes < 0, np.nan, factor.codes) for factor in factors])
+    if isinstance(labels, pd.DataFrame):
+        return places.T
+    return places if is_list else places[0]

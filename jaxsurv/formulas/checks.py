@@ -1,45 +1,86 @@
-"""Turn columns into checked arrays, with errors that name the column and the row."""
+"""Turn columns into checked arrays, with errors that name the column and the row.
 
-from typing import Any
+In each function, ``name`` is what a message calls the column. ``index`` holds the labels by which
+it calls the rows; without one they are counted from 0.
+"""
+
+from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxsurv.errors import InputError
-from jaxsurv.formulas.types import from_other_library, plain
+from jaxsurv.formulas.types import from_other_library, is_plain_number, plain
+
+Values: TypeAlias = pd.Series | ArrayLike
+
+_MOST_VALUES_LISTED = 6
+_EVENT_SPELLINGS = {"true": 1, "false": 0, "1": 1, "0": 0, "1.0": 1, "0.0": 0}
+# These only choose the example in a message. They never decide what the data mean.
+_WORDS_FOR_AN_EVENT = ("dead", "died", "death", "yes", "event")
 
 
-def refuse_rows(bad: Any, name: str, values: Any, index: pd.Index | None, why: str) -> None:
-    """Raise, naming the first row that is ``bad``."""
+def refuse_rows(bad: Values, name: str, values: Values, index: pd.Index | None, why: str) -> None:
+    """Raise if any row is ``bad``. The message gives the first, its value, and then ``why``."""
     if not np.any(bad):
         return
-    rows = np.flatnonzero(bad)
-    value = np.asarray(values)[rows[0]]
-    value = value.item() if isinstance(value, np.generic) else value
+    positions = np.flatnonzero(bad)
+    first = positions[0]
+    value = np.asarray(values)[first]
+    if isinstance(value, np.generic):
+        value = value.item()
     shown = "missing" if pd.isna(value) else repr(value)
-    more = f" (and {len(rows) - 1:,} more like it)" if len(rows) > 1 else ""
-    row = rows[0] if index is None else index[rows[0]]
-    raise InputError(f"{name!r} is {shown} in row {row}{more}: {why}")
+    row = first if index is None else index[first]
+    raise InputError(f"{name!r} is {shown} in row {row}{and_more(len(positions) - 1)}: {why}")
 
 
-def as_series(values: Any, name: str, length: int | None = None) -> pd.Series:
-    """A one-dimensional column from pandas, Polars, NumPy, JAX or a list."""
+def and_more(others: int) -> str:
+    """For a message that names one fault: the words that count the others, if there are any."""
+    return f" (and {others:,} more like it)" if others else ""
+
+
+def listed(values: Sequence[object]) -> str:
+    """The first few of a column's different values, for a message."""
+    text = ", ".join(map(repr, values[:_MOST_VALUES_LISTED]))
+    return f"{text}, ..." if len(values) > _MOST_VALUES_LISTED else text
+
+
+def needs_backticks(name: str) -> bool:
+    """Whether a column of that name cannot stand bare in a formula."""
+    return not name.replace(".", "_").isidentifier()
+
+
+def as_series(values: Values, name: str, length: int | None = None) -> pd.Series:
+    """A column from pandas, Polars, Arrow, NumPy, JAX or a list, in one of the plain types."""
     values = from_other_library(values)
-    if not isinstance(values, pd.Series | pd.api.extensions.ExtensionArray):
-        if isinstance(values, np.ma.MaskedArray):
-            values = np.where(np.ma.getmaskarray(values), np.array(None), values.data)
-        values = np.asarray(values, object if isinstance(values, list | tuple) else None)
-        if values.ndim != 1:
-            raise InputError(f"{name!r} must have one value per row, not shape {values.shape}.")
-    series = values if isinstance(values, pd.Series) else pd.Series(values, copy=False)
+    if isinstance(values, pd.Series):
+        series = values
+    elif isinstance(values, pd.api.extensions.ExtensionArray):
+        series = pd.Series(values, copy=False)
+    else:
+        series = pd.Series(_one_dimensional(values, name), copy=False)
     if length is not None and len(series) != length:
         raise InputError(f"{name!r} has {len(series):,} values, but there are {length:,} rows.")
-    return (
-        series if series.dtype in (float, "int64", bool) else pd.Series(plain(series), series.index)
-    )
+    return series if is_plain_number(series) else pd.Series(plain(series), series.index)
 
 
-def numbers(values: Any, name: str, index: pd.Index | None = None, open_ends: bool = False) -> Any:
+def _one_dimensional(values: ArrayLike, name: str) -> np.ndarray:
+    if isinstance(values, np.ma.MaskedArray):
+        array = np.where(np.ma.getmaskarray(values), np.array(None), values.data)
+    elif isinstance(values, list | tuple):
+        array = np.asarray(values, object)  # or NumPy would turn a NaN among text into "nan"
+    else:
+        array = np.asarray(values)
+    if array.ndim != 1:
+        raise InputError(f"{name!r} must have one value per row, not shape {array.shape}.")
+    return array
+
+
+def numbers(
+    values: Values, name: str, index: pd.Index | None = None, open_ends: bool = False
+) -> np.ndarray:
     """Finite floats. A duration is counted in days. ``open_ends`` lets NaN and infinity pass."""
     series = as_series(values, name)
     if series.dtype.kind == "m":
@@ -52,40 +93,57 @@ def numbers(values: Any, name: str, index: pd.Index | None = None, open_ends: bo
         converted = pd.to_numeric(series.astype(object), errors="coerce")
         refuse_rows(converted.isna() & series.notna(), name, series, index, "it must be a number.")
         series = converted
-    array = series.to_numpy(float)
+    array: np.ndarray = series.to_numpy(float)
     if not open_ends:
-        refuse_rows(~np.isfinite(array), name, array, index, "it must be a finite number.")
+        require_finite(array, name, index)
     return array
 
 
-def events(values: Any, name: str, index: pd.Index | None = None, time: str = "time") -> np.ndarray:
-    """Booleans from 0/1, booleans or TRUE/FALSE text. Any other coding is never guessed."""
+def require_finite(array: np.ndarray, name: str, index: pd.Index | None) -> None:
+    """Refuse NaN and infinity."""
+    refuse_rows(~np.isfinite(array), name, array, index, "it must be a finite number.")
+
+
+def events(
+    values: Values, name: str, index: pd.Index | None = None, time: str = "time"
+) -> np.ndarray:
+    """Booleans from 0/1, booleans or TRUE/FALSE text. Any other coding is never guessed.
+
+    ``time`` names the column of times, for the example in the message.
+    """
     series = as_series(values, name)
     refuse_rows(series.isna(), name, series, index, "it must be 0 or 1.")
     if series.dtype.kind in "biuf":
         flags = series.to_numpy(float)
     else:
-        words = {"true": 1, "false": 0, "1": 1, "0": 0, "1.0": 1, "0.0": 0}
-        flags = series.astype(str).str.strip().str.lower().map(words).to_numpy(float)
-    died = flags == 1
+        flags = series.astype(str).str.strip().str.lower().map(_EVENT_SPELLINGS).to_numpy(float)
+    died: np.ndarray = flags == 1
     bad = ~died & (flags != 0)
     if bad.any():
-        codes = sorted(series.unique().tolist(), key=str)
-        deaths = [c for c in codes if str(c).lower() in ("dead", "died", "death", "yes", "event")]
-        code = (deaths or codes)[-1]
-        code = int(code) if isinstance(code, float) and code.is_integer() else code
-        time, column = (a if a.replace(".", "_").isidentifier() else f"`{a}`" for a in (time, name))
-        listed = ", ".join(map(repr, codes[:6])) + (", ..." if len(codes) > 6 else "")
-        why = f"events must be 0/1 or TRUE/FALSE, and this holds {listed}. Say which value is the "
-        why += f"event, as in Surv({time}, {column} == {code!r})."
-        if len(codes) > 2:
-            why += " For competing risks, use js.cumulative_incidence or js.fine_gray."
-        refuse_rows(bad, name, series, index, why)
+        refuse_rows(bad, name, series, index, _how_to_name_the_event(series, name, time))
     return died
 
 
-def weights(values: Any, name: str, index: pd.Index | None = None, whole: bool = False) -> Any:
-    """Weights that are not negative, and not all 0."""
+def _how_to_name_the_event(status: pd.Series, name: str, time: str) -> str:
+    codes = sorted(status.unique().tolist(), key=str)
+    likely = [code for code in codes if str(code).lower() in _WORDS_FOR_AN_EVENT]
+    example = likely[-1] if likely else codes[-1]
+    if isinstance(example, float) and example.is_integer():
+        example = int(example)
+    time, name = (f"`{column}`" if needs_backticks(column) else column for column in (time, name))
+    advice = (
+        f"events must be 0/1 or TRUE/FALSE, and this holds {listed(codes)}. Say which value is the "
+        f"event, as in Surv({time}, {name} == {example!r})."
+    )
+    if len(codes) > 2:
+        advice += " For competing risks, use js.cumulative_incidence or js.fine_gray."
+    return advice
+
+
+def weights(
+    values: Values, name: str, index: pd.Index | None = None, whole: bool = False
+) -> np.ndarray:
+    """Floats that are not negative, and not all 0. Counts must be ``whole`` too."""
     array = numbers(values, name, index)
     refuse_rows(array < 0, name, array, index, "it cannot be negative.")
     if whole:
@@ -100,18 +158,17 @@ def not_negative(time: np.ndarray, name: str, index: pd.Index | None = None) -> 
     refuse_rows(time < 0, name, time, index, "a time cannot be negative.")
 
 
-def requested(values: Any, name: str) -> np.ndarray:
+def requested(values: Values, name: str) -> np.ndarray:
     """Times or probabilities at which a result is asked for: a number or a list of them."""
-    values = [values] if np.ndim(values) == 0 else values
-    array = numbers(values, name, open_ends=True)
+    array = numbers([values] if np.ndim(values) == 0 else values, name, open_ends=True)
     if array.size == 0 or np.isnan(array).any():
         raise InputError(f"{name} must hold at least one value, and no missing one.")
     return array
 
 
-def probabilities(values: Any) -> np.ndarray:
+def probabilities(values: Values) -> np.ndarray:
     """Requested probabilities, strictly between 0 and 1."""
     array = requested(values, "probabilities")
     if np.any((array <= 0) | (array >= 1)):
-        raise InputError(f"probabilities must lie strictly between 0 and 1, not {values}.")
+        raise InputError(f"probabilities must lie strictly between 0 and 1, not {values!s}.")
     return array

@@ -1,6 +1,12 @@
-"""Widen single-precision numbers to what was meant by them."""
+"""Widen single-precision numbers to what was meant by them.
+
+A float32 that was typed as 0.1 widens to 0.10000000149. It would then fail ``x <= 0.1``, and would
+not tie with a 0.1 that was held in double precision.
+"""
 
 import numpy as np
+
+_ENOUGH_DIGITS = 9  # to tell any two float32 apart
 
 
 def as_typed(values: np.ndarray) -> np.ndarray:
@@ -8,12 +14,14 @@ def as_typed(values: np.ndarray) -> np.ndarray:
     wide = values.astype(float)
     if values.dtype.kind != "f" or values.dtype.itemsize >= 8:
         return wide
-    left = np.isfinite(wide) & (wide != np.round(wide))
+    unsettled = np.isfinite(wide) & (wide != np.round(wide))
     with np.errstate(all="ignore"):
-        magnitude = np.floor(np.log10(np.abs(wide)))
-        for digits in range(np.finfo(values.dtype).precision, 10):
-            scale = 10.0 ** (digits - 1 - magnitude)
-            short = np.round(wide * scale) / scale
-            found = left & (short.astype(values.dtype) == values)
-            wide[found], left = short[found], left & ~found
+        exponent = np.floor(np.log10(np.abs(wide)))
+        # Rounding to the type's own precision also recovers every decimal that is shorter.
+        for digits in range(np.finfo(values.dtype).precision, _ENOUGH_DIGITS + 1):
+            scale = 10.0 ** (digits - 1 - exponent)
+            rounded = np.round(wide * scale) / scale
+            fits = unsettled & (rounded.astype(values.dtype) == values)
+            wide[fits] = rounded[fits]
+            unsettled &= ~fits
     return wide

@@ -1,38 +1,50 @@
-"""What formulas meant in version 0.1.0, in which Python evaluated them. Only its fits use this."""
+"""What formulas meant in version 0.1.0, in which Python evaluated them.
+
+Only the fits that it stored use this. Their coefficients belong to the columns as Python computed
+them, so their predictions must compute the same.
+"""
 
 import warnings
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from jaxsurv.formulas.bases import coding_of
 from jaxsurv.formulas.evaluation import Evaluator
-from jaxsurv.formulas.factors import Coded, levels_of
-from jaxsurv.formulas.tokens import in_python
+from jaxsurv.formulas.factors import Coded, Levels, levels_of
+from jaxsurv.formulas.operators import Value
+from jaxsurv.formulas.tokens import in_python, placeholder
 
-_FUNCTIONS: dict[str, Any] = {
+_FUNCTIONS = {
     **{name: getattr(np, name) for name in ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs")},
-    **{"np": np, "pmin": np.minimum, "pmax": np.maximum, "ifelse": np.where},
+    "np": np,
+    "pmin": np.minimum,
+    "pmax": np.maximum,
+    "ifelse": np.where,
 }
 
 
-def _coded(x: Any, contrasts: Any = None, *, levels: Any = None, **options: Any) -> Coded:
-    x = pd.Series(x).reset_index(drop=True)
-    column = pd.Series(pd.Categorical(x, levels_of(x) if levels is None else levels))
+def _coded(
+    x: ArrayLike, contrasts: object = None, *, levels: Levels | None = None, **options: object
+) -> Coded:
+    """Stands in for formulaic's ``C``, and gives what ``design`` expects of a factor."""
+    values = pd.Series(x).reset_index(drop=True)
+    column = pd.Series(pd.Categorical(values, levels_of(values) if levels is None else levels))
     return Coded(column, {"contrasts": contrasts, **options})
 
 
 class FirstEvaluator(Evaluator):
     """Python's precedence, NumPy's arithmetic in each column's own type, and formulaic's state."""
 
-    def _compute(self, expression: str) -> Any:
+    def _compute(self, expression: str) -> Value | Coded:
         from formulaic.transforms import TRANSFORMS
         from formulaic.utils.cast import as_columns
         from formulaic.utils.stateful_transforms import stateful_eval
 
         columns = {
-            f"jaxsurv_{i}_": self.table[name].reset_index(drop=True).copy()
-            for i, name in enumerate(self.formula.variables)
+            placeholder(position): self.table[name].reset_index(drop=True).copy()
+            for position, name in enumerate(self.formula.variables)
             if name in self.table
         }
         if expression in columns:
@@ -42,10 +54,9 @@ class FirstEvaluator(Evaluator):
             value = stateful_eval(in_python(expression).strip(), scope, {}, self.learned, None)
         if isinstance(value, Coded) or np.isscalar(value):
             return value
-        known, parts = getattr(value, "__formulaic_metadata__", None), as_columns(value)
+        parts = as_columns(value)
         if not isinstance(parts, dict):
-            return pd.Series(getattr(value, "__wrapped__", value))
-        table = pd.DataFrame({key: np.asarray(column) for key, column in parts.items()})
-        if known is not None and known.spans_intercept:
-            table.attrs = {"spans_intercept": True, "drop_field": known.drop_field}
-        return table
+            return pd.Series(getattr(value, "__wrapped__", value))  # without formulaic's wrapper
+        basis = pd.DataFrame({key: np.asarray(column) for key, column in parts.items()})
+        basis.attrs = coding_of(value)
+        return basis

@@ -1,32 +1,46 @@
-"""Parse ``Surv(...) ~ terms`` or ``response ~ terms``. Nothing is evaluated."""
+"""Sort a formula into its outcome, terms, strata, offsets and clusters. Nothing is evaluated.
+
+An *expression* is text that can be computed on a table, with placeholders for the columns' names.
+A *term* stands between plus signs, and joins one or more expressions by the algebra of terms. Those
+expressions are its *factors*, in the sense of a product: ``log(age):arm`` has two, of which only
+one may be categorical.
+"""
 
 import ast
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
 from jaxsurv.errors import InputError, one_of
 from jaxsurv.formulas.syntax import Mistake, Node, arguments, calls, tree
-from jaxsurv.formulas.tokens import PLACEHOLDER, in_python, tokens
+from jaxsurv.formulas.tokens import PLACEHOLDER, Word, in_python, tokens
 
-SPECIALS = ("strata", "offset", "cluster")
+SPECIALS = ("strata", "offset", "cluster")  # calls on the right side that get no coefficient
 _ALGEBRA = {"+", "-", "*", "/", ":", "^", "**", "%in%"}
-_EXAMPLE = 'A formula looks like "Surv(time, status) ~ age + arm", or "Surv(time, status) ~ 1".'
+_SURV_COLUMNS = ("time", "time2", "event")  # R's names, in R's order
+_SURV_EXAMPLE = (
+    'A formula looks like "Surv(time, status) ~ age + arm", or "Surv(time, status) ~ 1".'
+)
 _RESPONSE_EXAMPLE = 'A formula looks like "y ~ age + arm", or "cbind(successes, failures) ~ dose".'
 
 
 class Outcome(NamedTuple):
     """The left side, as expressions: Surv's arguments, or else a plain response."""
 
-    time: str  # empty for a plain response
+    time: str  # for an interval, its left end; empty for a plain response
     event: str | None = None
     entry: str | None = None
-    upper: str | None = None
+    upper: str | None = None  # an interval's right end
     kind: str = "right"  # or "left", "interval" or "response"
     response: str | None = None  # for cbind(successes, failures), the successes
     failures: str | None = None
+
+    def expressions(self) -> list[str]:
+        """Those that it has."""
+        every = (self.time, self.event, self.entry, self.upper, self.response, self.failures)
+        return [expression for expression in every if expression]
 
 
 class Formula(NamedTuple):
@@ -35,21 +49,25 @@ class Formula(NamedTuple):
     text: str
     variables: tuple[str, ...]
     outcome: Outcome
-    terms: tuple[str, ...]  # the pieces between top-level plus signs
+    terms: tuple[str, ...]
+    # The arguments of the SPECIALS.
     strata: tuple[str, ...]
     offset: tuple[str, ...]
     cluster: tuple[str, ...]
 
     def shown(self, expression: str) -> str:
         """An expression with the columns' own names."""
-        return _shown(expression, self.variables)
+        return _with_names(expression, self.variables)
 
     def quoted(self, expression: str) -> str:
         """An expression as it could be written in another formula."""
-        return _shown(expression, tuple(f"`{name}`" for name in self.variables))
+        return _with_names(expression, [f"`{name}`" for name in self.variables])
 
     def name_of(self, expression: str) -> str:
-        """How results name an expression: as Python would write it, if it is Python too."""
+        """How results name an expression: as Python would write it, if it is Python too.
+
+        So a coefficient's name does not depend on the spaces that the user typed.
+        """
         expression = in_python(expression)
         try:
             with warnings.catch_warnings(action="ignore"):
@@ -58,51 +76,87 @@ class Formula(NamedTuple):
             return self.shown(expression)
 
     def used_by(self, *expressions: str | None) -> list[str]:
-        """The names in those expressions."""
-        found = PLACEHOLDER.findall(" ".join(filter(None, expressions)))
-        return [
-            self.variables[int(i)] for i in dict.fromkeys(found) if int(i) < len(self.variables)
-        ]
+        """The column names in those expressions, each once, in order of appearance."""
+        numbers = PLACEHOLDER.findall(" ".join(filter(None, expressions)))
+        positions = map(int, dict.fromkeys(numbers))
+        return [self.variables[k] for k in positions if k < len(self.variables)]
 
     def factors(self) -> list[str]:
-        """The expressions that the terms are made of."""
-        found = (node.text for term in self.terms for node in factors_in(tree(term)))
-        return list(dict.fromkeys(found))
+        """The expressions that the terms are made of, each once."""
+        expressions = (node.text for term in self.terms for node in factors_in(tree(term)))
+        return list(dict.fromkeys(expressions))
 
 
-def _shown(expression: str, variables: tuple[str, ...]) -> str:
+def _with_names(expression: str, names: Sequence[str]) -> str:
     def name(match: re.Match[str]) -> str:
-        return variables[int(match[1])] if int(match[1]) < len(variables) else match[0]
+        position = int(match[1])
+        # Text that the user typed may look like a placeholder, and stand for nothing.
+        return names[position] if position < len(names) else match[0]
 
     return PLACEHOLDER.sub(name, expression)
 
 
 def is_algebra(node: Node) -> bool:
-    """Whether it joins terms, as ``a * b`` does, and does not compute."""
+    """Whether the node joins terms, as ``a * b`` does, and does not compute."""
     return node.kind in _ALGEBRA or (node.kind == "group" and node.word == "(")
 
 
 def factors_in(node: Node) -> Iterator[Node]:
-    """The parts of a term that are computed."""
+    """The parts of a term that are computed. A bare number, as in ``- 1``, is none."""
     if is_algebra(node):
         for part in node.parts:
             yield from factors_in(part)
+    elif node.kind == "group":  # {a + b} is formulaic's way to write I(a + b)
+        yield node.parts[0]
     elif node.kind != "value":
-        yield node.parts[0] if node.kind == "group" else node
+        yield node
 
 
-def _split(words: list[tuple[str, int]], sign: str) -> list[list[tuple[str, int]]]:
-    pieces: list[list[tuple[str, int]]] = [[]]
+def parse(text: str, response: bool = False) -> Formula:
+    """Parse a formula whose left side is Surv(...), or else a plain ``response``."""
+    if not isinstance(text, str):
+        example = _RESPONSE_EXAMPLE if response else _SURV_EXAMPLE
+        raise InputError(f"The formula must be a string, not {type(text).__name__}. {example}")
+    return _parse(text, response)
+
+
+@lru_cache(maxsize=256)
+def _parse(text: str, response: bool) -> Formula:
+    example = _RESPONSE_EXAMPLE if response else _SURV_EXAMPLE
+    words, variables = tokens(text)
+    sides = _split(words, "~")
+    if len(sides) != 2:
+        raise InputError(f"The formula {text!r} needs exactly one ~. {example}")
+    left, right = sides
+    try:
+        outcome = _response(_joined(left)) if response else _surv(_joined(left))
+        terms, specials = _right_side([_joined(piece) for piece in _split(right, "+")], example)
+    except Mistake as mistake:
+        raise InputError(_with_names(str(mistake), variables)) from None
+    return Formula(
+        text,
+        tuple(variables),
+        outcome,
+        tuple(terms),
+        strata=tuple(dict.fromkeys(specials["strata"])),
+        offset=tuple(specials["offset"]),
+        cluster=tuple(specials["cluster"]),
+    )
+
+
+def _split(words: list[Word], sign: str) -> list[list[Word]]:
+    """Cut at each ``sign`` that stands outside all brackets."""
+    pieces: list[list[Word]] = [[]]
     for word in words:
-        if word == (sign, 0):
+        if word.text == sign and word.depth == 0:
             pieces.append([])
         else:
             pieces[-1].append(word)
     return pieces
 
 
-def _join(words: list[tuple[str, int]]) -> str:
-    return "".join(word for word, _ in words).strip()
+def _joined(words: list[Word]) -> str:
+    return "".join(word.text for word in words).strip()
 
 
 def _response(expression: str) -> Outcome:
@@ -121,72 +175,67 @@ def _response(expression: str) -> Outcome:
     columns = [part.parts[0] if part.kind == "keyword" else part for part in node.parts[1:]]
     if len(columns) != 2:
         raise InputError("cbind takes two columns, as in cbind(successes, failures) ~ dose.")
-    return Outcome("", kind="response", response=columns[0].text, failures=columns[1].text)
+    successes, failures = columns
+    return Outcome("", kind="response", response=successes.text, failures=failures.text)
 
 
-def _outcome(expression: str) -> Outcome:
-    if not expression.startswith("Surv") or not calls(call := tree(expression), "Surv"):
+def _surv(expression: str) -> Outcome:
+    """The left side of a survival model. As in R, the number of columns decides what they mean."""
+    if not expression.startswith("Surv") or not calls(tree(expression), "Surv"):
         raise InputError(
-            f"The left side must be Surv(...). {_EXAMPLE} For a response that is not a censored "
-            "time, use js.glm."
+            f"The left side must be Surv(...). {_SURV_EXAMPLE} For a response that is not a "
+            "censored time, use js.glm."
         )
-    unnamed, keywords = arguments(call)
-    given, named = [a.text for a in unnamed], {name: a.text for name, a in keywords.items()}
+    unnamed, keywords = arguments(tree(expression))
+    named = {name: node.text for name, node in keywords.items()}
     for name in named:
-        one_of("argument of Surv", name, ["time", "time2", "event", "entry", "type"])
-    kind, entry = named.pop("type", "right").strip("'\""), named.pop("entry", None)
-    kind = "right" if kind == "mstate" else kind
-    one_of("type of Surv", kind, ["right", "counting", "left", "interval", "interval2"])
-    ordered = [named.get(name) or (given and given.pop(0)) for name in ("time", "time2", "event")]
-    parts = [part for part in ordered if part]
-    if given or not ordered[0]:
-        raise InputError(f"Surv takes one, two or three columns. {_EXAMPLE}")
-    if kind.startswith("interval"):
-        if len(parts) != 2:
+        one_of("argument of Surv", name, [*_SURV_COLUMNS, "entry", "type"])
+    kind = named.get("type", "right").strip("'\"")
+    if kind != "mstate":  # R's word for competing risks, which need no type here
+        one_of("type of Surv", kind, ["right", "counting", "left", "interval", "interval2"])
+    columns = _surv_columns([node.text for node in unnamed], named)
+    entry = named.get("entry")
+
+    if kind in ("interval", "interval2"):
+        if len(columns) != 2:
             raise InputError('Intervals are written Surv(left, right, type="interval").')
-        return Outcome(parts[0], None, entry, parts[1], "interval")
-    if len(parts) == 3:
+        left, right = columns
+        return Outcome(left, entry=entry, upper=right, kind="interval")
+    if len(columns) == 3:
         if entry or kind == "left":
             raise InputError("Surv(start, stop, event) takes neither entry= nor type='left'.")
-        entry = parts.pop(0)
-    return Outcome(parts[0], (*parts, None)[1], entry, None, "left" if kind == "left" else "right")
+        start, stop, status = columns
+        return Outcome(stop, status, entry=start)
+    event = columns[1] if len(columns) == 2 else None
+    return Outcome(columns[0], event, entry, kind="left" if kind == "left" else "right")
 
 
-def _right_side(pieces: list[str], example: str) -> list[tuple[str, ...]]:
-    """The terms, and the arguments of each of the SPECIALS."""
-    terms, special = [], {name: list[str]() for name in SPECIALS}
+def _surv_columns(unnamed: list[str], named: dict[str, str]) -> list[str]:
+    """Surv's one to three columns in order. Those without a name fill the places that are left."""
+    free = [name for name in _SURV_COLUMNS if name not in named]
+    columns = named | dict(zip(free, unnamed, strict=False))
+    if len(unnamed) > len(free) or "time" not in columns:
+        raise InputError(f"Surv takes one, two or three columns. {_SURV_EXAMPLE}")
+    return [columns[name] for name in _SURV_COLUMNS if name in columns]
+
+
+def _right_side(pieces: list[str], example: str) -> tuple[list[str], dict[str, list[str]]]:
+    """From the pieces between plus signs: the terms, and the arguments of each of the SPECIALS."""
+    terms = []
+    specials: dict[str, list[str]] = {name: [] for name in SPECIALS}
     for piece in pieces:
         if piece in ("", "."):
             raise InputError(f"The formula must name each of its terms. {example}")
-        for node in factors_in(whole := tree(piece)):
-            if calls(node, *SPECIALS):
-                unnamed, named = arguments(node)
-                if named or not unnamed or (node is not whole and node.word != "strata"):
-                    raise Mistake(f"Write {node.word}(column) between + signs, not {piece}.")
-                special[node.word] += [a.text for a in unnamed]
-        terms += [] if calls(whole, *SPECIALS) else [piece]
-    special["strata"] = list(dict.fromkeys(special["strata"]))
-    return [tuple(terms), *map(tuple, special.values())]
-
-
-@lru_cache(maxsize=256)
-def _parse(text: str, response: bool) -> Formula:
-    example = _RESPONSE_EXAMPLE if response else _EXAMPLE
-    words, variables = tokens(text)
-    sides = _split(words, "~")
-    if len(sides) != 2:
-        raise InputError(f"The formula {text!r} needs exactly one ~. {example}")
-    try:
-        outcome = _response(_join(sides[0])) if response else _outcome(_join(sides[0]))
-        right = _right_side([_join(piece) for piece in _split(sides[1], "+")], example)
-    except Mistake as mistake:
-        raise InputError(_shown(str(mistake), tuple(variables))) from None
-    return Formula(text, tuple(variables), outcome, *right)
-
-
-def parse(text: str, response: bool = False) -> Formula:
-    """Parse a formula whose left side is Surv(...), or else a plain ``response``."""
-    if not isinstance(text, str):
-        example = _RESPONSE_EXAMPLE if response else _EXAMPLE
-        raise InputError(f"The formula must be a string, not {type(text).__name__}. {example}")
-    return _parse(text, response)
+        root = tree(piece)
+        for node in factors_in(root):
+            if not calls(node, *SPECIALS):
+                continue
+            unnamed, named = arguments(node)
+            # Only strata can be part of a larger term, as in age:strata(site).
+            misplaced = node is not root and node.word != "strata"
+            if named or not unnamed or misplaced:
+                raise Mistake(f"Write {node.word}(column) between + signs, not {piece}.")
+            specials[node.word] += [argument.text for argument in unnamed]
+        if not calls(root, *SPECIALS):
+            terms.append(piece)
+    return terms, specials

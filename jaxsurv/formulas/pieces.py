@@ -1,4 +1,4 @@
-"""From the pieces of follow-up back to subjects, for the answers that are about subjects."""
+"""From the (start, stop] pieces of follow-up back to subjects, for answers about subjects."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -10,7 +10,8 @@ from jaxsurv.errors import InputError
 from jaxsurv.formulas import notices
 from jaxsurv.formulas.model_frame import Frame
 
-_ROW_FIELDS = ("time", "event", "upper", "offset", "weights", "cluster", "strata")
+# The fields of a frame that a subject takes from its last row.
+_FROM_LAST_ROW = ("time", "event", "upper", "offset", "weights", "cluster", "strata")
 
 
 def require_constant(frame: Frame, names: Iterable[str], advice: str) -> None:
@@ -26,26 +27,22 @@ def require_constant(frame: Frame, names: Iterable[str], advice: str) -> None:
 def explanatory_columns(frame: Frame) -> list[str]:
     """The table's columns, but for those that serve only the outcome."""
     formula = frame.formula
-    outcome = formula.used_by(*formula.outcome[:4])
-    terms = formula.used_by(*formula.terms, *formula.strata, *formula.offset)
-    return [name for name in frame.table if name in terms or name not in outcome]
+    on_left = formula.used_by(*formula.outcome.expressions())
+    on_right = formula.used_by(*formula.terms, *formula.strata, *formula.offset)
+    return [name for name in frame.table if name in on_right or name not in on_left]
 
 
 def joined(frame: Frame, method: str, delayed_entry: bool = False) -> Frame:
     """One row for each subject, for a ``method`` that cannot work on pieces.
 
     The row is the subject's last, and starts where its first does. Unless the method takes
-    ``delayed_entry``, that must be at 0.
+    ``delayed_entry``, that must be at 0. ``method`` is its name as it would begin a sentence.
     """
     subjects = frame.subjects
     if subjects is None or frame.entry is None:
-        if delayed_entry:
-            frame.warn_of_pieces(method[0].lower() + method[1:])
-        elif frame.in_pieces:
-            raise InputError(f"{method} needs whole subjects. {notices.PIECES}. {notices.GIVE_ID}")
-        else:
-            frame.refuse(method, "entry")
+        _check_rows_as_subjects(frame, method, delayed_entry)
         return frame
+
     frame.require_one_event(f"{method} takes one event for each subject.")
     fault = "is out of sight between {earlier} and {later}"
     subjects.refuse(~subjects.seamless, fault, f"{method} takes no gaps in follow-up.")
@@ -53,19 +50,32 @@ def joined(frame: Frame, method: str, delayed_entry: bool = False) -> Frame:
     first, last = subjects.first_rows(), subjects.last_rows()
     late = first[frame.entry[first] != 0]
     if len(late) and not delayed_entry:
+        row = late[0]
         raise InputError(
-            f"{subjects.name(late[0])} enters at {frame.entry[late[0]]:g}, in row "
-            f"{frame.table.index[late[0]]}. {method} does not take delayed entry."
+            f"{subjects.name(row)} enters at {frame.entry[row]:g}, in row "
+            f"{frame.table.index[row]}. {method} does not take delayed entry."
         )
-    kept = {name: getattr(frame, name) for name in _ROW_FIELDS}
+
+    arrays = {name: getattr(frame, name) for name in _FROM_LAST_ROW}
+    causes = frame.causes
     return replace(
         frame,
         rows=frame.rows.on(frame.table.iloc[last]),
         entry=frame.entry[first] if len(late) else None,
-        causes=frame.causes and frame.causes._replace(status=frame.causes.status[last]),
+        causes=None if causes is None else causes._replace(status=causes.status[last]),
         pieces=frame.table,
-        **{name: values[last] for name, values in kept.items() if values is not None},
+        **{name: values[last] for name, values in arrays.items() if values is not None},
     )
+
+
+def _check_rows_as_subjects(frame: Frame, method: str, delayed_entry: bool) -> None:
+    """With nothing to join the rows by, each must be a whole subject that the method can take."""
+    if delayed_entry:
+        frame.warn_of_pieces(method[0].lower() + method[1:])
+    elif frame.in_pieces:
+        raise InputError(f"{method} needs whole subjects. {notices.PIECES}. {notices.GIVE_ID}")
+    else:
+        frame.refuse(method, "entry")
 
 
 def group_sizes(frame: Frame, group: np.ndarray) -> np.ndarray:
@@ -74,8 +84,8 @@ def group_sizes(frame: Frame, group: np.ndarray) -> np.ndarray:
     if subjects is None:
         return np.bincount(group, weights)
     order = subjects.order
-    again = pd.DataFrame({"subject": subjects.code[order], "group": group[order]}).duplicated()
-    arrivals = order[~again.to_numpy()]
+    visits = pd.DataFrame({"subject": subjects.code[order], "group": group[order]})
+    arrivals = order[~visits.duplicated().to_numpy()]
     return np.bincount(group[arrivals], weights[arrivals])
 
 
@@ -83,5 +93,6 @@ def shares_of_follow_up(frame: Frame) -> np.ndarray:
     """Each row's share of its subject's time at risk."""
     if frame.subjects is None or frame.entry is None:
         return np.ones(len(frame))
-    length, code = frame.time - frame.entry, frame.subjects.code
-    return length / np.bincount(code, length)[code]  # type: ignore[no-any-return]
+    time_at_risk = frame.time - frame.entry
+    subject = frame.subjects.code
+    return time_at_risk / np.bincount(subject, time_at_risk)[subject]

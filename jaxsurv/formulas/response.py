@@ -10,13 +10,11 @@ from jaxsurv.formulas import checks
 from jaxsurv.formulas.evaluation import Evaluator
 from jaxsurv.formulas.types import is_factor, is_text, label
 
-_MOST_LABELS_SHOWN = 6
-
 
 class Response(NamedTuple):
     """The fields of a ``Frame`` that a plain response fills."""
 
-    response: np.ndarray
+    response: np.ndarray | None = None
     trials: np.ndarray | None = None
     success: str | None = None
 
@@ -53,7 +51,7 @@ def _counts(rows: Evaluator, expression: str) -> np.ndarray:
     name, column, index = rows.formula.shown(expression), rows.column(expression), rows.table.index
     if is_factor(column) or column.dtype.kind in "mM":
         raise InputError(f"In cbind(successes, failures), {name!r} must hold numbers.")
-    counts: np.ndarray = checks.numbers(column, name, index)
+    counts = checks.numbers(column, name, index)
     checks.refuse_rows(counts < 0, name, counts, index, "a count cannot be negative.")
     return counts
 
@@ -61,13 +59,10 @@ def _counts(rows: Evaluator, expression: str) -> np.ndarray:
 def _ambiguous_success(rows: Evaluator, expression: str, labels: list[object]) -> InputError:
     """The error for labels of which none is known to count as 1. That is never guessed."""
     name = rows.formula.shown(expression)
-    listed = ", ".join(map(repr, labels[:_MOST_LABELS_SHOWN]))
-    if len(labels) > _MOST_LABELS_SHOWN:
-        listed += ", ..."
-    is_plain_name = name.replace(".", "_").isidentifier()
-    written = name if is_plain_name else rows.formula.quoted(expression)
+    written = rows.formula.quoted(expression) if checks.needs_backticks(name) else name
     example = f'"{labels[-1]}"' if isinstance(labels[-1], str) else label(labels[-1])
     return InputError(
-        f"The response {name!r} holds {listed}, and must be numbers, TRUE/FALSE or a categorical "
-        f"with two levels. Say which value counts as 1, as in {written} == {example} ~ ..."
+        f"The response {name!r} holds {checks.listed(labels)}, and must be numbers, TRUE/FALSE or "
+        "a categorical with two levels. Say which value counts as 1, as in "
+        f"{written} == {example} ~ ..."
     )

@@ -19,8 +19,12 @@ TABLE = dataset("formula-table")
 def assert_as_in_r(case, **options):
     fit = js.cox(case["formula"], TABLE, **options)
     assert (fit.n, fit.events) == (case["n"], case["events"]), case["formula"]
-    np.testing.assert_allclose(fit.loglik, case["loglik"], 1e-8, err_msg=case["formula"])
-    np.testing.assert_allclose(fit.params, case["params"], 1e-6, 1e-11, err_msg=case["formula"])
+    try:
+        close(fit.loglik, case["loglik"], 1e-8)
+        close(fit.params, case["params"], 1e-6, 1e-11)
+    except AssertionError as failure:
+        failure.add_note(case["formula"])
+        raise
 
 
 @pytest.mark.parametrize("case", reference("formulas"), ids=lambda case: case["formula"])
@@ -74,6 +78,16 @@ def test_a_condition_that_r_would_code_twice_warns():
     assert len(x_of("age * I(stage > 1)")) == 3
     fit = js.cox("Surv(t, e) ~ age:factor(stage > 1)", TABLE)
     close(fit.params, [-0.009503084, -0.006109961])  # from R
+
+
+def test_an_assignment_in_place_of_a_comparison_warns():
+    with pytest.warns(UserWarning, match="stage = 1 is just the value on its right") as caught:
+        close(x_of("I(age * (stage = 1))"), [SMALL["age"]])
+    assert caught[0].filename == __file__
+
+
+def test_a_column_may_have_the_name_of_another_librarys_attribute():
+    close(x_of("age", SMALL.assign(column_names="a", columns=1, dtype=2)), [SMALL["age"]])
 
 
 def test_dates_compute_in_days():

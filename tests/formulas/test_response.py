@@ -1,4 +1,4 @@
-"""Formulas whose left side is a plain response, and batches that are led by one."""
+"""Formulas whose left side is a plain response."""
 
 import pickle
 
@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 
 from jaxsurv.errors import InputError
-from jaxsurv.formulas.batch_arrays import batch_arrays
 from jaxsurv.formulas.design import make_design
 from jaxsurv.formulas.model_frame import Frame, model_frame
 from jaxsurv.formulas.trust import risky_word
@@ -121,14 +120,3 @@ def test_rows_of_one_subject():
     assert alone.why_robust() is None
     with pytest.raises(InputError, match="whole subjects"):
         frame_of("y ~ x", id="who", cluster="answer")
-
-
-def test_the_first_array_of_a_batch_sets_its_shape():
-    y = np.ones((2, 3))
-    arrays = batch_arrays(y=y, x=np.arange(3), weights=None)
-    assert {name: array.shape for name, array in arrays.items()} == {"y": (2, 3), "x": (2, 3, 1)}
-    assert list(batch_arrays(y, event=y)) == ["time", "event"]
-    with pytest.raises(InputError, match=r"y must have shape \(replicates, n\)"):
-        batch_arrays(y=y[0], x=y)
-    with pytest.raises(InputError, match="time must be an array of numbers"):
-        batch_arrays(None, event=y)
