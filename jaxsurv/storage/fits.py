@@ -3,28 +3,35 @@
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
-from jaxsurv.storage.archive import write_archive
+from jaxsurv.storage.archive import Arrays, Header, write_archive
 from jaxsurv.storage.dataframes import pack_frame, unpack_frame
+
+# How version 1 wrote a duration, such as "3 days 04:00:00", and a date with or without a zone.
+_DURATION = r"-?\d+ days?,? \+?\d\d?:\d\d:[\d.]+"
+_DATE = r"\d{4}-\d\d-\d\d( [\d:.]+[-+]\d\d:\d\d)?"
 
 
 class StoredFit(NamedTuple):
-    """A fit's estimates, and what builds its terms again. In a file, a family is its name."""
+    """A fit's estimates, and what is needed to build its terms again."""
 
     formula: str
-    table: pd.DataFrame
-    dropped: int
-    options: dict[str, Any]
-    numbers: dict[str, np.ndarray]
-    names: list[str] | None  # of the parameters, as a check
-    meaning: int = 1  # of the formula; version 1 of the format did not say
+    table: pd.DataFrame  # the rows and columns that the fit used
+    dropped: int  # how many other rows the data had
+    options: dict[str, Any]  # the estimator's arguments; in a file, a family is its name
+    numbers: Arrays
+    names: list[str] | None  # the parameters' names, as a check on the rebuilt terms
+    meaning: int = 1  # how the formula is read; version 1 of the format did not say
 
 
 def write_fit(path: Path, model: str, built_in: bool, fit: StoredFit) -> None:
-    """``built_in`` says whether the family, if there is one, is one of ours."""
-    arrays, index = dict(fit.numbers), pd.DataFrame({"row": fit.table.index.to_flat_index()})
+    """Store a fit of the estimator that the format calls ``model``.
+
+    ``built_in`` says whether the family, if there is one, can be made again from its name.
+    """
+    arrays = dict(fit.numbers)
+    index = pd.DataFrame({"row": fit.table.index.to_flat_index()})
     header = {
         "model": model,
         "formula": fit.formula,
@@ -39,23 +46,33 @@ def write_fit(path: Path, model: str, built_in: bool, fit: StoredFit) -> None:
     write_archive(path, "fit", header, arrays)
 
 
-def read_fit(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> tuple[str, bool, StoredFit]:
-    """The arguments of ``write_fit``, from what ``read_archive`` gives."""
+def read_fit(header: Header, arrays: Arrays) -> tuple[str, bool, StoredFit]:
+    """The ``model``, ``built_in`` and ``fit`` of ``write_fit``, from a file's header and arrays."""
     table = unpack_frame("table", header["table"], arrays)
     table.index = unpack_frame("index", header["index"], arrays)["row"].to_numpy()
-    numbers = {name: values for name, values in arrays.items() if "/" not in name}
-    own = {name: header[name] for name in ("formula", "dropped", "options", "names")}
-    own["meaning"] = header.get("meaning", 1)
-    return header["model"], header["built_in"], StoredFit(table=table, numbers=numbers, **own)
+    fit = StoredFit(
+        formula=header["formula"],
+        table=table,
+        dropped=header["dropped"],
+        options=header["options"],
+        # Only the tables' columns have a slash in their names.
+        numbers={name: values for name, values in arrays.items() if "/" not in name},
+        names=header["names"],
+        meaning=header.get("meaning", 1),
+    )
+    return header["model"], header["built_in"], fit
 
 
 def with_dates(table: pd.DataFrame) -> pd.DataFrame:
     """Read back the durations, zoned dates and ``datetime.date`` that version 1 wrote as text."""
     table = table.copy()
     for name, column in table.items():
-        words = column.dropna().astype(str) if column.dtype.kind == "O" else pd.Series(["-"])
-        if words.str.fullmatch(r"-?\d+ days?,? \+?\d\d?:\d\d:[\d.]+").all():
+        if column.dtype.kind != "O":
+            continue
+        text = column.dropna().astype(str)
+        if text.str.fullmatch(_DURATION).all():
             table[name] = pd.to_timedelta(column)
-        elif words.str.fullmatch(r"\d{4}-\d\d-\d\d( [\d:.]+[-+]\d\d:\d\d)?").all():
-            table[name] = pd.to_datetime(column, format="ISO8601", utc=len(words.iloc[0]) > 10)
+        elif text.str.fullmatch(_DATE).all():
+            has_zone = len(text.iloc[0]) > len("2020-03-31")
+            table[name] = pd.to_datetime(column, format="ISO8601", utc=has_zone)
     return table

@@ -9,11 +9,14 @@ import numpy as np
 import pandas as pd
 from pandas.api.extensions import ExtensionArray
 
+# Which keys such a dict has says what it stands for. Stored pickles hold them, so they must stay.
 Plain = dict[str, Any]
 
 
 def _plain_values(values: pd.Series | pd.Index | ExtensionArray) -> Plain:
-    dtype, array = values.dtype, getattr(values, "array", values)
+    """The values as a NumPy array, with what else is needed to give them their type again."""
+    dtype = values.dtype
+    array = values if isinstance(values, ExtensionArray) else values.array
     if isinstance(dtype, np.dtype):
         return {"values": np.asarray(values)}
     if isinstance(dtype, pd.CategoricalDtype):
@@ -21,14 +24,17 @@ def _plain_values(values: pd.Series | pd.Index | ExtensionArray) -> Plain:
         return {"values": np.asarray(array.codes), "levels": levels, "ordered": bool(dtype.ordered)}
     if isinstance(dtype, pd.DatetimeTZDtype):
         return {"values": np.asarray(array.tz_convert(None)), "zone": dtype.tz}
-    if isinstance(dtype, pd.ArrowDtype):  # its nearest kin among pandas' own types is inferred
+    if isinstance(dtype, pd.ArrowDtype):
+        # The reader may lack pyarrow. Given no dtype, it infers the nearest of pandas' own.
         return {"values": array.to_numpy(object, na_value=None), "dtype": None}
     objects = np.array(array.astype(object))
-    objects[array.isna()] = None
+    objects[array.isna()] = None  # pandas' markers of a missing value are pandas' objects too.
+    # A string type's full name may ask for pyarrow.
     return {"values": objects, "dtype": "string" if dtype.name == "string" else str(dtype)}
 
 
 def _values(plain: Plain) -> np.ndarray | ExtensionArray:
+    """The inverse of ``_plain_values``."""
     values = plain["values"]
     if "levels" in plain:
         return pd.Categorical.from_codes(values, _index(plain["levels"]), plain["ordered"])
@@ -37,7 +43,8 @@ def _values(plain: Plain) -> np.ndarray | ExtensionArray:
     if "dtype" not in plain:
         return values
     if plain["dtype"] == "str" and pd.Series([""]).dtype == object:
-        return values  # before pandas 3 text is held as objects, and "str" would spell out None
+        # Before pandas 3, text is held as objects, and the dtype "str" would spell out None.
+        return values
     return pd.array(values.tolist(), plain["dtype"])
 
 
@@ -48,20 +55,21 @@ def _plain_index(index: pd.Index) -> Plain:
         levels = [_plain_index(level) for level in index.levels]
         return {
             "multi": levels,
-            "codes": list(map(np.asarray, index.codes)),
-            "names": [*index.names],
+            "codes": [np.asarray(codes) for codes in index.codes],
+            "names": list(index.names),
         }
     return {**_plain_values(index), "name": index.name}
 
 
 def _index(plain: Plain) -> pd.Index:
+    """The inverse of ``_plain_index``."""
     if "range" in plain:
         return pd.RangeIndex(*plain["range"], name=plain["name"])
     if "multi" in plain:
-        return pd.MultiIndex(
-            list(map(_index, plain["multi"])), plain["codes"], names=plain["names"]
-        )
+        levels = [_index(level) for level in plain["multi"]]
+        return pd.MultiIndex(levels, plain["codes"], names=plain["names"])
     values = _values(plain)
+    # Left to itself, pandas would infer another dtype, and make a MultiIndex of tuples.
     return pd.Index(values, values.dtype, name=plain["name"], tupleize_cols=False)
 
 
@@ -104,5 +112,6 @@ def from_plain(plain: Plain) -> pd.DataFrame | pd.Series | pd.Index | ExtensionA
     rows = pd.RangeIndex(len(index))
     columns = {k: _column(column, rows) for k, column in enumerate(plain["columns"])}
     frame = pd.DataFrame(columns, rows, copy=False)
-    frame.index, frame.columns = index, _index(plain["names"])
+    frame.index = index
+    frame.columns = _index(plain["names"])
     return frame
