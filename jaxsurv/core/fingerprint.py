@@ -1,23 +1,42 @@
 """Identify a computation by its traced program, constants included.
 
-Source text would miss a changed global, closure or helper; the trace misses none of them.
+Compiled code and checkpoints are found by such a digest. Source text would miss a changed global,
+closure or helper; the trace misses none of them. A program that cannot be read in full gets a
+digest that equals no other, so that it costs a compilation and never meets old code.
 """
 
 import hashlib
+import logging
 import math
+import os
 import re
 import weakref
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, jaxprs_in_params
+from jax.core import AbstractValue
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 
-# JAX keeps the trace of a jitted function or a loop's body, with the globals that it read. This is
-# part of the key that it keeps them under, so a new value makes it read them again.
-edition: Any = jax.make_user_context(None)
+from jaxsurv.core import jaxprs
+from jaxsurv.core.jaxprs import Atom, OpenOrClosed
+
+_log = logging.getLogger("jaxsurv")
+
+# JAX keeps the trace of a jitted function or a loop's body, with the globals that it read. The
+# edition is part of the key that it keeps them under, so within ``with edition(new_value)`` it
+# reads them again.
+edition = jax.make_user_context(None)
+
+# This starts the digest of a program that could not be read, and random digits follow it.
+_UNREADABLE = "unreadable:"
+# Signs that an object's text leaves out what it holds: an address in place of its fields, a jaxpr
+# printed without its constants, or an array that NumPy has shortened.
+_INCOMPLETE_TEXT = re.compile(r" at 0x|\{ lambda|\.\.\.,")
+# The guess at the largest array of a program that cannot be walked. It leads to small chunks.
+_ELEMENTS_IF_UNKNOWN = 1 << 15
 
 
 class Traced(NamedTuple):
@@ -25,97 +44,140 @@ class Traced(NamedTuple):
 
     digest: str
     elements: int  # in its largest array
-    calls_python: bool  # a host callback, whose code the digest cannot see
+    calls_python: bool  # whether it has a host callback, whose code the digest cannot see
+
+    @property
+    def is_readable(self) -> bool:
+        """Whether tracing the same computation again would give the same digest."""
+        return not self.digest.startswith(_UNREADABLE)
 
 
-_seen: "weakref.WeakKeyDictionary[Any, Traced]" = weakref.WeakKeyDictionary()
+# JAX shares one jaxpr among all the calls of a jitted function, so most are met many times.
+_described: "weakref.WeakKeyDictionary[OpenOrClosed, Traced]" = weakref.WeakKeyDictionary()
+
+
+def _unmatched_digest() -> str:
+    return _UNREADABLE + os.urandom(16).hex()
 
 
 @lru_cache(maxsize=1024, typed=True)
-def _type(kind: Any) -> str:
+def _type_name(kind: np.dtype | AbstractValue) -> str:
     """The name of a dtype or of an abstract value, which is slow to make."""
     return str(kind) if isinstance(kind, np.dtype) else kind.str_short()
 
 
-def _constant(value: Any) -> str:
+def _constant_text(value: object) -> str:
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
     array = np.asarray(value)
-    return f"{_type(array.dtype)}{array.shape}{hashlib.sha256(array.tobytes()).hexdigest()}"
+    return f"{_type_name(array.dtype)}{array.shape}{hashlib.sha256(array.tobytes()).hexdigest()}"
 
 
-def _parameter(value: Any, inner: list[Traced]) -> str:
-    if hasattr(value, "eqns"):
-        inner.append(describe(value))
+def _calls_python(equation: JaxprEqn) -> bool:
+    return "callback" in equation.primitive.name
+
+
+def _may_skip_functions(equation: JaxprEqn) -> bool:
+    """Whether a digest may leave out the functions and other opaque objects in its parameters.
+
+    A known holder's are rules that have not been applied. A random primitive's belong to a
+    generator whose name is beside them. A callback's are reported by ``calls_python``.
+    """
+    is_random = equation.primitive.name.startswith("random_")
+    return jaxprs.is_known_holder(equation) or is_random or _calls_python(equation)
+
+
+def _parameter_text(value: object, equation: JaxprEqn, inner: list[Traced]) -> str:
+    """Text that fixes a parameter of the equation. Any programs in it are added to ``inner``."""
+    if jaxprs.is_program(value):
+        inner.append(_describe(value))
         return inner[-1].digest
     if isinstance(value, tuple | list):
-        return ",".join(_parameter(item, inner) for item in value)
+        return f"({','.join(_parameter_text(item, equation, inner) for item in value)})"
     if isinstance(value, np.ndarray | jax.Array):
-        return _constant(value)
-    if hasattr(value, "expand") and hasattr(value, "in_avals"):  # a primitive of a later JAX
-        return _parameter(jax.make_jaxpr(value.expand)(*value.in_avals), inner)
-    if callable(value) or hasattr(value, "call_wrapped"):  # a derivative rule, not yet traced
-        return ""
-    return re.sub(r"0x[0-9a-f]+", "", str(value))
+        return _constant_text(value)
+    if isinstance(value, Mapping):
+        return _parameter_text(list(value.items()), equation, inner)
+    if (expansion := jaxprs.expansion_of(value)) is not None:
+        return _parameter_text(expansion, equation, inner)
 
-
-def _other_platforms(equation: Any) -> list[int]:
-    """The branches that XLA will drop here, counted back from the last."""
-    every, here = equation.params.get("branches_platforms") or (), jax.default_backend
-    taken = next((k for k, names in enumerate(every) if names is None or here() in names), None)
-    return [k - len(every) for k in range(len(every)) if k != taken]
-
-
-def describe(program: Any) -> Traced:
-    """Walk a jaxpr and the jaxprs inside it."""
-    if program in _seen:
-        return _seen[program]
-    jaxpr = getattr(program, "jaxpr", program)
-    inner: list[Traced] = []
-    number: dict[Any, int] = {}
-
-    def name(variable: Any) -> str:
-        if hasattr(variable, "val"):
-            return _constant(variable.val)
-        return f"{number.setdefault(variable, len(number))}:{_type(variable.aval)}"
-
-    def words() -> Iterator[str]:
-        yield from map(_constant, getattr(program, "consts", ()))
-        yield from map(name, [*jaxpr.constvars, *jaxpr.invars])
-        for equation in jaxpr.eqns:
-            yield equation.primitive.name
-            yield from map(name, [*equation.invars, *equation.outvars])
-            for key, value in sorted(equation.params.items()):
-                yield "" if key == "name" else _parameter(value, inner)
-            for k in _other_platforms(equation):
-                inner[k] = inner[k]._replace(elements=1)
-        yield from map(name, jaxpr.outvars)
-
-    digest = hashlib.sha256(" ".join(words()).encode()).hexdigest()
-    shapes = (getattr(variable.aval, "shape", ()) for variable in number)
-    sizes = [size for size in map(math.prod, shapes) if not jax.export.is_symbolic_dim(size)]
-    calls_python = any("callback" in equation.primitive.name for equation in jaxpr.eqns)
-    _seen[program] = Traced(
-        digest,
-        max([1, *sizes, *(part.elements for part in inner)]),
-        calls_python or any(part.calls_python for part in inner),
+    is_function = (callable(value) and not isinstance(value, type)) or hasattr(
+        value, "call_wrapped"
     )
-    return _seen[program]
+    if not is_function and not _INCOMPLETE_TEXT.search(text := str(value)):
+        return text
+    if _may_skip_functions(equation):
+        return "" if is_function else re.sub(r"0x[0-9a-f]+", "", text)
+    _log.info(
+        "The digest stands aside, as %r has a parameter that it cannot read. No code is reused.",
+        equation.primitive.name,
+    )
+    return _unmatched_digest()
 
 
-def _may_be_stale(jaxpr: Jaxpr) -> bool:
-    """Whether it holds a user's function whose trace JAX may have kept from an earlier call."""
+def _describe(program: OpenOrClosed) -> Traced:
+    if program in _described:
+        return _described[program]
+    jaxpr = jaxprs.without_constants(program)
+    numbers: dict[Var, int] = {}
+
+    def atom_text(atom: Atom) -> str:
+        """A variable is known by its order of appearance, which is the same in every trace."""
+        if isinstance(atom, Literal):
+            return _constant_text(atom.val)
+        return f"{numbers.setdefault(atom, len(numbers))}:{_type_name(atom.aval)}"
+
+    words = [_constant_text(value) for value in getattr(program, "consts", ())]
+    words += map(atom_text, [*jaxpr.constvars, *jaxpr.invars])
+    elements = 1
+    calls_python = False
     for equation in jaxpr.eqns:
-        if equation.primitive.name in ("scan", "while", "cond"):
+        words.append(equation.primitive.name)
+        words += map(atom_text, [*equation.invars, *equation.outvars])
+        inner: list[Traced] = []
+        for key, value in sorted(equation.params.items()):
+            # Renaming a jitted function, or rewording a mark, changes no number.
+            is_label = key == "name" and equation.primitive.name in ("jit", "name")
+            if not is_label:
+                words.append(_parameter_text(value, equation, inner))
+        calls_python |= _calls_python(equation)
+        dropped = jaxprs.branches_for_other_platforms(equation)
+        for position, traced in enumerate(inner):
+            calls_python |= traced.calls_python
+            if position not in dropped:
+                elements = max(elements, traced.elements)
+    words += map(atom_text, jaxpr.outvars)
+
+    for variable in numbers:
+        size = math.prod(getattr(variable.aval, "shape", ()))
+        if not jax.export.is_symbolic_dim(size):
+            elements = max(elements, size)
+
+    text = " ".join(words)
+    if _UNREADABLE in text:  # what holds an unreadable program is unreadable too
+        return Traced(_unmatched_digest(), elements, calls_python)
+    _described[program] = Traced(hashlib.sha256(text.encode()).hexdigest(), elements, calls_python)
+    return _described[program]
+
+
+def describe(program: OpenOrClosed) -> Traced:
+    """The digest and the size of a program, with all the programs inside it. It never raises."""
+    with jaxprs.standing_aside("The digest by which compiled code is reused"):
+        return _describe(program)
+    return Traced(_unmatched_digest(), _ELEMENTS_IF_UNKNOWN, calls_python=False)
+
+
+def _may_be_stale(program: ClosedJaxpr) -> bool:
+    """Whether it holds a user's function whose trace JAX may have kept from an earlier call."""
+    for equation in jaxprs.walk(program):
+        if jaxprs.is_loop_or_branch(equation) or jaxprs.is_unknown_holder(equation):
             return True
-        for inner in jaxprs_in_params(equation.params):
-            source = inner.debug_info.func_src_info.replace("\\", "/")
-            if "/jax/_src/" not in source or _may_be_stale(inner):
-                return True
+        if not all(map(jaxprs.is_from_jax, jaxprs.inner_programs(equation))):
+            return True
     return False
 
 
-def _traced(function: Callable[..., object], args: tuple[object, ...]) -> ClosedJaxpr:
+def _fresh_trace(function: Callable[..., object], args: tuple[object, ...]) -> ClosedJaxpr:
     """A trace of the function as it is now."""
 
     def with_slopes(*values: jax.Array) -> object:
@@ -123,7 +185,7 @@ def _traced(function: Callable[..., object], args: tuple[object, ...]) -> Closed
 
     # A new lambda, since make_jaxpr also keeps the traces of functions that it has seen.
     program = jax.make_jaxpr(lambda *values: function(*values))(*args)
-    if not _may_be_stale(program.jaxpr):
+    if not _may_be_stale(program):
         return program
     # This is ten times slower. A derivative rule of the user's is code too, so it is traced.
     has_slopes = all(aval.dtype.kind == "f" for aval in program.in_avals)
@@ -132,28 +194,34 @@ def _traced(function: Callable[..., object], args: tuple[object, ...]) -> Closed
 
 
 def computed_by(calls: Iterable[tuple[Callable[..., object], tuple[object, ...]]]) -> str | None:
-    """A digest of what some functions compute now, each for arguments of the given shapes.
+    """A digest of what some functions compute now, or None if that cannot be told.
 
-    It is None if that cannot be told.
+    Args:
+        calls: Each function, with arguments of the shapes for which to trace it.
     """
     try:
         with jax.enable_x64(True):
-            programs = [_traced(function, args) for function, args in calls]
+            programs = [_fresh_trace(function, args) for function, args in calls]
     except Exception:  # a user's function may raise anything, and will do so again in its real use
         return None
     if any(isinstance(value, jax.core.Tracer) for program in programs for value in program.consts):
         return None
-    return " ".join(describe(program).digest for program in programs)
+    descriptions = [describe(program) for program in programs]
+    if not all(traced.is_readable for traced in descriptions):
+        return None
+    return " ".join(traced.digest for traced in descriptions)
 
 
 def edition_for(static: Iterable[object]) -> Hashable:
     """The edition in which to trace a function that has those static arguments.
 
-    Inside a study it is the study's. Elsewhere it follows the user's code among the arguments.
+    Inside a study it is the study's. Elsewhere it follows the user's code among the arguments:
+    an argument such as a family gives a digest of that code from its ``_own_code()``, or "" if all
+    its code is ours, or None if it cannot tell.
     """
     if edition.value is not None:
-        return edition.value  # type: ignore[no-any-return]
-    codes = [value._own_code() for value in static if hasattr(value, "_own_code")]
-    if None in codes:
+        return edition.value
+    digests = [value._own_code() for value in static if hasattr(value, "_own_code")]
+    if None in digests:
         return object()  # equal to no other, so that nothing old is found under it
-    return " ".join(filter(None, codes)) or None
+    return " ".join(digest for digest in digests if digest) or None

@@ -1,13 +1,14 @@
 """Compiled code on disk, under JAXSURV_CACHE or in the user's own cache folder.
 
-An entry is a checksum and a pickle. It is code, so it is read only from a folder that nobody else
-can write to. Whatever goes wrong here costs time, and nothing else.
+An entry is a file that holds a checksum and a pickle. It is code, so it is read only from a folder
+that nobody else can write to. Whatever goes wrong here costs time, and nothing else.
 """
 
 import hashlib
 import logging
 import os
 import pickle
+import stat
 import sys
 from collections import Counter
 from collections.abc import Callable
@@ -19,24 +20,28 @@ from typing import Any, TypeVar
 from jaxsurv.storage.archive import write_atomically
 
 T = TypeVar("T")
+
 MOST_BYTES = 256 << 20
 _FORMAT = "jaxsurv.code 1"
-_written: Counter[Path] = Counter()  # since this process last measured the folder
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
+# The bytes that this process has written to each folder since it last trimmed that folder.
+_written: Counter[Path] = Counter()
 
 
 def _is_closed(path: Path) -> bool:
     """Whether the user owns the folder, and nobody else may enter it."""
     status = path.stat()
-    return status.st_uid == os.geteuid() and not status.st_mode & 0o077
+    open_to_others = status.st_mode & (stat.S_IRWXG | stat.S_IRWXO)
+    return status.st_uid == os.geteuid() and not open_to_others
 
 
 def _is_in_own_profile(path: Path) -> bool:
     """Windows has no such modes, but it closes a user's own folders to everyone else."""
-    own = filter(None, map(os.environ.get, ("USERPROFILE", "LOCALAPPDATA")))
-    return any(path.resolve().is_relative_to(Path(place).resolve()) for place in own)
+    homes = [os.environ.get(name) for name in ("USERPROFILE", "LOCALAPPDATA")]
+    return any(path.resolve().is_relative_to(Path(home).resolve()) for home in homes if home)
 
 
-@cache
+@cache  # so that it is said once
 def _say_unused(path: Path) -> None:
     logging.getLogger("jaxsurv").warning(
         "The cache %s is not used, because others may be able to write to it. Set JAXSURV_CACHE "
@@ -56,63 +61,84 @@ def folder() -> Path | None:
         setting = platformdirs.user_cache_dir("jaxsurv")
     path = Path(os.path.expanduser(setting)) / "code"
     try:
-        path.mkdir(mode=0o700, parents=True, exist_ok=True)
-        private = _is_in_own_profile(path) if sys.platform == "win32" else _is_closed(path)
+        path.mkdir(mode=stat.S_IRWXU, parents=True, exist_ok=True)
+        is_private = _is_in_own_profile(path) if sys.platform == "win32" else _is_closed(path)
     except OSError:
         return None
-    if not private:
+    if not is_private:
         _say_unused(path)
-    return path if private else None
+        return None
+    return path
 
 
 def _checksum(path: Path, payload: bytes) -> bytes:
+    """It covers the file's name, so that an entry is not taken for that of another key."""
     return hashlib.sha256(path.name.encode() + payload).digest()
 
 
-def _path(key: Any) -> Path | None:
-    place = folder()
-    return place and place / hashlib.sha256(repr((_FORMAT, key)).encode()).hexdigest()
+def _path(key: object) -> Path | None:
+    entries = folder()
+    if entries is None:
+        return None
+    return entries / hashlib.sha256(repr((_FORMAT, key)).encode()).hexdigest()
 
 
-def fetch(key: Any) -> Any:
+def fetch(key: object) -> Any:
     """What is stored under a key, which counts by its ``repr``; None if nothing sound is."""
-    if path := _path(key):
-        with suppress(Exception):  # unpickling can raise anything
-            content = path.read_bytes()
-            if content[:32] == _checksum(path, content[32:]):
-                with suppress(OSError):
-                    os.utime(path)
-                return pickle.loads(content[32:])
-    return None
+    path = _path(key)
+    if path is None:
+        return None
+    try:
+        content = path.read_bytes()
+        checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
+        if checksum != _checksum(path, payload):
+            return None
+        with suppress(OSError):
+            os.utime(path)  # trimming goes by the time of the last use
+        return pickle.loads(payload)
+    except Exception:  # the file may be missing, and unpickling can raise anything
+        return None
 
 
-def store(key: Any, value: Any) -> None:
-    """Readers see a whole entry or none."""
-    if path := _path(key):
-        with suppress(OSError, pickle.PicklingError):
-            payload = pickle.dumps(value)
-            write_atomically(path, _checksum(path, payload) + payload, durable=False)
-            if not 0 < _written[path.parent] < MOST_BYTES // 16 - len(payload):
-                _trim(path.parent)
-            _written[path.parent] += len(payload)
+def _headroom() -> int:
+    """The bytes that trimming leaves free, which can be written before the next trimming."""
+    return MOST_BYTES // 16
 
 
-def _trim(place: Path) -> None:
+def store(key: object, value: object) -> None:
+    """Keep a value under a key, if that can be done. Readers see a whole entry or none."""
+    path = _path(key)
+    if path is None:
+        return
+    with suppress(OSError, pickle.PicklingError):
+        payload = pickle.dumps(value)
+        write_atomically(path, _checksum(path, payload) + payload, durable=False)
+        # Listing the folder is slow, so it is done at the first write and then only now and again.
+        written = _written[path.parent]
+        if written == 0 or written + len(payload) >= _headroom():
+            _trim(path.parent)
+        _written[path.parent] += len(payload)
+
+
+def _trim(entries: Path) -> None:
     """Remove the entries that were used longest ago, and leave room for more."""
-    entries, _written[place] = [], 0
-    for path in place.iterdir():
+    _written[entries] = 0
+    files = []
+    for path in entries.iterdir():
         with suppress(OSError):  # another process may be trimming too
             status = path.stat()
-            entries.append((status.st_mtime, status.st_size, path))
+            files.append((status.st_mtime, status.st_size, path))
     total = 0
-    for _, size, path in sorted(entries, reverse=True):
+    for _, size, path in sorted(files, reverse=True):
         total += size
-        if total > MOST_BYTES - MOST_BYTES // 16:
+        if total > MOST_BYTES - _headroom():
             path.unlink(missing_ok=True)
 
 
-def remembered(key: Any, make: Callable[[], T]) -> T:
-    """The stored value, or else a new one, which is stored."""
-    if (value := fetch(key)) is None:
-        store(key, value := make())
-    return value  # type: ignore[no-any-return]
+def remembered(key: object, make: Callable[[], T]) -> T:
+    """The value that is stored under the key, or else ``make()``, which is then stored."""
+    value = fetch(key)
+    if value is None:
+        value = make()
+        store(key, value)
+    return value

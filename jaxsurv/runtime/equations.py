@@ -1,91 +1,108 @@
-"""Read a jaxpr as one list of equations, and make jaxprs from such lists."""
+"""Read a jaxpr as one list of equations, and make jaxprs from such lists.
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+To follow a value through a program, the jits on its way must be opened: each is replaced by the
+equations of its body. Loops and branches stay closed, as their bodies do not run exactly once.
+"""
 
-from jax.extend.core import ClosedJaxpr, Jaxpr, Var
+from collections.abc import Callable, Generator, Iterator, Sequence
+from typing import NamedTuple, Self
+
+from jax.extend.core import ClosedJaxpr, DebugInfo, Jaxpr, JaxprEqn, Literal, Var
 
 from jaxsurv import lanes
+from jaxsurv.core.jaxprs import Atom, jit_body
 
 
-def is_literal(variable: Any) -> bool:
-    """Whether it is a number written in the jaxpr."""
-    return hasattr(variable, "val")
+class Step(NamedTuple):
+    """An equation of a flattened program, and where it came from."""
 
-
-def variables(atoms: Sequence[Any]) -> list[Any]:
-    """Those that are not literals."""
-    return [atom for atom in atoms if not is_literal(atom)]
-
-
-def is_from_jax(equation: Any) -> bool:
-    """Whether it is a jit of one of JAX's own functions, such as ``where``."""
-    return equation.primitive.name == "jit" and lanes.is_from_jax(equation.params["jaxpr"])
+    equation: JaxprEqn
+    within: tuple[JaxprEqn, ...]  # the opened jits around it, outermost first
 
 
 class Flat:
-    """A closed jaxpr whose live equations are read in order, with some jits opened.
+    """A closed jaxpr that is read in order, with some of its jits opened.
 
-    ``opens(equation)`` is asked just before that equation would be read. Every variable is new.
+    Iterate over it once, or call ``read``. That fills ``equations``, ``constants`` and ``outputs``.
+    Every variable but the inputs is a new one, since two calls of a function share one body.
+
+    Args:
+        program: The closed jaxpr.
+        opens: Whether to open a jit. It is asked when the reading gets there, so its answer may
+            depend on what the reader has learnt from the earlier equations.
+        dead: Whether to keep the equations that no output depends on, as most marks are.
     """
 
-    def __init__(self, program: Any, opens: Callable[[Any], bool], dead: bool = False) -> None:
-        self._program, self._opens, self._dead = program, opens, dead
-        self.inputs = list(program.jaxpr.invars)
-        self.equations: list[Any] = []
-        self.constants: dict[Any, Any] = {}
-        self.outputs: list[Any] = []
+    def __init__(
+        self, program: ClosedJaxpr, opens: Callable[[JaxprEqn], bool], dead: bool = False
+    ) -> None:
+        self._program = program
+        self._opens = opens
+        self._keeps_dead = dead
+        self.inputs: list[Var] = list(program.jaxpr.invars)
+        self.equations: list[JaxprEqn] = []
+        self.constants: dict[Var, object] = {}
+        self.outputs: list[Atom] = []
 
-    def _read(self, program: Any, args: Sequence[Any], within: tuple[Any, ...]) -> Any:
+    def _read(
+        self, program: ClosedJaxpr, args: Sequence[Atom], within: tuple[JaxprEqn, ...]
+    ) -> Generator[Step, None, list[Atom]]:
+        """Yield the steps of a call of ``program`` on ``args``, and return its results."""
         jaxpr = program.jaxpr
-        names = dict(zip(jaxpr.invars, args, strict=True))
+        new_names: dict[Var, Atom] = dict(zip(jaxpr.invars, args, strict=True))
         for variable, value in zip(jaxpr.constvars, program.consts, strict=True):
-            names[variable] = Var(variable.aval)
-            self.constants[names[variable]] = value
+            constant = Var(variable.aval)
+            new_names[variable] = constant
+            self.constants[constant] = value
 
-        def renamed(atoms: Any) -> list[Any]:
-            return [v if is_literal(v) else names[v] for v in atoms]
+        def renamed(atoms: Sequence[Atom]) -> list[Atom]:
+            return [atom if isinstance(atom, Literal) else new_names[atom] for atom in atoms]
 
-        for old in jaxpr.eqns if self._dead else lanes.live_equations(jaxpr):
-            new = old.replace(
-                invars=renamed(old.invars), outvars=[Var(v.aval) for v in old.outvars]
+        for original in jaxpr.eqns if self._keeps_dead else lanes.live_equations(jaxpr):
+            equation = original.replace(
+                invars=renamed(original.invars),
+                outvars=[Var(variable.aval) for variable in original.outvars],
             )
-            if old.primitive.name == "jit" and self._opens(new):
-                results = yield from self._read(old.params["jaxpr"], new.invars, (*within, old))
+            body = jit_body(equation)
+            if body is not None and self._opens(equation):
+                results = yield from self._read(body, equation.invars, (*within, original))
             else:
-                results = new.outvars
-                self.equations.append(new)
-                yield new, within
-            names.update(zip(old.outvars, results, strict=True))
+                results = list(equation.outvars)
+                self.equations.append(equation)
+                yield Step(equation, within)
+            new_names.update(zip(original.outvars, results, strict=True))
         return renamed(jaxpr.outvars)
 
-    def __iter__(self) -> Iterator[tuple[Any, tuple[Any, ...]]]:
-        """Each equation, with the opened jits around it. ``outputs`` is set at the end."""
+    def __iter__(self) -> Iterator[Step]:
         self.outputs = yield from self._read(self._program, self.inputs, ())
 
-    def read(self) -> "Flat":
+    def read(self) -> Self:
         """Read to the end."""
         list(self)
         return self
 
-    def append(self, program: Any, args: Sequence[Any]) -> list[Any]:
-        """Add a call of another closed jaxpr, and return its outputs."""
-        reading = self._read(program, args, ())
+    def append(self, program: ClosedJaxpr, args: Sequence[Atom]) -> list[Atom]:
+        """Add a call of another closed jaxpr at the end, and return its results."""
+        steps = self._read(program, args, ())
         while True:
             try:
-                next(reading)
-            except StopIteration as end:
-                return end.value  # type: ignore[no-any-return]
+                next(steps)
+            except StopIteration as end:  # which carries what the generator returned
+                return end.value
 
-    def jaxpr(self, equations: list[Any], inputs: list[Any], outputs: list[Any]) -> Any:
-        """A jaxpr, without constants, of some of the equations."""
-        return Jaxpr([], inputs, outputs, equations, debug_info=self._debug_info())
+    def part(self, equations: list[JaxprEqn], inputs: list[Var], outputs: list[Var]) -> ClosedJaxpr:
+        """A program of some of the equations. Any constant that they use must be an input."""
+        jaxpr = Jaxpr([], inputs, outputs, equations, debug_info=self._debug_info())
+        return ClosedJaxpr(jaxpr, [])
 
-    def program(self, outputs: Sequence[Any]) -> Any:
-        """The whole closed jaxpr, with those outputs."""
-        effects, names = self._program.jaxpr.effects, self._debug_info()
-        jaxpr = Jaxpr([*self.constants], self.inputs, outputs, self.equations, effects, names)
-        return ClosedJaxpr(jaxpr, [*self.constants.values()])
+    def program(self, outputs: Sequence[Atom]) -> ClosedJaxpr:
+        """The whole program, with those outputs in place of its own."""
+        effects = self._program.jaxpr.effects
+        jaxpr = Jaxpr(
+            list(self.constants), self.inputs, outputs, self.equations, effects, self._debug_info()
+        )
+        return ClosedJaxpr(jaxpr, list(self.constants.values()))
 
-    def _debug_info(self) -> Any:
+    def _debug_info(self) -> DebugInfo:
+        """The original's, less the names of its arguments and results, which need not fit."""
         return self._program.jaxpr.debug_info._replace(arg_names=None, result_paths=None)

@@ -10,44 +10,67 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from itertools import islice
-from typing import Any
+from types import FrameType
+from typing import TYPE_CHECKING, Protocol, TypeVar
 
-_IN_FLIGHT = 1024  # enough to keep a cluster busy
-_LARGE = 1 << 16  # bytes
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
+
+class _HasPayload(Protocol):
+    @property
+    def payload(self) -> bytes:
+        """The bulk of its pickle."""
+
+
+T = TypeVar("T")
+Arguments = TypeVar("Arguments", bound=tuple[object, ...])
+Shippable = TypeVar("Shippable", bound=_HasPayload)
+
+# Units in flight if the executor does not say how many workers it has: enough for a cluster.
+_IN_FLIGHT = 1024
+_LARGE_PAYLOAD = 1 << 16  # bytes
+_SECONDS_BETWEEN_LOOKS = 0.5  # for a Ctrl-C, while no unit ends
 
 
 def usable_cores() -> int:
-    """The cores that this process may run on."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """The number of cores that this process may run on."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
-def placed(value: Any, executor: Executor | None) -> Any:
-    """What stands for ``value``, which pickles as its ``payload``, in the arguments of many tasks.
+def placed(value: Shippable, executor: Executor | None) -> Shippable:
+    """What to put among the arguments of many tasks, so that each of them receives ``value``.
 
-    Dask would hold a copy of a large one for every task in flight, so it is sent once, as a task
-    that can be run again if its worker dies.
+    That is the value itself, except for a large one under Dask, which would hold a copy for every
+    task in flight. It is then Dask's future of the value. The future comes from a task, and not
+    from ``scatter``, since a task can be run again if its worker dies.
     """
     client = getattr(executor, "_client", None)
-    if not hasattr(client, "scatter") or len(value.payload) < _LARGE:
+    if client is None or not hasattr(client, "scatter") or len(value.payload) < _LARGE_PAYLOAD:
         return value
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")
-        return client.submit(_same, value, pure=False)  # type: ignore[union-attr]
+        return client.submit(_same, value, pure=False)
 
 
-def _same(value: Any) -> Any:
+def _same(value: T) -> T:
     return value
 
 
-def _mislaid(error: BaseException | None) -> bool:
-    """Dask's executor unpacks a result as if it were an error, if its worker has just died."""
+def _was_mislaid(error: BaseException | None) -> bool:
+    """Whether the error is not the unit's, but a slip of Dask's executor.
+
+    It unpacks a result as if it were an error, if the worker that holds it has just died.
+    """
     if not isinstance(error, TypeError | ValueError | AttributeError):
         return False
-    modules = [own.f_globals.get("__name__") for own, _ in traceback.walk_tb(error.__traceback__)]
-    return modules[-1:] == ["distributed.cfexecutor"]
+    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
+    return bool(frames) and frames[-1].f_globals.get("__name__") == "distributed.cfexecutor"
 
 
-def progress_bar(total: int, show: bool | None) -> Any:
+def progress_bar(total: int, show: bool | None) -> "tqdm":
     """A bar that appears after a second; by default only in a terminal or a notebook."""
     from tqdm import tqdm
 
@@ -57,62 +80,75 @@ def progress_bar(total: int, show: bool | None) -> Any:
 
 
 @contextmanager
-def _noting_interrupts() -> Iterator[list[Any]]:
-    """Python drops a Ctrl-C that arrives in a destructor, so each one is also added to a list."""
-    noted: list[Any] = []
+def _noting_interrupts() -> Iterator[list[int]]:
+    """A list to which each Ctrl-C is added, since Python drops one that lands in a destructor."""
+    interrupts: list[int] = []
 
-    def note(*received: Any) -> None:
-        noted.append(received[0])
+    def note(number: int, _: FrameType | None) -> None:
+        interrupts.append(number)
         raise KeyboardInterrupt
 
-    usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    if not usual or threading.current_thread() is not threading.main_thread():
-        yield noted
+    # A handler of the user's is left alone, and only the main thread may set one.
+    has_usual_handler = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if not has_usual_handler or threading.current_thread() is not threading.main_thread():
+        yield interrupts
         return
     signal.signal(signal.SIGINT, note)
     try:
-        yield noted
+        yield interrupts
     finally:
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
+def _default_executor() -> ThreadPoolExecutor:
+    """A thread for each core and, if there are several, one more to cover work in Python."""
+    cores = usable_cores()
+    return ThreadPoolExecutor(cores + 1 if cores > 1 else 1)
+
+
 def run_units(
-    function: Callable[..., Any],
-    units: Iterable[tuple[Any, ...]],
-    finish: Callable[[tuple[Any, ...], Any], None],
+    function: Callable[..., T],
+    units: Iterable[Arguments],
+    finish: Callable[[Arguments, T], object],
     executor: Executor | None = None,
 ) -> None:
-    """Call ``finish(unit, function(*unit))`` in this thread as each unit ends.
+    """Compute ``function(*unit)`` for each unit, and hand over each result as it comes.
 
-    The default executor has a thread per core, and one more to cover work on the host.
-    After an error or Ctrl-C, waiting units are
-    cancelled, and those that have already ended are still handed to ``finish``.
+    After an error or Ctrl-C, the units that have not started are cancelled, and those that have
+    already ended are still handed over.
+
+    Args:
+        function: What the workers run.
+        units: The arguments of each call. They are read only as workers become free.
+        finish: Called as ``finish(unit, result)`` in this thread, so it needs no lock.
+        executor: Where to run them. The default is a pool of threads.
     """
-    cores = usable_cores()
-    pool = ThreadPoolExecutor(cores + (cores > 1)) if executor is None else executor
-    window = 2 * getattr(pool, "_max_workers", _IN_FLIGHT // 2)
+    pool = _default_executor() if executor is None else executor
+    # Each worker has one unit to run and one waiting.
+    most_in_flight = 2 * getattr(pool, "_max_workers", _IN_FLIGHT // 2)
     waiting = iter(units)
-    running: dict[Future[Any], tuple[Any, ...]] = {}
-    second_tries: set[Future[Any]] = set()
+    running: dict[Future[T], Arguments] = {}
+    second_tries: set[Future[T]] = set()
     try:
         with _noting_interrupts() as interrupts:
             while not interrupts:
-                for unit in islice(waiting, window - len(running)):
+                for unit in islice(waiting, most_in_flight - len(running)):
                     running[pool.submit(function, *unit)] = unit
                 if not running:
                     return
-                for future in wait(running, timeout=0.5, return_when=FIRST_COMPLETED).done:
+                for future in wait(running, _SECONDS_BETWEEN_LOOKS, FIRST_COMPLETED).done:
                     unit = running.pop(future)
-                    if future not in second_tries and _mislaid(future.exception()):
-                        second_tries.add(again := pool.submit(function, *unit))
-                        running[again] = unit
+                    if future not in second_tries and _was_mislaid(future.exception()):
+                        second_try = pool.submit(function, *unit)
+                        second_tries.add(second_try)
+                        running[second_try] = unit
                     else:
                         finish(unit, future.result())
-        raise KeyboardInterrupt
+        raise KeyboardInterrupt  # one was noted, and then dropped by Python
     finally:
-        ended = [future for future in running if not future.cancel() and future.done()]
-        for future in ended:
-            if future.exception() is None:
+        started = [future for future in running if not future.cancel()]
+        for future in started:
+            if future.done() and future.exception() is None:
                 finish(running[future], future.result())
         if executor is None:
             pool.shutdown(wait=False)

@@ -11,7 +11,10 @@ import jaxsurv
 
 @cache
 def build() -> str:
-    """Names the code that does the tracing. Digests can be compared only within one build."""
+    """A name for the code that does the tracing. Digests can be compared only within one build.
+
+    It covers all of jaxsurv's source, since an edited checkout keeps its version number.
+    """
     source = hashlib.sha256()
     for path in sorted(Path(jaxsurv.__file__).parent.rglob("*.py")):
         source.update(path.read_bytes())

@@ -1,8 +1,8 @@
-"""Apply a pure function to replicates that are held on the host."""
+"""Apply a pure function to many replicates whose data are held on the host."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any
 
 import jax
@@ -11,26 +11,34 @@ import numpy as np
 from jaxsurv import lanes
 from jaxsurv.memory import require_memory
 from jaxsurv.runtime.backends import against_lanes, report
-from jaxsurv.runtime.batching import Batched, Plan, make_plan
+from jaxsurv.runtime.batching import Batched, Plan, make_plan, spans
 from jaxsurv.runtime.compiling import computing_in
 from jaxsurv.runtime.executing import progress_bar, run_units
-from jaxsurv.runtime.templates import call_of
+from jaxsurv.runtime.templates import Call, call_of
+
+# Fewer chunks go into a call than in a study, since a call's data are all in memory at once.
+_MOST_CHUNKS = 16
 
 
 @lru_cache(maxsize=64)
-def _program(plan: Plan, precision: str, *identity: Any) -> Batched:
+def _program(plan: Plan, precision: str, call: Call) -> Batched:
+    """The one holder of XLA's code for that call, which serves only as the key."""
     return Batched(plan, precision)
 
 
-def _no_common(function: Callable[..., Any], shared: Any, row: Any) -> tuple[Any, None]:
-    return function(shared, row), None
+def _empty_results(call: Call, replicates: int) -> list[np.ndarray]:
+    """An array of shape (replicates, ...) for each leaf of what the function returns."""
+    results = call.results()
+    size = replicates * sum(result.size * result.dtype.itemsize for result in results)
+    require_memory(size, "The results", "Pass fewer replicates at a time.")
+    return [np.empty((replicates, *result.shape), result.dtype) for result in results]
 
 
 def map_replicates(
-    function: Callable[..., Any],
-    static: dict[str, Any],
-    shared: Any,
-    rows: Callable[[int, int], Any],
+    function: Callable[..., object],
+    static: Mapping[str, object],
+    shared: object,
+    rows: Callable[[int, int], object],
     replicates: int,
     elements: int,
     *,
@@ -39,36 +47,58 @@ def map_replicates(
     executor: Executor | None = None,
     progress: bool | None = None,
 ) -> Any:
-    """Stack ``function(shared, row, **static)`` over all replicates.
+    """Compute ``function(shared, row, **static)`` for every replicate's row, and stack the results.
 
-    ``rows(start, stop)`` gives those replicates' arrays. It runs in the worker threads, so host
-    work is parallel too. ``elements`` is the size of a replicate's largest array.
+    Args:
+        function: A pure JAX function of one replicate.
+        static: Its hashable options, by name.
+        shared: A tree of the arrays that are the same for every replicate.
+        rows: ``rows(start, stop)`` gives a tree of arrays whose first axis runs over replicates
+            ``start`` to ``stop`` - 1. It is called in the workers, so its work is parallel too.
+        replicates: How many there are.
+        elements: The size of one replicate's largest array, from which calls are sized.
+        precision: "float64" or "float32".
+        chunk_size: How many replicates XLA vmaps together. The default suits the device.
+        executor: A pool of threads, as the workers write into shared arrays. The default has a
+            thread for each core.
+        progress: Whether to show a bar. By default there is one in a terminal or a notebook.
+
+    Returns:
+        What the function returns, with a NumPy array of shape (replicates, ...) in place of each
+        JAX array. No annotation can say that of an arbitrary tree.
     """
-    refusal, fixed = against_lanes(work=replicates * elements), jax.tree.leaves(shared)
+    refusal = against_lanes(work=replicates * elements)
+    shared_leaves = jax.tree.leaves(shared)
     with computing_in(precision):
-        leaves, tree = jax.tree.flatten(((shared, jax.tree.map(lambda a: a[0], rows(0, 1))), {}))
-        avals, mapped = map(jax.typeof, leaves), (i >= len(fixed) for i in range(len(leaves)))
-        call = call_of(function, static, tree, tuple(avals))
-        choice = refusal or call.template.choose(tuple(mapped), call.symbols, replicates)
+        first_row = jax.tree.map(lambda values: values[0], rows(0, 1))
+        leaves, tree = jax.tree.flatten(((shared, first_row), {}))
+        call = call_of(function, static, tree, tuple(map(jax.typeof, leaves)))
+        mapped = tuple(position >= len(shared_leaves) for position in range(len(leaves)))
+        choice = refusal or call.template.choose(mapped, call.symbols, replicates)
     report(call.template.name, choice)
-    plan = make_plan(elements, chunk_size, 16, replicates, for_lanes=not isinstance(choice, str))
+    in_lanes = isinstance(choice, lanes.Kernel)
+    plan = make_plan(elements, chunk_size, _MOST_CHUNKS, replicates, for_lanes=in_lanes)
+    stacked = _empty_results(call, replicates)
 
-    results = call.results()
-    size = replicates * sum(a.size * a.dtype.itemsize for a in results)
-    require_memory(size, "The results", "Pass fewer replicates at a time.")
-    stacked = [np.empty((replicates, *a.shape), a.dtype) for a in results]
+    def one_replicate(shared: object, row: object) -> tuple[object, None]:
+        return function(shared, row, **static), None
 
-    def unit(start: int, stop: int) -> None:
-        own, out = rows(start, stop), [every[start:stop] for every in stacked]
+    def fill(start: int, stop: int) -> None:
+        """Compute those replicates, and write their results into ``stacked``."""
+        unit_rows = rows(start, stop)
+        destinations = [values[start:stop] for values in stacked]
         if isinstance(choice, lanes.Kernel):
-            choice(stop - start, [*fixed, *jax.tree.leaves(own)], call.symbols, out)
+            arguments = [*shared_leaves, *jax.tree.leaves(unit_rows)]
+            choice(stop - start, arguments, call.symbols, destinations)
             return
-        one = partial(_no_common, partial(function, **static))
-        found = _program(plan, precision, call)(one, shared, own)[0]
-        for part, values in zip(out, jax.tree.leaves(found), strict=True):
-            part[:] = values
+        results, _ = _program(plan, precision, call)(one_replicate, shared, unit_rows)
+        for destination, values in zip(destinations, jax.tree.leaves(results), strict=True):
+            destination[:] = values
 
-    spans = ((i, min(i + plan.capacity, replicates)) for i in range(0, replicates, plan.capacity))
+    def advance_bar(span: tuple[int, int], _: None) -> None:
+        start, stop = span
+        bar.update(stop - start)
+
     with progress_bar(replicates, progress) as bar:
-        run_units(unit, spans, lambda span, _: bar.update(span[1] - span[0]), executor)
+        run_units(fill, spans(0, replicates, plan.capacity), advance_bar, executor)
     return call.unflatten(stacked)

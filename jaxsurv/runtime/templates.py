@@ -1,7 +1,14 @@
 """Trace a function once for every number of rows.
 
-The rows' length is a symbol, so JAX itself refuses any code that would depend on its value. Such a
-function is traced again for each length.
+A *template* is a function together with its options and its arguments' types, in which the rows'
+length is a symbol. JAX itself then refuses any code that would depend on the length's value, and
+such a function is traced again for each length. A *call* is a template with its symbols' values.
+
+>>> time = jax.numpy.ones(100)
+>>> _, tree = jax.tree.flatten(((time,), {}))
+>>> call = call_of(lambda t: -t, {}, tree, [jax.typeof(time)])
+>>> call.template.outputs.shape, call.symbols
+(('n0',), (('n0', 100),))
 """
 
 import re
@@ -13,7 +20,10 @@ from types import FunctionType
 from typing import Any, NamedTuple
 
 import jax
-from jax.extend.core import InconclusiveDimensionOperation
+from jax.core import ShapedArray
+from jax.extend.core import ClosedJaxpr, InconclusiveDimensionOperation
+from jax.tree_util import PyTreeDef
+from jax.typing import ArrayLike
 
 from jaxsurv import lanes
 from jaxsurv.core.estimator import Estimator
@@ -25,6 +35,7 @@ from jaxsurv.runtime.backends import Compilable
 from jaxsurv.runtime.cache import remembered
 from jaxsurv.runtime.installed import build
 
+# A vector of at most this length is more likely to hold parameters than rows, so it gets no symbol.
 _SHORT = 16
 
 
@@ -34,14 +45,41 @@ class Spec:
 
     shape: tuple[str, ...]
     dtype: str
-    weak: bool
+    weak: bool  # whether it takes on the dtype of what it is combined with, as a Python number does
 
 
 class ClosesOverTracer(Exception):
     """The function uses a traced value that is not among its arguments."""
 
 
-def _lasting_name(value: Any) -> str | None:
+class _JaxSettings(NamedTuple):
+    """JAX's settings that change a trace. One that this version of JAX lacks is None."""
+
+    enable_x64: bool
+    threefry_partitionable: bool | None
+    default_prng_impl: str | None
+    random_seed_offset: int | None
+
+
+def _jax_settings() -> _JaxSettings:
+    return _JaxSettings._make(
+        getattr(jax.config, f"jax_{name}", None) for name in _JaxSettings._fields
+    )
+
+
+class _Signature(NamedTuple):
+    """All that the trace of ``function(*args, **kwargs, **static)`` depends on."""
+
+    function: Callable[..., object]
+    static: tuple[tuple[str, object], ...]
+    tree: PyTreeDef  # of (args, kwargs)
+    specs: tuple[Spec, ...]  # of that tree's leaves
+    bounds: tuple[str, ...]  # what is known of the symbols, such as "n0 <= 1024"
+    settings: _JaxSettings
+    edition: Hashable  # of the user's code, or None if all the code is ours, which cannot change
+
+
+def _lasting_name(value: object) -> str | None:
     """A name that fixes the value's meaning within one build of jaxsurv, if it has one."""
     if isinstance(value, tuple):
         names = [_lasting_name(item) for item in value]
@@ -49,111 +87,110 @@ def _lasting_name(value: Any) -> str | None:
     if isinstance(value, FunctionType):
         # A user's wrapper may have copied the name of one of our functions, so look it up.
         home = sys.modules.get(value.__module__ or "")
-        is_ours = getattr(home, value.__qualname__, None) is value
+        is_at_home = getattr(home, value.__qualname__, None) is value
         name = f"{value.__module__}.{value.__qualname__}"
-        return name if is_ours and name.startswith("jaxsurv.") else None
+        return name if is_at_home and name.startswith("jaxsurv.") else None
     if isinstance(value, Varied):
         return _lasting_name((value.base, value.varying))
     if isinstance(value, Family):
         return repr(value) if is_built_in(value) else None
-    return repr(value) if value is None or type(value) in (bool, int, float, str) else None
+    if value is None or type(value) in (bool, int, float, str):
+        return repr(value)
+    return None
 
 
-def _settings() -> tuple[Any, ...]:
-    """JAX's settings that change a trace."""
-    names = "enable_x64", "threefry_partitionable", "default_prng_impl", "random_seed_offset"
-    return tuple(getattr(jax.config, f"jax_{name}", None) for name in names)
-
-
-def _bounds(name: str, n: int) -> tuple[str, ...]:
-    """Sorts pack an index into each key if there is room, with or without a row for each entry."""
-    edges = PACKED_ROWS // 2, PACKED_ROWS
-    return tuple(f"{name} <= {edge}" if n <= edge else f"{name} >= {edge + 1}" for edge in edges)
+def _spec(array: ShapedArray, length_names: Mapping[int, str]) -> Spec:
+    shape = tuple(length_names.get(n, str(n)) for n in array.shape)
+    return Spec(shape, array.dtype.name, bool(array.weak_type))
 
 
 @cache
-def _scope(bounds: tuple[str, ...]) -> Any:
+def _scope(bounds: tuple[str, ...]) -> jax.export.SymbolicScope:
+    """Symbols are equal only within one scope, so sharing it lets JAX reuse its inner traces."""
     return jax.export.SymbolicScope(bounds)
 
 
 class Template(Compilable):
-    """``function(*args, **kwargs, **static)``, for the arguments that ``specs`` describe."""
+    """A function for all the arguments that one signature describes.
 
-    def __init__(
-        self,
-        function: Callable[..., Any],
-        static: tuple[tuple[str, Any], ...],
-        tree: Any,
-        specs: tuple[Spec, ...],
-        bounds: tuple[str, ...],
-        settings: tuple[Any, ...],
-        own_edition: Hashable,
-    ) -> None:
-        """``own_edition`` is None if all the code is ours, which cannot change."""
+    Attributes:
+        name: The function's full name, for the log.
+        estimator: The word for it in the reason for a failure, such as "cox".
+        outputs: What it returns, with a ``Spec`` in place of each array. It is False if the
+            function cannot be traced without the values of its lengths.
+    """
+
+    def __init__(self, signature: _Signature) -> None:
         super().__init__()
-        self._edition = own_edition
-        # The last word but one says what is computed: the estimator, or else the module.
-        estimators = [value.name for _, value in static if isinstance(value, Estimator)]
-        self.name = ".".join([function.__module__, *estimators, function.__name__])
-        self._function, self._static, self._tree = function, dict(static), tree
-        self._specs, self._bounds, self._x64 = specs, bounds, settings[0]
-        self._traced: Any = None
+        self._signature = signature
+        self._traced: tuple[ClosedJaxpr, object] | None = None
+        function, static, tree, specs, bounds, settings, _ = signature
+        # A regression is named by its record. Any other estimator's file has its name.
+        regressions = [value.name for _, value in static if isinstance(value, Estimator)]
+        self.name = ".".join([function.__module__, *regressions, function.__name__])
+        self.estimator = regressions[-1] if regressions else function.__module__.rpartition(".")[2]
         # Our own functions are known by name. A user's family is known only by its trace.
         source = _lasting_name((function, static)) or describe(self.program()).digest
+        # An address in the tree's text would differ in each process, and so defeat the cache.
         self._identity = re.sub(r" at 0x\w+", "", f"{source} {tree} {specs} {bounds} {settings}")
-        self.outputs = remembered((build(), self._identity), self._outputs)
+        self.outputs: object = remembered((build(), self._identity), self._output_specs)
 
     def identity(self) -> str:
         return self._identity
 
+    def program(self) -> ClosedJaxpr:
+        program, _ = self._trace()
+        return program
+
+    def inline(self, *leaves: ArrayLike) -> object:
+        signature = self._signature
+        args, kwargs = jax.tree.unflatten(signature.tree, leaves)
+        # Any estimators that this one calls are a part of it, so they are not outlined.
+        with outliner(None), edition(signature.edition or edition.value):
+            return signature.function(*args, **kwargs, **dict(signature.static))
+
     def argument_names(self) -> list[str]:
-        """For each leaf, its keyword or the field that holds it."""
-        leaves = jax.tree.leaves_with_path(jax.tree.unflatten(self._tree, self._specs))
-        return [str(getattr(path[-1], "key", getattr(path[-1], "name", ""))) for path, _ in leaves]
+        """For each leaf, its keyword or the field that holds it, or "" if it has neither."""
+        arguments = jax.tree.unflatten(self._signature.tree, self._signature.specs)
+        last_steps = [path[-1] for path, _ in jax.tree.leaves_with_path(arguments)]
+        return [str(getattr(step, "key", getattr(step, "name", ""))) for step in last_steps]
 
-    def inline(self, *leaves: Any) -> Any:
-        """Call the function, as plain JAX."""
-        args, kwargs = jax.tree.unflatten(self._tree, leaves)
-        with outliner(None), edition(self._edition or edition.value):
-            return self._function(*args, **kwargs, **self._static)
+    def _placeholder(self, spec: Spec) -> jax.ShapeDtypeStruct:
+        scope = _scope(self._signature.bounds)
+        shape = jax.export.symbolic_shape(",".join(spec.shape), scope=scope)
+        return jax.ShapeDtypeStruct(shape, spec.dtype, weak_type=spec.weak)
 
-    def _trace(self) -> tuple[Any, Any]:
-        def aval(spec: Spec) -> Any:
-            shape = jax.export.symbolic_shape(",".join(spec.shape), scope=_scope(self._bounds))
-            return jax.ShapeDtypeStruct(shape, spec.dtype, weak_type=spec.weak)
-
-        with self._lock, jax.enable_x64(self._x64):
+    def _trace(self) -> tuple[ClosedJaxpr, object]:
+        """The trace, and the shapes of what it returns. It is made when it is first needed."""
+        with self._lock, jax.enable_x64(self._signature.settings.enable_x64):
             if self._traced is None:
-                traced = jax.make_jaxpr(self.inline, return_shape=True)(*map(aval, self._specs))
-                if any(isinstance(value, jax.core.Tracer) for value in traced[0].consts):
+                placeholders = map(self._placeholder, self._signature.specs)
+                program, shapes = jax.make_jaxpr(self.inline, return_shape=True)(*placeholders)
+                if any(isinstance(value, jax.core.Tracer) for value in program.consts):
                     raise ClosesOverTracer
-                self._traced = traced
-        return self._traced  # type: ignore[no-any-return]
+                self._traced = program, shapes
+            return self._traced
 
-    def program(self) -> Any:
-        return self._trace()[0]
-
-    def _outputs(self) -> Any:
-        """A tree of Spec, or False if the function needs its lengths' values."""
+    def _output_specs(self) -> object:
         try:
-            return jax.tree.map(_spec, self._trace()[1])
+            _, shapes = self._trace()
         except InconclusiveDimensionOperation:
-            return False
-
-
-def _spec(aval: Any, names: Mapping[int, str] | None = None) -> Spec:
-    shape = tuple((names or {}).get(n, str(n)) for n in aval.shape)
-    return Spec(shape, aval.dtype.name, bool(aval.weak_type))
+            return False  # which is stored too, so that no later process tries again
+        return jax.tree.map(lambda array: _spec(array, {}), shapes)
 
 
 @lru_cache(maxsize=256)
-def _template(symbolic: bool, *arguments: Any) -> Template | None:
+def _exact_template(signature: _Signature) -> Template:
+    """The template of a signature that has no symbols."""
+    return Template(signature)
+
+
+@lru_cache(maxsize=256)
+def _symbolic_template(signature: _Signature) -> Template | None:
     """None if it cannot be traced with symbols. A real mistake shows when it is traced without."""
     try:
-        template = Template(*arguments)
+        template = Template(signature)
     except Exception:
-        if not symbolic:
-            raise
         return None
     return None if template.outputs is False else template
 
@@ -165,49 +202,78 @@ class Call(NamedTuple):
     symbols: lanes.Symbols
 
     def results(self) -> list[jax.ShapeDtypeStruct]:
-        """The leaves of what it returns."""
+        """The shape and type of each leaf of what it returns."""
         return [
             jax.ShapeDtypeStruct(
-                tuple(lanes.length(n, self.symbols) for n in spec.shape),
+                tuple(lanes.length(text, self.symbols) for text in spec.shape),
                 spec.dtype,
                 weak_type=spec.weak,
             )
             for spec in jax.tree.leaves(self.template.outputs)
         ]
 
-    def unflatten(self, leaves: Sequence[Any]) -> Any:
+    def unflatten(self, leaves: Sequence[ArrayLike]) -> Any:
         """What it returns, from the leaves."""
         return jax.tree.unflatten(jax.tree.structure(self.template.outputs), leaves)
 
 
+def _symbols_for(types: Sequence[ShapedArray]) -> tuple[dict[int, str], dict[str, int]]:
+    """The text that stands for each length that is to be a symbol, and the value of each symbol.
+
+    Those are the lengths of the long vectors, or of the longest if all are short. One that is twice
+    another, as when each row has a second one for its entry, is written in the same symbol.
+    """
+    lengths = sorted({array.shape[0] for array in types if array.ndim == 1} - {0})
+    long_lengths = [n for n in lengths if n > _SHORT]
+    length_names: dict[int, str] = {}
+    symbols: dict[str, int] = {}
+    for n in long_lengths or lengths[-1:]:
+        if n % 2 == 0 and n // 2 in symbols.values():
+            length_names[n] = f"2*{length_names[n // 2]}"
+        else:
+            length_names[n] = f"n{len(symbols)}"
+            symbols[length_names[n]] = n
+    return length_names, symbols
+
+
+def _bounds(symbols: Mapping[str, int]) -> tuple[str, ...]:
+    """On which side each symbol lies of the lengths at which the core's code changes.
+
+    Sorts pack an index into each key if there is room, with or without a row for each entry.
+    """
+    return tuple(
+        f"{symbol} <= {edge}" if n <= edge else f"{symbol} >= {edge + 1}"
+        for symbol, n in symbols.items()
+        for edge in (PACKED_ROWS // 2, PACKED_ROWS)
+    )
+
+
 def call_of(
-    function: Callable[..., Any],
-    static: Mapping[str, Any],
-    tree: Any,
-    avals: Any,
+    function: Callable[..., object],
+    static: Mapping[str, object],
+    tree: PyTreeDef,
+    types: Sequence[ShapedArray],
     any_length: bool = True,
 ) -> Call:
-    """``tree`` holds ``(args, kwargs)``. The lengths of long vectors among them become symbols."""
-    vectors = [aval.shape[0] for aval in avals if len(aval.shape) == 1 and aval.shape[0] > 0]
-    names: dict[int, str] = {}
-    symbols: dict[str, int] = {}
-    for n in sorted({n for n in vectors if n > _SHORT}) or sorted(vectors)[-1:]:
-        if names.get(n / 2) in symbols:
-            names[n] = f"2*{names[n // 2]}"
-        else:
-            names[n] = f"n{len(symbols)}"
-            symbols[names[n]] = n
+    """The call ``function(*args, **kwargs, **static)``, with the most general template it can have.
 
-    fixed = tuple(static.items())
-    own_edition = None if _lasting_name((function, fixed)) else edition_for(static.values())
+    Args:
+        function: A pure JAX function.
+        static: Its hashable options, by name.
+        tree: The structure of ``(args, kwargs)``.
+        types: The shape and type of each leaf of that.
+        any_length: Whether to try for a template in which the lengths are symbols.
+    """
+    options = tuple(static.items())
+    is_all_ours = _lasting_name((function, options)) is not None
+    users_edition = None if is_all_ours else edition_for(static.values())
 
-    def template(names: dict[int, str], symbols: dict[str, int]) -> Template | None:
-        specs = tuple(_spec(aval, names) for aval in avals)
-        bounds = tuple(bound for pair in symbols.items() for bound in _bounds(*pair))
-        return _template(
-            bool(symbols), function, fixed, tree, specs, bounds, _settings(), own_edition
-        )
+    def signature(length_names: Mapping[int, str], bounds: tuple[str, ...]) -> _Signature:
+        specs = tuple(_spec(array, length_names) for array in types)
+        return _Signature(function, options, tree, specs, bounds, _jax_settings(), users_edition)
 
-    if any_length and (general := template(names, symbols)):
-        return Call(general, tuple(symbols.items()))
-    return Call(template({}, {}), ())  # type: ignore[arg-type]
+    if any_length:
+        length_names, symbols = _symbols_for(types)
+        if symbols and (template := _symbolic_template(signature(length_names, _bounds(symbols)))):
+            return Call(template, tuple(symbols.items()))
+    return Call(_exact_template(signature({}, ())), ())

@@ -1,120 +1,216 @@
-"""Add to a traced trial the outputs that say when a replicate failed, and why."""
+"""Add to a traced trial the outputs that say when a replicate failed, and why.
 
-from functools import reduce
-from operator import or_
-from typing import Any, NamedTuple
+The user writes ``{"reject": fit.p_value < 0.05}`` and returns no status. The trace shows that this
+output depends on a fit, and on a comparison that would hide the fit's NaN. So two kinds of output
+are added to each replicate's own:
+
+    code/I          not 0 where the trial's estimator or check number I failed
+    unknown/NAME    true where the output NAME rests on a comparison with NaN
+
+Neither looks inside a loop, a branch, or any other primitive that holds a program. Each result of
+one is taken to depend on all its arguments.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import jaxprs_in_params
+from jax import Array
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
+from jax.tree_util import PyTreeDef
 
-from jaxsurv import lanes
+from jaxsurv.core import jaxprs
+from jaxsurv.core.jaxprs import Atom, standing_aside, type_of, variables
 from jaxsurv.core.routines import FAILURE
-from jaxsurv.runtime.equations import Flat, is_from_jax, is_literal, variables
-from jaxsurv.runtime.outlines import routine_call
+from jaxsurv.runtime.equations import Flat, Step
+from jaxsurv.runtime.outlines import calls_estimator, site_of
 from jaxsurv.simulation import comparisons
+from jaxsurv.simulation.comparisons import Watched
+from jaxsurv.simulation.failures import Cause, Causes
+from jaxsurv.simulation.outputs import COLUMN, UNKNOWN, OutputTypes
 
-Causes = dict[str, list[tuple[str, dict[int, str]]]]
+_GUARD = "The diagnosis of failures"
+# JAX's functions that summarise data, by the names that their jits have.
 _SUMMARIES = ("_mean", "_var", "_std", "_quantile", "median", "quantile", "nanmean", "nanmedian")
 
 
 class Diagnosed(NamedTuple):
-    """The trial with more outputs, which are in the dict of each replicate's own.
+    """The trial with those outputs added."""
 
-    ``unknown/NAME`` marks where an output rests on a comparison with NaN. ``code/I`` is not 0 if
-    estimator or check I failed. ``causes`` lists, for each output, the codes that it depends on,
-    earliest first, with their meanings.
-    """
-
-    program: Any
-    tree: Any
+    program: ClosedJaxpr
+    tree: PyTreeDef  # of (own, common), which it returns
     causes: Causes
 
 
-def _has_estimator(equation: Any) -> bool:
-    inner = (e for jaxpr in jaxprs_in_params(equation.params) for e in jaxpr.eqns)
-    return equation.primitive is routine_call or any(map(_has_estimator, inner))
+def _can_fail(equation: JaxprEqn) -> bool:
+    """Whether it is a call of an estimator that may fail, or the mark of a check."""
+    if calls_estimator(equation):
+        return site_of(equation).can_fail
+    return jaxprs.mark_of(equation, FAILURE) is not None
 
 
-def _minds_its_own_nans(jit: Any) -> bool:
+def _failure_of(source: JaxprEqn, results: list[Array]) -> tuple[Array, dict[int, str]]:
+    """One code for an equation that can fail, and the reason for each value of it but 0."""
+    if calls_estimator(source):
+        code, reasons = site_of(source).failure(results)
+    else:
+        (code,) = results
+        reasons = {1: str(jaxprs.mark_of(source, FAILURE))}
+    # Under vmap, or for a check on many rows, any one failure is the replicate's.
+    return jnp.max(code) if code.ndim > 0 else code, reasons
+
+
+def _is_summary(equation: JaxprEqn) -> bool:
+    """Whether it turns data into a statistic."""
+    if equation.primitive.name == "reduce_sum" or equation.params.get("name") in _SUMMARIES:
+        return True
+    return jaxprs.holds(equation, calls_estimator)
+
+
+def _minds_its_own_nans(jit: JaxprEqn) -> bool:
     """Whether it is a jit of one of JAX's functions, or of an estimator that ``grad`` has opened.
 
     An estimator compares with NaN on purpose, as for a parameter that is not fixed.
     """
-    source = jit.params["jaxpr"].jaxpr.debug_info.func_src_info
-    return is_from_jax(jit) or "/jaxsurv/core/" in source.replace("\\", "/")
-
-
-def _can_fail(equation: Any) -> bool:
-    if equation.primitive is routine_call:
-        return hasattr(equation.params["site"].call.template.outputs, "_failure")
-    return equation.primitive.name == "name" and equation.params["name"].startswith(FAILURE)
-
-
-def _code(equation: Any, values: dict[Any, Any]) -> tuple[Any, dict[int, str]]:
-    results = [values[v] for v in equation.outvars]
-    if equation.primitive is routine_call:
-        call = equation.params["site"].call
-        code, meanings = call.unflatten(results)._failure()
-        name = call.template.name.split(".")[-2]  # an estimator's file has its name
-        meanings = {int(k): f"{name}: {text}" for k, text in meanings.items()}
-    else:
-        code, meanings = results[0], {1: equation.params["name"].removeprefix(FAILURE)}
-    return jnp.max(code) if code.ndim else code, meanings
-
-
-def diagnosed(program: Any, outputs: Any) -> Diagnosed:
-    """``outputs`` is the tree (own, common) of what the closed jaxpr returns."""
-    sources, steps = list[Any](), list[tuple[Any, bool]]()
-    after, summaries, suspects = dict[Any, int](), set[Any](), set[Any]()
-    flat = Flat(
-        program, lambda e: not is_from_jax(e) or not suspects.isdisjoint(variables(e.invars))
+    return any(
+        jaxprs.is_from_jax(body) or "/jaxsurv/core/" in jaxprs.source_of(body)
+        for body in jaxprs.inner_programs(jit)
     )
-    for equation, within in flat:
-        reads = variables(equation.invars)
-        bits = reduce(or_, (after.get(v, 0) for v in reads), _can_fail(equation) << len(sources))
-        sources += [equation] * _can_fail(equation)
-        after.update(dict.fromkeys(equation.outvars, bits))
+
+
+class _Reading:
+    """One pass through a trial, which notes what each variable depends on.
+
+    Attributes:
+        flat: The trial's equations.
+        sources: Those that can fail, in order.
+        watched: Those whose results may rest on a comparison with NaN, in order.
+    """
+
+    def __init__(self, program: ClosedJaxpr) -> None:
+        self.sources: list[JaxprEqn] = []
+        self.watched: list[Watched] = []
+        self._sources_of: dict[Var, frozenset[int]] = {}
+        self._statistics: set[Var] = set()  # the variables that depend on a summary of data
+        self._suspects: set[Var] = set()  # the results of the watched equations
+        self.flat = Flat(program, self._opens)
+        for step in self.flat:
+            self._follow_failures(step.equation)
+            self._follow_comparisons(step)
+
+    def _opens(self, jit: JaxprEqn) -> bool:
+        """A function of JAX's own, such as ``where``, is opened only to follow a suspect."""
+        is_from_jax = jaxprs.jax_function_of(jit) is not None
+        return not is_from_jax or not self._suspects.isdisjoint(variables(jit.invars))
+
+    def sources_of(self, atoms: Iterable[Atom]) -> frozenset[int]:
+        """The positions in ``sources`` of the equations that any of the atoms depends on."""
+        return frozenset().union(*(self._sources_of.get(v, ()) for v in variables(atoms)))
+
+    def _follow_failures(self, equation: JaxprEqn) -> None:
+        sources = self.sources_of(equation.invars)
+        if _can_fail(equation):
+            sources |= {len(self.sources)}
+            self.sources.append(equation)
+        self._sources_of.update(dict.fromkeys(equation.outvars, sources))
+
+    def _follow_comparisons(self, step: Step) -> None:
+        equation = step.equation
+        arguments = variables(equation.invars)
         # Comparisons are watched once the data have been summarised, so drawing costs no more.
-        summarised = not summaries.isdisjoint(reads)
-        adds = equation.primitive.name == "reduce_sum" or equation.params.get("name") in _SUMMARIES
-        if summarised or adds or _has_estimator(equation):
-            summaries.update(equation.outvars)
-        looks = summarised and comparisons.hides_nan(equation)
-        looks = looks and not any(map(_minds_its_own_nans, within))
-        if equation.outvars and (looks or not suspects.isdisjoint(reads)):
-            steps.append((equation, looks))
-            suspects.update(equation.outvars)
+        reads_statistic = not self._statistics.isdisjoint(arguments)
+        if reads_statistic or _is_summary(equation):
+            self._statistics.update(equation.outvars)
+        compares = (
+            reads_statistic
+            and comparisons.hides_nan(equation)
+            and not any(map(_minds_its_own_nans, step.within))
+        )
+        if equation.outvars and (compares or not self._suspects.isdisjoint(arguments)):
+            self.watched.append(Watched(equation, compares))
+            self._suspects.update(equation.outvars)
 
-    own, common = jax.tree.unflatten(jax.tree.structure(outputs), flat.outputs)
-    columns = {
-        name.removeprefix("column/"): v
-        for name, v in own.items()
-        if name.startswith("column/") and not is_literal(v)
-    }
-    used = reduce(or_, (after.get(v, 0) for v in columns.values()), 0)
-    sources_used = {i: equation for i, equation in enumerate(sources) if used >> i & 1}
-    reads = [v for equation, _ in steps for v in variables(equation.invars)]
-    reads += [v for equation in sources_used.values() for v in equation.outvars]
-    reads = [v for v in dict.fromkeys(reads) if not lanes.is_key(v.aval)]
-    meanings: dict[int, dict[int, str]] = {}
 
-    def more(*args: Any) -> dict[str, Any]:
-        values, found = dict(zip(reads, args, strict=True)), {}
-        masks = comparisons.unknown(steps, values)
-        for name, v in columns.items():
-            if v in masks and name.rpartition(".")[2] != "converged":
-                found[f"unknown/{name}"] = masks[v]
-        for i, equation in sources_used.items():
-            found[f"code/{i}"], meanings[i] = _code(equation, values)
-        return found
+def _append(
+    flat: Flat, function: Callable[[Mapping[Var, Array]], dict[str, Array]], reads: Iterable[Var]
+) -> dict[str, Atom]:
+    """Add to the trial a function of some of its variables, and return its results by name."""
+    inputs = list(dict.fromkeys(reads))
 
-    shapes = (jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in reads)
-    added, names = jax.make_jaxpr(more, return_shape=True)(*shapes)
-    own |= jax.tree.unflatten(jax.tree.structure(names), flat.append(added, reads))
+    def by_position(*values: Array) -> dict[str, Array]:
+        return function(dict(zip(inputs, values, strict=True)))
+
+    types = [jax.ShapeDtypeStruct(type_of(v).shape, type_of(v).dtype) for v in inputs]
+    program, results = jax.make_jaxpr(by_position, return_shape=True)(*types)
+    return jax.tree.unflatten(jax.tree.structure(results), flat.append(program, inputs))
+
+
+def _add_masks(reading: _Reading, columns: Mapping[str, Var]) -> dict[str, Atom]:
+    """Add the outputs ``unknown/NAME``."""
+
+    def masks_of_columns(values: Mapping[Var, Array]) -> dict[str, Array]:
+        masks = comparisons.unknown(reading.watched, values)
+        # A flag such as ``step < 1e-8`` is false for NaN, which is just what it should be.
+        return {
+            UNKNOWN + name: masks[variable]
+            for name, variable in columns.items()
+            if variable in masks and name.rpartition(".")[2] != "converged"
+        }
+
+    reads = [v for equation, _ in reading.watched for v in variables(equation.invars)]
+    return _append(reading.flat, masks_of_columns, reads)
+
+
+def _add_codes(reading: _Reading, columns: Mapping[str, Var]) -> tuple[dict[str, Atom], Causes]:
+    """Add the outputs ``code/I`` that some column depends on, and say which depends on which."""
+    sources = {i: reading.sources[i] for i in sorted(reading.sources_of(columns.values()))}
+    cause_of: dict[int, Cause] = {}  # filled as ``codes`` is traced
+
+    def codes(values: Mapping[Var, Array]) -> dict[str, Array]:
+        by_name = {}
+        for i, source in sources.items():
+            code, reasons = _failure_of(source, [values[v] for v in source.outvars])
+            cause_of[i] = Cause(f"code/{i}", reasons)
+            by_name[cause_of[i].code] = code
+        return by_name
+
+    added = _append(reading.flat, codes, [v for source in sources.values() for v in source.outvars])
     causes = {
-        name: [(f"code/{i}", text) for i, text in meanings.items() if after.get(v, 0) >> i & 1]
-        for name, v in columns.items()
+        name: [cause_of[i] for i in sorted(reading.sources_of([variable]))]
+        for name, variable in columns.items()
     }
+    return added, causes
+
+
+def _diagnosed(program: ClosedJaxpr, tree: PyTreeDef) -> Diagnosed:
+    reading = _Reading(program)
+    jaxprs.log_unknown_holders(_GUARD, reading.flat.equations)
+    own, common = jax.tree.unflatten(tree, reading.flat.outputs)
+    columns = {
+        name.removeprefix(COLUMN): atom
+        for name, atom in own.items()
+        if name.startswith(COLUMN) and not isinstance(atom, Literal)
+    }
+    # Each kind of output is of use without the other, so each stands aside alone.
+    with standing_aside("The check on comparisons with NaN"):
+        own |= _add_masks(reading, columns)
+    causes: Causes = {}
+    with standing_aside("The search for the reasons for failures"):
+        codes, causes = _add_codes(reading, columns)
+        own |= codes
     atoms, tree = jax.tree.flatten((own, common))
-    return Diagnosed(flat.program(atoms), tree, causes)
+    return Diagnosed(reading.flat.program(atoms), tree, causes)
+
+
+def diagnosed(program: ClosedJaxpr, outputs: OutputTypes) -> Diagnosed:
+    """The trial with its diagnosis, or as it is if it cannot be read.
+
+    Args:
+        program: The trial, traced while ``outlining``.
+        outputs: The shapes of what it returns, as ``(own, common)``.
+    """
+    tree = jax.tree.structure(outputs)
+    with standing_aside(_GUARD):
+        return _diagnosed(program, tree)
+    return Diagnosed(program, tree, causes={})

@@ -1,13 +1,13 @@
-"""Run a trial over a grid of cells."""
+"""Run a trial over a grid of cells: trace it, check the request, compute the units, and collect."""
 
 import platform
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import fields
 from functools import partial
-from itertools import chain, islice
+from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
@@ -16,33 +16,43 @@ import jaxsurv
 from jaxsurv.core.options import checked_seed, whole_number
 from jaxsurv.errors import InputError, one_of
 from jaxsurv.memory import require_memory
+from jaxsurv.runtime.batching import spans
 from jaxsurv.runtime.executing import placed, progress_bar, run_units, usable_cores
 from jaxsurv.simulation.collecting import CellCollector, tables
 from jaxsurv.simulation.grid import Cell, Grid, make_cells
-from jaxsurv.simulation.program import Program, Settings, run_unit
+from jaxsurv.simulation.outputs import Arrays
+from jaxsurv.simulation.program import MOST_REPLICATES, Program, Settings, Task, Trial, run_unit
 from jaxsurv.simulation.results import Results
 from jaxsurv.simulation.resuming import enrol
 from jaxsurv.simulation.targets import Target
 from jaxsurv.simulation.tracing import trace_cells
 from jaxsurv.storage.checkpoint import Checkpoint
 
+_Span: TypeAlias = tuple[int, int]  # the replicates from a start up to, but not including, a stop
+
 _TABLE_COLUMNS = ("replicate", "replicates", "output", "failures", "true_value", "at")
+_BYTES_IN_A_FLOAT = 8.0
+_COPIES_OF_THE_TABLE = 3  # that are alive at once while the units are joined
 _LIVE_ARRAYS = 8  # of the largest size, at once, in a typical trial
 
 
 def _targets(
-    summary_only: Any, cells: list[Cell], outputs: list[str]
+    summary_only: bool | Mapping[str, Any] | Sequence[Mapping[str, Any]],
+    cells: list[Cell],
+    outputs: list[str],
 ) -> list[dict[str, Target]] | None:
-    if summary_only is False:
-        return None
-    if summary_only is True:
-        summary_only = [{}] * any(
-            name.split(".")[-1] in ("estimate", "p_value") for name in outputs
-        )
+    """For each summary that is kept, each method's target. None says to keep the replicates."""
+    if isinstance(summary_only, bool):
+        if not summary_only:
+            return None
+        has_usual_names = any(name.split(".")[-1] in ("estimate", "p_value") for name in outputs)
+        summary_only = [{}] if has_usual_names else []
+    elif isinstance(summary_only, Mapping):
+        summary_only = [summary_only]
     targets = []
-    for arguments in [summary_only] if isinstance(summary_only, Mapping) else summary_only:
+    for arguments in summary_only:
         for name in arguments:
-            one_of("argument in summary_only", name, [f.name for f in fields(Target)])
+            one_of("argument in summary_only", name, [field.name for field in fields(Target)])
         targets.append(Target(**arguments).resolved(outputs, list(cells[0].labels), len(cells)))
     return targets
 
@@ -55,36 +65,117 @@ def _check_names(grid: Sequence[str], outputs: Sequence[str]) -> None:
         raise InputError("The output 'replicate' is also a column of the results. Rename it.")
 
 
-def _check_memory(programs: list[Program], rows: int, width: int, local: bool) -> None:
+def _require_memory_for_table(rows: int, columns: int) -> None:
     require_memory(
-        3 * 8.0 * rows * width,
+        _COPIES_OF_THE_TABLE * _BYTES_IN_A_FLOAT * rows * columns,
         f"Keeping {rows:,} replicates",
         "Pass summary_only= to keep summaries alone; a checkpoint keeps the replicates on disk.",
     )
+
+
+def _require_memory_for_threads(programs: list[Program]) -> None:
     on_the_cpu = [program for program in programs if not program.plan.accelerated]
-    if local and on_the_cpu:
+    if on_the_cpu:
         largest = max(program.elements * program.plan.lanes for program in on_the_cpu)
         require_memory(
-            _LIVE_ARRAYS * 8.0 * largest * usable_cores(),
+            _LIVE_ARRAYS * _BYTES_IN_A_FLOAT * largest * usable_cores(),
             f"A chunk whose largest array has {largest:,} entries, on each core,",
             "Lower chunk_size or the sample size, or pass an executor with more memory.",
         )
 
 
-def _missing(done: list[tuple[int, int]], replicates: int, step: int) -> Iterator[tuple[int, int]]:
+def _info(seed: int, precision: str, executor: Executor | None) -> dict[str, object]:
+    """What is known of ``Results.info`` before the study runs."""
+    return {
+        "seed": seed,
+        "precision": precision,
+        "device": f"{jax.local_device_count()} x {jax.local_devices()[0].device_kind}",
+        "executor": "threads" if executor is None else type(executor).__name__,
+        "versions": {
+            "jaxsurv": jaxsurv.__version__,
+            "jax": jax.__version__,
+            "numpy": np.__version__,
+            "python": platform.python_version(),
+        },
+    }
+
+
+def _missing(done: list[_Span], replicates: int, most: int) -> Iterator[_Span]:
+    """Spans of at most that length, which fill the gaps around those that are done."""
     reached = 0
-    for start, stop in [*done, (replicates, replicates)]:
-        yield from ((i, min(i + step, start)) for i in range(reached, start, step))
+    for start, stop in done:
+        yield from spans(reached, start, most)
         reached = stop
+    yield from spans(reached, replicates, most)
+
+
+class _Study:
+    """A study under way: it hands out the missing units, and takes in the finished ones."""
+
+    def __init__(
+        self,
+        cells: list[Cell],
+        programs: list[Program],
+        targets: list[dict[str, Target]] | None,
+        replicates: int,
+        checkpoint: Checkpoint | None,
+    ) -> None:
+        self._cells = cells
+        self._programs = programs
+        self._replicates = replicates
+        self._checkpoint = checkpoint
+        self.backends: set[str] = set()
+        self.collectors: list[CellCollector] = []
+        self._missing: list[Iterator[_Span]] = []  # for each cell, read as its tasks are handed out
+        for position, (cell, program) in enumerate(zip(cells, programs, strict=True)):
+            collector = CellCollector(position, cell.labels, program.columns, targets, cell.values)
+            done = []
+            if checkpoint is not None:
+                for start, stop, unit in checkpoint.units(cell.name, replicates):
+                    collector.add(start, stop, unit)
+                    done.append((start, stop))
+            self.collectors.append(collector)
+            self._missing.append(_missing(done, replicates, program.plan.capacity))
+
+    def _tasks(self, seed: int, executor: Executor | None) -> Iterator[Task]:
+        """A task for each missing unit."""
+        sent = {program: placed(program, executor) for program in dict.fromkeys(self._programs)}
+
+        def of_cell(position: int, most: int | None = None) -> Iterator[Task]:
+            cell, program = self._cells[position], self._programs[position]
+            words, floats = cell.key_words(), program.floats(cell.values)
+            for start, stop in islice(self._missing[position], most):
+                yield Task(sent[program], seed, words, floats, start, stop, position)
+
+        # One unit of each program goes first, so that different programs compile side by side.
+        for program in sent:
+            yield from of_cell(self._programs.index(program), most=1)
+        for position in range(len(self._cells)):
+            yield from of_cell(position)
+
+    def run(self, seed: int, executor: Executor | None, progress: bool | None) -> None:
+        """Compute the missing units."""
+
+        def finish(task: Task, result: tuple[Arrays, list[str]]) -> None:
+            unit, backends = result
+            self.backends.update(backends)
+            if self._checkpoint is not None:
+                self._checkpoint.write(self._cells[task.cell].name, task.start, task.stop, unit)
+            self.collectors[task.cell].add(task.start, task.stop, unit)
+            bar.update(task.stop - task.start)
+
+        remaining = sum(self._replicates - collector.count for collector in self.collectors)
+        with progress_bar(remaining, progress) as bar:
+            run_units(run_unit, self._tasks(seed, executor), finish, executor)
 
 
 def simulate(
-    trial: Callable[..., Any],
+    trial: Trial,
     grid: Grid = None,
     replicates: int = 1000,
     seed: int = 0,
     *,
-    summary_only: bool | Mapping[str, Any] | Sequence[Mapping[str, Any]] = False,
+    summary_only: bool | Mapping[str, object] | Sequence[Mapping[str, object]] = False,
     checkpoint: str | Path | None = None,
     executor: Executor | None = None,
     chunk_size: int | None = None,
@@ -101,15 +192,21 @@ def simulate(
             marks the replicate, or that method in it, as failed.
         grid: A dict of lists, for every combination, or a list of dicts. Numbers that are not
             lengths, those inside distributions included, are traced: their cells compile once.
-        replicates: In each cell.
-        seed: A whole number from 0.
+            Without a grid there is one cell, and the trial takes only its key.
+        replicates: How many times to run the trial in each cell.
+        seed: A whole number from 0, from which all the keys are derived.
         summary_only: Keep running summaries in place of replicates, so that memory stays flat.
-            Pass the arguments of ``Results.summary`` as a dict, a list of such dicts, or True.
+            Pass the arguments of ``Results.summary`` as a dict, a list of such dicts, or True
+            for its defaults.
         checkpoint: A folder for finished units. A rerun resumes, or extends, the study.
         executor: Any ``concurrent.futures.Executor``. The default is a thread per core.
         chunk_size: How many replicates are vmapped together. The default suits the device.
         precision: "float64" or "float32". The two draw different random numbers.
-        progress: Show a bar. By default there is one in a terminal or a notebook.
+        progress: Whether to show a bar. By default there is one in a terminal or a notebook.
+
+    Returns:
+        The ``Results``. Their ``summary()`` has each cell's performance measures, their
+        ``replicates`` every output, and their ``failures()`` the count of failures by reason.
 
     >>> import jaxsurv as js
     >>> def trial(key, n, rate):
@@ -119,67 +216,37 @@ def simulate(
     >>> results.summary(truth="rate")["coverage"].round(1).tolist()
     [0.9, 0.9]
     """
-    replicates = whole_number("replicates", replicates)
-    if replicates >= 1 << 32:
-        raise InputError(f"replicates must be below 2^32 in each cell, not {replicates:,}.")
+    replicates = whole_number("replicates", replicates, most=MOST_REPLICATES)
     seed = checked_seed(seed)
     if executor is not None and not isinstance(executor, Executor):
         raise InputError("executor must be an Executor; for Dask, pass client.get_executor().")
+
     cells = make_cells(grid)
     settings = Settings(precision, chunk_size, replicates, cells=len(cells))
     trace = partial(trace_cells, trial, settings=settings)
     programs = trace(cells)
-    outputs = list(dict.fromkeys(name for program in programs for name in program.columns))
-    _check_names(list(cells[0].labels), outputs)
-    everywhere = [name for name in outputs if all(name in p.columns for p in programs)]
-    targets = _targets(summary_only, cells, everywhere)
-    rows = len(cells) * replicates if targets is None else 0
-    _check_memory(programs, rows, len(outputs) + len(cells[0].labels) + 1, executor is None)
 
-    device = jax.local_devices()[0].device_kind
-    versions = {"jaxsurv": jaxsurv.__version__, "jax": jax.__version__, "numpy": np.__version__}
-    info = {
-        "seed": seed,
-        "precision": precision,
-        "device": f"{jax.local_device_count()} x {device}",
-        "executor": "threads" if executor is None else type(executor).__name__,
-        "versions": {**versions, "python": platform.python_version()},
-    }
-    folder = None if checkpoint is None else Checkpoint(checkpoint)
-    if folder:
+    grid_columns = list(cells[0].labels)
+    outputs = list(dict.fromkeys(name for program in programs for name in program.columns))
+    _check_names(grid_columns, outputs)
+    in_every_cell = [name for name in outputs if all(name in each.columns for each in programs)]
+    targets = _targets(summary_only, cells, in_every_cell)
+    if targets is None:
+        columns = len([*grid_columns, "replicate", *outputs])
+        _require_memory_for_table(len(cells) * replicates, columns)
+    if executor is None:
+        _require_memory_for_threads(programs)
+
+    info = _info(seed, precision, executor)
+    folder = None
+    if checkpoint is not None:
+        folder = Checkpoint(checkpoint)
         enrol(folder, cells, programs, info, trace)
 
-    collectors, queues = [], []
-    for i, (cell, program) in enumerate(zip(cells, programs, strict=True)):
-        collectors.append(CellCollector(i, cell.labels, program.columns, targets, cell.values))
-        done = []
-        for start, stop, stored in folder.units(cell.name, replicates) if folder else ():
-            collectors[i].add(start, stop, stored)
-            done.append((start, stop))
-        queues.append(_missing(done, replicates, program.plan.capacity))
-
-    sent = {program: placed(program, executor) for program in dict.fromkeys(programs)}
-
-    def units(i: int, most: int | None = None) -> Iterator[tuple[Any, ...]]:
-        head = sent[programs[i]], seed, cells[i].key_words(), programs[i].floats(cells[i].values)
-        return ((*head, start, stop, i) for start, stop in islice(queues[i], most))
-
-    backends: set[str] = set()
-
-    def finish(unit: tuple[Any, ...], result: tuple[dict[str, np.ndarray], list[str]]) -> None:
-        (start, stop, i), arrays = unit[-3:], result[0]
-        backends.update(result[1])
-        if folder:
-            folder.write(cells[i].name, start, stop, arrays)
-        collectors[i].add(start, stop, arrays)
-        bar.update(stop - start)
-
-    # One unit of each program goes first, so that different shapes compile side by side.
-    firsts = [units(programs.index(program), 1) for program in dict.fromkeys(programs)]
-    with progress_bar(sum(replicates - c.count for c in collectors), progress) as bar:
-        run_units(run_unit, chain(*firsts, *map(units, range(len(cells)))), finish, executor)
+    study = _Study(cells, programs, targets, replicates, folder)
+    study.run(seed, executor, progress)
     return Results(
-        tables(collectors),
-        {**info, "backends": sorted(backends)},
+        tables(study.collectors),
+        {**info, "backends": sorted(study.backends)},
         list(zip(cells, programs, strict=True)),
     )

@@ -1,10 +1,14 @@
-"""Trace a trial for each cell of a grid, as few times as the cells allow."""
+"""Trace a trial for each cell of a grid, as few times as the cells allow.
+
+Each trace is compiled, which can take longer than running it. A value that is left as a placeholder
+in the trace can differ between cells that share it. So floats are left as placeholders, unless the
+trial needs their values, and so are the ints that the trial uses only as numbers.
+"""
 
 import inspect
 import uuid
-from collections.abc import Callable
+from collections.abc import Hashable, Mapping
 from contextlib import suppress
-from typing import Any
 
 import jax
 import numpy as np
@@ -12,78 +16,92 @@ import numpy as np
 from jaxsurv.errors import InputError
 from jaxsurv.simulation import keys, mistakes
 from jaxsurv.simulation.grid import Cell
-from jaxsurv.simulation.program import Program, Settings, is_float, with_floats
+from jaxsurv.simulation.program import Program, Settings, Trial, is_float, with_floats
 
+# What JAX raises when a trial looks at a placeholder. Most of its errors for that are TypeErrors.
 _NEEDS_A_VALUE = (TypeError, jax.errors.NonConcreteBooleanIndexError)
-_EXACT_INTS = 1 << 24  # in float32 too
+_LARGEST_EXACT_INT = 1 << 24  # in float32, and so in either precision
 
 
-def _shape(values: dict[str, Any]) -> Any:
-    """What cells must share to share a program. Two functions of one name do not."""
-
-    def part(leaf: Any) -> Any:
-        if is_float(leaf):
-            return np.shape(leaf)
-        if isinstance(leaf, np.generic | np.ndarray | jax.Array):
-            return leaf.dtype, leaf.shape, np.asarray(leaf).tobytes()
-        return type(leaf), leaf if isinstance(leaf, int | str) else id(leaf)
-
-    leaves, tree = jax.tree.flatten(values)
-    return tree, tuple(map(part, leaves))
+def _fixed_part(leaf: object) -> tuple[object, ...]:
+    """What a trace fixes about one part of a cell's values."""
+    if is_float(leaf):
+        return getattr(leaf, "shape", ())
+    if isinstance(leaf, np.generic | np.ndarray | jax.Array):
+        return leaf.dtype, leaf.shape, np.asarray(leaf).tobytes()
+    if isinstance(leaf, int | str):
+        return type(leaf), leaf
+    return type(leaf), id(leaf)  # two functions of one name are not the same
 
 
-def _varying_ints(trial: Any, cells: list[Cell]) -> list[str]:
+def _sharing_key(cell: Cell, ints: tuple[str, ...]) -> Hashable:
+    """What cells must agree in to share a program that has placeholders for those ints."""
+    leaves, tree = jax.tree.flatten(with_floats(cell.values, ints))
+    return ints, tree, tuple(map(_fixed_part, leaves))
+
+
+def _ints_in(value: object) -> tuple[int, ...]:
+    return tuple(leaf for leaf in jax.tree.leaves(value) if type(leaf) is int)
+
+
+def _varying_ints(trial: Trial, cells: list[Cell]) -> list[str]:
     """The names under which cells differ by an int that a float can stand for."""
-    if mistakes.reach(trial)[0] & {"isinstance", "type"}:
-        return []
+    if mistakes.may_look_at_types(trial):
+        return []  # it might take another path for a float, and raise no error
     names = []
     for name in cells[0].values:
-        ints = {tuple(a for a in jax.tree.leaves(c.values[name]) if type(a) is int) for c in cells}
-        if len(ints) > 1 and all(abs(a) <= _EXACT_INTS for own in ints for a in own):
+        variants = {_ints_in(cell.values[name]) for cell in cells}
+        are_exact = all(abs(number) <= _LARGEST_EXACT_INT for ints in variants for number in ints)
+        if len(variants) > 1 and are_exact:
             names.append(name)
     return names
 
 
+def _output_types(program: Program) -> object:
+    return jax.tree.map(lambda output: (output.shape, output.dtype), program.outputs)
+
+
 def _most_general(
-    trial: Any, values: dict[str, Any], settings: Settings, ints: list[str]
+    trial: Trial, values: Mapping[str, object], settings: Settings, ints: list[str]
 ) -> Program:
-    """The trial with its floats traced if they can be, and each int that changes nothing by it."""
-    try:
+    """The trial with placeholders for its floats, and for as many of those ints as it allows."""
+    program = None
+    with suppress(*_NEEDS_A_VALUE):
         program = Program(trial, values, settings)
-    except _NEEDS_A_VALUE:
-        program = None
-    if program is None:
+    if program is None:  # if the mistake lies elsewhere, this raises it again
         return Program(trial, values, settings, trace_floats=False)
     for name in ints:
-        with suppress(Exception):  # it is a length, a label or the like
-            wider = Program(trial, values, settings, ints=(*program.ints, name))
-            if _form(wider) == _form(program):
-                program = wider
+        with suppress(Exception):  # the int is a length, a place in a list or the like
+            more_general = Program(trial, values, settings, ints=(*program.ints, name))
+            if _output_types(more_general) == _output_types(program):
+                program = more_general
     return program
 
 
-def _form(program: Program) -> Any:
-    return jax.tree.map(lambda a: (a.shape, a.dtype), program.outputs)
+def _programs(trial: Trial, cells: list[Cell], settings: Settings) -> list[Program]:
+    shareable: dict[Hashable, Program] = {}
 
+    def earlier_program(cell: Cell) -> Program | None:
+        for ints in dict.fromkeys(program.ints for program in shareable.values()):
+            if (key := _sharing_key(cell, ints)) in shareable:
+                return shareable[key]
+        return None
 
-def _programs(trial: Any, cells: list[Cell], settings: Settings) -> list[Program]:
-    ints = _varying_ints(trial, cells)
-    shared, programs = dict[Any, Program](), []
+    ints_to_try = _varying_ints(trial, cells)
+    programs = []
     for cell in cells:
-        choices = dict.fromkeys(program.ints for program in shared.values())
-        found = (shared.get((own, _shape(with_floats(cell.values, own)))) for own in choices)
-        program = next(filter(None, found), None)
+        program = earlier_program(cell)
         if program is None:
-            program = _most_general(trial, cell.values, settings, ints)
-            ints = list(program.ints)
-        if program.trace_floats:
-            shared[program.ints, _shape(with_floats(cell.values, program.ints))] = program
+            program = _most_general(trial, cell.values, settings, ints_to_try)
+            ints_to_try = list(program.ints)  # one that was refused here would be refused again
+            if program.trace_floats:
+                shareable[_sharing_key(cell, program.ints)] = program
         programs.append(program)
     return programs
 
 
-def trace_cells(trial: Callable[..., Any], cells: list[Cell], settings: Settings) -> list[Program]:
-    """Each cell's program. A trial that needs a float's value gets one program per cell."""
+def trace_cells(trial: Trial, cells: list[Cell], settings: Settings) -> list[Program]:
+    """Each cell's program, with a warning or an explanation for any known mistake in the trial."""
     try:
         inspect.signature(trial).bind(None, **cells[0].values)
     except TypeError as error:
@@ -93,10 +111,12 @@ def trace_cells(trial: Callable[..., Any], cells: list[Cell], settings: Settings
         with mistakes.watching_other_generators(trial):
             programs = _programs(trial, cells, settings._replace(edition=uuid.uuid4().hex))
     except Exception as error:
-        if (mistake := mistakes.explained(error)) is None:
+        explanation = mistakes.explained(error)
+        if explanation is None:
             raise
-        raise mistake from None
-    found = (text for program in dict.fromkeys(programs) for text in keys.misuses(program.traced))
-    for text in dict.fromkeys(found):
-        mistakes.warn(text)
+        raise explanation from None
+    misuses = [keys.misuse_in(program.traced) for program in dict.fromkeys(programs)]
+    for message in dict.fromkeys(misuses):
+        if message is not None:
+            mistakes.warn(message)
     return programs

@@ -75,7 +75,7 @@ class CoxFit(RiskSetFit, HasProfiles, HasSurvival, HasConcordance):
         return Influence(
             wanted=np.array(True),  # type: ignore[arg-type]
             effects=self._numbers["working_cov_model"] @ scores,  # type: ignore[arg-type]
-            cluster=pad_rows(self._frame.units, size),
+            cluster=pad_rows(self._frame.units, size),  # type: ignore[arg-type]
             sorted_rows=sets,
             step=place_among_steps[sets.order % size],
             widening=None if cov == "sandwich" else self._working_cov(cov) - self._working_sandwich,
