@@ -1,7 +1,6 @@
 """Code names as a journal would print them."""
 
 from collections.abc import Mapping
-from typing import Any
 
 _GREEK = "alpha beta gamma delta eta theta kappa lambda lam mu nu rho sigma tau phi omega"
 _SYMBOLS = dict(zip(_GREEK.split(), "αβγδηθκλλμνρστφω", strict=True))
@@ -34,36 +33,46 @@ _WORDS = {
 }
 
 
-def words(name: Any) -> str:
-    """A name or a value, for the middle of a sentence."""
+def words(name: object) -> str:
+    """A name or a value, as it is written in the middle of a sentence."""
     if isinstance(name, float):
         return f"{name:.6g}"
     text = str(name)
-    if text.isidentifier():
-        return _SYMBOLS.get(text) or _WORDS.get(text) or text.replace("_", " ")
-    return text
+    if not text.isidentifier():  # It is an expression, or is in words already.
+        return text
+    if text in _SYMBOLS:
+        return _SYMBOLS[text]
+    return _WORDS.get(text, text.replace("_", " "))
 
 
-def model_name(name: str) -> str:
-    """A family's name, without its knots."""
-    if name.startswith("cure("):
-        return f"{model_name(name[5:-1])} with a cure"
-    kind = name.partition("(")[0]
-    return "piecewise exponential" if kind == "piecewise" else _WORDS.get(kind, kind)
-
-
-def title(name: Any) -> str:
-    """The same, to begin a label."""
+def title(name: object) -> str:
+    """``words``, to begin a label. A single letter is a symbol, and keeps its case."""
     text = words(name)
     return text[0].upper() + text[1:] if len(text) > 1 else text
 
 
-def setting(labels: Mapping[str, Any]) -> str:
-    """Such as "Cox, n = 100". Text stands for itself."""
-    parts = (
-        (words if i else title)(value)
-        if isinstance(value, str)
-        else f"{'n' if k == 'n' else words(k)} = {words(value)}"
-        for i, (k, value) in enumerate(labels.items())
-    )
-    return ", ".join(parts)
+def model_name(name: str) -> str:
+    """A family's name in words, without its knots."""
+    maker, _, arguments = name.partition("(")
+    if maker == "cure" and arguments:
+        return f"{model_name(arguments.removesuffix(')'))} with a cure"
+    if maker == "piecewise":
+        return "piecewise exponential"
+    return _WORDS.get(maker, maker)
+
+
+def setting(labels: Mapping[str, object]) -> str:
+    """The labels of a study's cell or method in one phrase, such as "Cox, n = 100".
+
+    A value that is text stands for itself, and any other needs its column's name.
+    """
+    phrases: list[str] = []
+    for column, value in labels.items():
+        if not isinstance(value, str):
+            name = "n" if column == "n" else words(column)
+            phrases.append(f"{name} = {words(value)}")
+        elif phrases:
+            phrases.append(words(value))
+        else:
+            phrases.append(title(value))
+    return ", ".join(phrases)

@@ -50,3 +50,11 @@ def test_the_schoenfeld_plot_follows_an_effect_that_wanes(ax):
     points, smooth = (line.get_ydata() for line in js.plots.schoenfeld(fit, ax=ax).lines[:2])
     close(points, fit.residuals("scaled_schoenfeld")["karno"])
     assert smooth[:50].mean() < fit.params["karno"] < smooth[50:].mean()
+
+
+def test_the_schoenfeld_plot_takes_any_fit_that_has_risk_sets_and_no_other(heart, ax):
+    fit = js.fine_gray("Surv(time, cause) ~ stratum", dataset("pbc"), cause=1)
+    points = js.plots.schoenfeld(fit, ax=ax).lines[0].get_ydata()
+    close(points, fit.residuals("scaled_schoenfeld").iloc[:, 0])
+    with pytest.raises(js.InputError, match="needs a Cox fit"):
+        js.plots.schoenfeld(js.fit("Surv(time, status) ~ age", heart))
