@@ -70,6 +70,7 @@ _NAMES: dict[str, Mapping[str, str | Callable[..., object]]] = {
     "analysis.formula": {"Formula": _Unused, "Outcome": _Unused},
     "analysis.frames": {"Frame": "frame"},
     "analysis.group_tests": {"LogRank": "log-rank"},
+    "analysis.inference": {"Profile": "profile"},
     "analysis.linear": {"LinearFit": "linear fit"},
     "analysis.parametric": {"ParametricFit": "parametric fit"},
     "analysis.proportional": {"CoxFit": "cox fit"},
