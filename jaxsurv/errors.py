@@ -1,8 +1,12 @@
 """The exceptions and warnings that jaxsurv raises."""
 
 import difflib
+import inspect
+import os
+import warnings
 from collections.abc import Iterable
 
+_PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
 _MOST_LISTED = 20  # A message lists no more choices than this.
 
 
@@ -39,3 +43,13 @@ def one_of(kind: str, value: object, choices: Iterable[object]) -> None:
     choices = list(choices)
     if value not in choices:
         raise unknown(kind, value, choices)
+
+
+def warn(message: str) -> None:
+    """Give a ``UserWarning`` from the first line outside this package, however deep the call."""
+    stack_frame = inspect.currentframe()
+    level = 1
+    while stack_frame is not None and stack_frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
+        stack_frame = stack_frame.f_back
+        level += 1
+    warnings.warn(message, stacklevel=level)

@@ -19,6 +19,7 @@ from jaxsurv.core.numerics.special import as_float
 from jaxsurv.core.options import whole_number
 from jaxsurv.core.parametric.family import Family
 from jaxsurv.core.routines import routine, unless
+from jaxsurv.core.spellings import either_spelling
 from jaxsurv.core.weighting import are_fractional
 
 
@@ -68,14 +69,16 @@ def _standardise(
     return *mean_survival(estimator, hazard, versions, mass, at), failed
 
 
+@either_spelling
 def standardised_survival(
     time: ArrayLike,
     event: ArrayLike,
     x: Covariates,
     at: ArrayLike,
     *,
-    model: str | Family = "cox",
+    estimator: str | Family = "cox",
     weights: ArrayLike | None = None,
+    model: str | Family = "cox",
 ) -> Standardised:
     """Fit a model, and average its S(at) over the rows as if each were in arm 0, and in arm 1.
 
@@ -89,8 +92,9 @@ def standardised_survival(
             inside any ``jit`` or ``vmap`` of yours, since JAX sorts the keys of one that is
             passed in.
         at: The time at which survival is wanted.
-        model: "cox", or a parametric family.
+        estimator: "cox" (the default), or a parametric family.
         weights: (n,) case weights. The errors are the model's own, or robust if one is fractional.
+        model: Another spelling of ``estimator``.
 
     Returns:
         The two arms' ``survival``, its ``cov``, and their ``difference``. NaN if the fit failed.
@@ -103,7 +107,7 @@ def standardised_survival(
         covariate_rows(x, time),
         None if weights is None else jnp.asarray(weights),  # integers are known to be whole
         jnp.asarray(at, time.dtype).reshape(()),
-        estimator=estimator_for(model),
+        estimator=estimator_for(estimator),
     )
     return Standardised(unless(failed, "the model's fit failed", survival), cov)
 
@@ -129,6 +133,7 @@ def _predict(
     return value, jnp.sqrt(jnp.diagonal(cov)), failed
 
 
+@either_spelling
 def predict_incidence(
     time: ArrayLike,
     status: ArrayLike,
@@ -137,8 +142,9 @@ def predict_incidence(
     at: ArrayLike,
     *,
     causes: int = 2,
-    model: str | Family = "cox",
+    estimator: str | Family = "cox",
     weights: ArrayLike | None = None,
+    model: str | Family = "cox",
 ) -> Wald:
     """Fit each cause's hazard, and predict one subject's cumulative incidence of each.
 
@@ -152,8 +158,9 @@ def predict_incidence(
         row: The subject's p covariates. If ``x`` is a dict, this may be one too.
         at: The time by which the incidence is wanted.
         causes: How many causes there are.
-        model: "cox", or a parametric family, for every cause's hazard.
+        estimator: "cox" (the default), or a parametric family, for every cause's hazard.
         weights: (n,) case weights. The errors are the models' own, or robust if one is fractional.
+        model: Another spelling of ``estimator``.
 
     Returns:
         The ``estimate`` and ``se`` for each cause, with an ``interval``. NaN if any fit failed.
@@ -168,7 +175,7 @@ def predict_incidence(
         None if weights is None else jnp.asarray(weights),
         new_row(row, x, covariates),
         jnp.asarray(at, time.dtype).reshape(()),
-        estimator=estimator_for(model),
+        estimator=estimator_for(estimator),
         causes=whole_number("causes", causes),
     )
     why = f"a cause's fit failed, or a status is above {causes}"

@@ -6,7 +6,6 @@ numbers: one in a number's place is nearly always a positional argument that has
 """
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from numbers import Real
 from statistics import NormalDist
@@ -16,7 +15,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxsurv.errors import InputError, one_of
+from jaxsurv.errors import InputError, one_of, warn
 
 # A checked number. It is an array only if JAX is tracing it, as under ``grad``.
 Scalar: TypeAlias = float | Array
@@ -40,9 +39,7 @@ def _as_real(name: str, value: object) -> int | float | None:
     if isinstance(value, bool):
         if name.partition("[")[0] not in _ONCE_TOOK_FLAGS:
             return None
-        warnings.warn(
-            f"{name} must be a number, not {value}. It is read as {value:d}.", stacklevel=4
-        )
+        warn(f"{name} must be a number, not {value}. It is read as {value:d}.")
         return int(value)
     if isinstance(value, int):
         return value

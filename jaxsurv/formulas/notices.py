@@ -3,28 +3,17 @@
 *Pieces* are the (start, stop] rows into which a subject's follow-up has been cut.
 """
 
-import inspect
-import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-_PACKAGE_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
+from jaxsurv.errors import warn as warn
+
 PIECES = "The rows look like pieces of subjects' follow-up"
 GIVE_ID = (
     'Say whose each row is with id= (--id on the command line); after js.split_follow_up, id="row".'
     " If each row is a subject, or a count of subjects, the answer is right as it is."
 )
-
-
-def warn(message: str) -> None:
-    """Give a ``UserWarning`` from the first line outside this package, however deep the call."""
-    stack_frame = inspect.currentframe()
-    level = 1
-    while stack_frame is not None and stack_frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
-        stack_frame = stack_frame.f_back
-        level += 1
-    warnings.warn(message, stacklevel=level)
 
 
 def about_pieces(answer: str) -> str:

@@ -166,13 +166,13 @@ class RandomCensoring(Censoring):
         return jnp.minimum(times, self.limit)
 
 
-def as_design(censoring: object) -> Censoring:
+def as_design(design: object) -> Censoring:
     """What the user gave as a design, checked. None means that no one is censored."""
-    if censoring is None:
+    if design is None:
         return FixedTime(math.inf)
-    if not isinstance(censoring, Censoring):
+    if not isinstance(design, Censoring):
         raise InputError(
-            "censoring must be None, js.FixedTime(...), js.Accrual(...), js.StaggeredEntry(...) or "
-            f"js.RandomCensoring(...), not {censoring!r}."
+            "The design must be None, js.FixedTime(...), js.Accrual(...), js.StaggeredEntry(...) "
+            f"or js.RandomCensoring(...), not {design!r}."
         )
-    return censoring
+    return design

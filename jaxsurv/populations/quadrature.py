@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from jaxsurv.core.fingerprint import edition
 from jaxsurv.core.options import number
+from jaxsurv.core.spellings import either_spelling
 from jaxsurv.errors import InputError
 from jaxsurv.populations.censored_share import NotIntegrable, censored_share
 from jaxsurv.populations.censoring import Censoring, RandomCensoring, as_design
@@ -164,11 +165,13 @@ def _log_factor_for(
     return float(brentq(excess, low, high, xtol=1e-13))
 
 
+@either_spelling
 def calibrate(
     truth: Law,
     share: float,
     censoring: Censoring | None = None,
     *,
+    design: Censoring | None = None,
     x: Covariates | None = None,
     beta: Effects | None = None,
 ) -> Censoring:
@@ -179,7 +182,8 @@ def calibrate(
     Args:
         truth: The distribution of the lifetimes T. No parameter of it may differ by subject.
         share: The share to censor, between 0 and 1, such as 0.3.
-        censoring: The design C to stretch. The default is exponential random censoring. In an
+        censoring: Another spelling of ``design``, and its place among positional arguments.
+        design: The design C to stretch. The default is exponential random censoring. In an
             ``Accrual`` the calendar is stretched, and dropout stays as it is.
         x: A sample of covariates: an array of shape (rows, p), a list or a dict of columns, or a
             table. The share is averaged over its rows. By default there are no covariates.
@@ -197,7 +201,7 @@ def calibrate(
     require_law("truth", truth)
     if not 0 < number("share", share) < 1:
         raise InputError(f"share must lie between 0 and 1, such as 0.3 for 30%, not {share}.")
-    design = RandomCensoring(Exponential()) if censoring is None else as_design(censoring)
+    design = RandomCensoring(Exponential()) if design is None else as_design(design)
     if any(np.size(leaf) > 1 for leaf in jax.tree.leaves((truth, design))):
         raise InputError(
             "calibrate cannot use a parameter with a value for each subject. Give what differs "

@@ -17,6 +17,7 @@ from jaxsurv.core.numerics.linalg import matmul
 from jaxsurv.core.numerics.special import as_float
 from jaxsurv.core.options import whole_number
 from jaxsurv.core.routines import SAMPLING, drawn
+from jaxsurv.core.spellings import either_spelling
 from jaxsurv.errors import InputError
 from jaxsurv.populations.accrual import Accrual
 from jaxsurv.populations.censoring import Censoring, as_design
@@ -135,28 +136,31 @@ def _entries_and_losses(key: Array, n: int, designs: Designs) -> tuple[Array, li
         return jnp.zeros(n), [as_design(design).draw(key, n) for design in as_list(designs)]
 
 
+@either_spelling
 def sample(
     key: Array,
     n: int,
     truth: Truth | Sequence[Truth],
     censoring: Designs = None,
     *,
+    design: Designs = None,
     x: Covariates | None = None,
     beta: Effects | None = None,
     arm: ArrayLike | None = None,
 ) -> tuple[Array, Array]:
     """Draw ``(time, event)`` for n subjects. A pure JAX function, for use in a trial.
 
-    The lifetimes depend on the key but not on the censoring: call again without ``censoring`` to
-    get the complete ones.
+    The lifetimes depend on the key but not on the design: call again without a design to get
+    the complete ones.
 
     Args:
         key: A JAX random key.
         n: The number of subjects. It sets the shapes, so JAX cannot trace it.
         truth: The distribution of the lifetimes, such as ``js.Weibull(2)``, or a list with one for
             each arm.
-        censoring: The design, such as ``js.FixedTime(5)``, or a list with one for each arm. By
-            default no one is censored.
+        censoring: Another spelling of ``design``, and its place among positional arguments.
+        design: How the subjects are censored, such as ``js.FixedTime(5)``, or a list with one for
+            each arm. By default no one is.
         x: Covariates: an array of shape (n, p), a list or a dict of columns, or a table. By
             default there are none.
         beta: Their p effects, in order or in a dict by name, where one that is left out is 0. They
@@ -182,18 +186,18 @@ def sample(
     rows, beta = as_rows(x, beta, n)
     for_lives, for_limits = jax.random.split(key)
     lifetime, cause = _lifetimes(for_lives, n, truths, arm, rows, beta)
-    entry, losses = _entries_and_losses(for_limits, n, censoring)
+    entry, losses = _entries_and_losses(for_limits, n, design)
     if arm is not None and len(truths) == 1 and len(losses) == 1:
         raise InputError("arm= needs a list of truths or of designs. An effect goes in x=, beta=.")
     if len(truths) > 1 and len(losses) not in (1, len(truths)):
         raise InputError(
             f"There are {len(truths)} truths, but the design is for {len(losses)} arms."
         )
-    loss = _in_own_arm(losses, arm, "censoring")
-    if isinstance(censoring, Accrual):
+    loss = _in_own_arm(losses, arm, "design")
+    if isinstance(design, Accrual):
         # The subjects' arms are not read here, so any array of the right shape stands for them.
         subjects = followed_to_the_end(arm=entry, entry=entry, lifetime=lifetime, loss=loss)
-        subjects = subjects.look(censoring.end, events=censoring.events)
+        subjects = subjects.look(design.end, events=design.events)
         time, event = subjects.time, subjects.event
     else:
         time = jnp.minimum(lifetime, loss)
@@ -204,6 +208,7 @@ def sample(
     return time, event
 
 
+@either_spelling
 def recruit(
     key: Array,
     n: int,
@@ -215,6 +220,7 @@ def recruit(
     strata: ArrayLike | Sequence[str] | None = None,
     x: Covariates | None = None,
     beta: Effects | None = None,
+    censoring: Designs = None,
 ) -> Subjects:
     """Run a randomised trial of n subjects, with an arm for each truth. A pure JAX function.
 
@@ -236,6 +242,7 @@ def recruit(
         beta: Their p effects, in order or in a dict by name, where one that is left out is 0. They
             are the same in every arm, and the truths say how they act. A ``CompetingRisks`` takes
             a row for each cause. Give both ``x`` and ``beta``, or neither.
+        censoring: Another spelling of ``design``.
 
     Returns:
         The subjects at the final analysis. ``arm``, ``entry``, ``time``, ``event``, ``status`` and
