@@ -1,10 +1,14 @@
-"""The one table from users' words to estimators, for arguments that name a model of survival."""
+"""The one table from users' words to estimators, for arguments that name a model of survival.
+
+A word is looked up once. After that, code asks the ``Estimator`` what it needs to know.
+"""
 
 from collections.abc import Sequence
 
-from jaxsurv.core.estimator import Estimator
+from jaxsurv.core.estimator import Columns, Estimator
 from jaxsurv.core.parametric.family import BUILT_IN, Family, as_family
 from jaxsurv.core.parametric.fit import parametric
+from jaxsurv.core.parametric.problem import knots_of
 from jaxsurv.core.semiparametric.cox import COX
 from jaxsurv.errors import InputError, unknown
 
@@ -12,23 +16,47 @@ from jaxsurv.errors import InputError, unknown
 BY_WORD: dict[str, Estimator] = {"cox": COX}
 
 
-def estimator_for(model: str | Family, other_words: Sequence[str] = ()) -> Estimator:
+def listed_words() -> list[str]:
+    """Every word for an estimator, but for families that are made to order, such as "spline(2)"."""
+    return [*BY_WORD, *BUILT_IN]
+
+
+def _look_up(word: str | Family, other_words: Sequence[str] = ()) -> Estimator | Family:
+    if isinstance(word, str) and word in BY_WORD:
+        return BY_WORD[word]
+    try:
+        return as_family(word)
+    except InputError:
+        if "(" in str(word):  # a mistake within a call such as "spline(-1)" has its own message
+            raise
+        raise unknown("estimator", word, [*other_words, *listed_words()]) from None
+
+
+def estimator_for(word: str | Family, other_words: Sequence[str] = ()) -> Estimator:
     """The estimator that a word or a ``Family`` stands for.
 
     It is for use where there are no data to look at, so a family's knots must be given as times.
     ``other_words`` are what else the caller's argument may be, for the message if it is unknown.
     """
-    if isinstance(model, str) and model in BY_WORD:
-        return BY_WORD[model]
-    try:
-        family = as_family(model)
-    except InputError:
-        if "(" in str(model):  # a mistake within a call such as "spline(-1)" has its own message
-            raise
-        kind = "test" if other_words else "family"
-        raise unknown(kind, model, [*other_words, *BY_WORD, *BUILT_IN]) from None
-    if family.learn is not None:
+    entry = _look_up(word, other_words)
+    if isinstance(entry, Estimator):
+        return entry
+    if entry.learn is not None:
         raise InputError(
-            f"Here {family.name} cannot take its knots from the data. Give its knots as times."
+            f"Here {entry.name} cannot take its knots from the data. Give its knots as times."
         )
-    return parametric(family)
+    return parametric(entry)
+
+
+def estimator_for_data(word: str | Family, columns: Columns | None) -> Estimator:
+    """The estimator of that word for one data set, from which a family may take its knots.
+
+    If ``columns`` is None, such a family has stand-in knots. The estimator can then name its
+    parameters and describe itself before there are data, but it must not be fitted.
+    """
+    entry = _look_up(word)
+    if isinstance(entry, Estimator):
+        return entry
+    if entry.learn is not None and columns is not None:
+        entry = entry.learn(knots_of(columns, entry))
+    return parametric(entry)

@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 from jaxsurv.core.arguments import Covariates, Values, by_name, default_names
 from jaxsurv.core.estimate import Estimate
 from jaxsurv.core.hazards import HazardModel
+from jaxsurv.core.large_sample import LargeSample
 from jaxsurv.core.problem import Examination, Problem, solve
 from jaxsurv.core.routines import routine
 
@@ -36,6 +37,7 @@ class Estimator(NamedTuple):
         own_solver: For an estimator that maximises nothing, and so has no ``set_up``. It gives
             ``params`` and a ``status`` from the columns.
         hazard: If it models the hazard, the functions that predictions are made of.
+        describe_large_sample: If it has a limit and a power, gives its ``LargeSample`` record.
         options: Pairs of a name and a value. They choose the formulas, so each combination is
             compiled by itself.
     """
@@ -45,6 +47,7 @@ class Estimator(NamedTuple):
     set_up: Callable[..., Problem[Any]] | None = None
     own_solver: Callable[..., NamedTuple] | None = None
     hazard: HazardModel | None = None
+    describe_large_sample: Callable[..., LargeSample] | None = None
     options: tuple[tuple[str, Hashable], ...] = ()
 
     def using(self, **options: Hashable) -> "Estimator":
@@ -64,6 +67,11 @@ class Estimator(NamedTuple):
         """The maximisation for one data set."""
         assert self.set_up is not None, f"{self.name} maximises nothing"
         return self.set_up(columns, fixed, start, **self.keywords)
+
+    def large_sample(self) -> LargeSample:
+        """What limits and power are computed from."""
+        assert self.describe_large_sample is not None, f"{self.name} has no large-sample theory"
+        return self.describe_large_sample(**self.keywords)
 
     def _own_code(self) -> str | None:
         """What a user's functions among the options compute now: "" if there are none."""

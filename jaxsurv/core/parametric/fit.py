@@ -13,7 +13,7 @@ from jaxsurv.core.estimate import Estimate
 from jaxsurv.core.estimator import Estimator, estimate_by_name, name_coefficients
 from jaxsurv.core.numerics.special import as_float
 from jaxsurv.core.options import is_known
-from jaxsurv.core.parametric import hazard
+from jaxsurv.core.parametric import hazard, large_sample
 from jaxsurv.core.parametric.family import Family, as_family, varied
 from jaxsurv.core.parametric.problem import Solver, knots_of, set_up
 from jaxsurv.errors import one_of
@@ -30,7 +30,13 @@ def name_parameters(
 
 def parametric(family: Family, intercept: bool = True, solver: Solver = None) -> Estimator:
     """The estimator of that family."""
-    estimator = Estimator("fit", name_parameters, set_up, hazard=hazard.MODEL)
+    estimator = Estimator(
+        "fit",
+        name_parameters,
+        set_up,
+        hazard=hazard.MODEL,
+        describe_large_sample=large_sample.describe,
+    )
     return estimator.using(family=family, intercept=intercept, solver=solver)
 
 

@@ -12,7 +12,7 @@ from jaxsurv.core.nonparametric.risk_sets import usable
 from jaxsurv.core.numerics.newton import Status, first_failure
 from jaxsurv.core.numerics.special import as_float
 from jaxsurv.core.problem import Examination, Problem
-from jaxsurv.core.semiparametric import cox_hazard
+from jaxsurv.core.semiparametric import cox_hazard, cox_large_sample
 from jaxsurv.core.semiparametric.cox_risk_sets import RiskSets
 from jaxsurv.core.semiparametric.partial_likelihood import expand, expand_with_firth, meat, prepare
 from jaxsurv.errors import one_of
@@ -73,9 +73,13 @@ def set_up(
     )
 
 
-COX = Estimator("cox", name_coefficients, set_up, hazard=cox_hazard.MODEL).using(
-    efron=True, tied=True, firth=False, intercept=False
-)
+COX = Estimator(
+    "cox",
+    name_coefficients,
+    set_up,
+    hazard=cox_hazard.MODEL,
+    describe_large_sample=cox_large_sample.describe,
+).using(efron=True, tied=True, firth=False, intercept=False)
 
 
 def with_ties(estimator: Estimator, ties: str) -> Estimator:

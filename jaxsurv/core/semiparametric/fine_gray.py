@@ -10,7 +10,7 @@ from jaxsurv.core.numerics.special import as_float
 from jaxsurv.core.semiparametric.cox import COX, with_ties
 
 # It is Cox's estimator with a column "competing", whose rows stay in the risk sets.
-FINE_GRAY = COX._replace(name="fine_gray")
+FINE_GRAY = COX._replace(name="fine_gray", describe_large_sample=None)
 
 
 def fine_gray(
