@@ -18,18 +18,22 @@ from jaxsurv.populations.inversion import solve
 from jaxsurv.populations.law import Law
 from jaxsurv.populations.settings import settings
 
-_SPANS = (0, 1e-6, 1e-4, 3e-3, 0.06, 1)  # of the time, since a hazard may have several scales
-# Tanh-sinh nodes on (0, 1), and their weights.
-_STEPS = np.arange(-32, 25)
-_NODES, _REST = (1 / (1 + np.exp(sign * np.pi * np.sinh(_STEPS / 8))) for sign in (-1, 1))
-_WEIGHTS = np.pi / 8 * np.cosh(_STEPS / 8) * _NODES * _REST
+# The time is cut at these shares of itself, since a hazard may have several scales.
+_CUTS = (0, 1e-6, 1e-4, 3e-3, 0.06, 1)
+# Tanh-sinh nodes on (0, 1) in steps of 1/8, and their weights. They reach further towards 0, where
+# a hazard may be infinite.
+_STEPS = np.arange(-32, 25) / 8
+_NODES = 1 / (1 + np.exp(-np.pi * np.sinh(_STEPS)))
+_ONE_MINUS_NODES = 1 / (1 + np.exp(np.pi * np.sinh(_STEPS)))
+_WEIGHTS = np.pi / 8 * np.cosh(_STEPS) * _NODES * _ONE_MINUS_NODES
 
 
 @settings
 class _ByFirstRule(Hazard):
     """The same hazard, with its survival from that rule."""
 
-    def _sorted_kinks(self) -> list[Array]:
+    def _sorted_kinks(self) -> list[ArrayLike]:
+        """The kinks in order, by a bubble sort, which needs no branch on their traced values."""
         kinks = self._kinks()
         for last in reversed(range(len(kinks))):
             for i in range(last):
@@ -40,14 +44,16 @@ class _ByFirstRule(Hazard):
     def log_survival(self, t: ArrayLike, shift: ArrayLike = 0.0) -> Array:
         t = as_float(t)
         time = jnp.where(t <= 0, 1.0, self._finite(t))
-        nodes, weights = (part.reshape(-1, *[1] * t.ndim) for part in (_NODES, _WEIGHTS))
+        along_new_axis = (-1,) + (1,) * t.ndim
+        nodes, weights = _NODES.reshape(along_new_axis), _WEIGHTS.reshape(along_new_axis)
         total = jnp.zeros_like(time)
-        for start, end in pairwise(span * time for span in _SPANS):
-            kinks = (jnp.clip(kink, start, end) for kink in self._sorted_kinks())
-            for a, b in pairwise([start, *kinks, end]):
-                rate = self._given(jnp.where(b > a, a + (b - a) * nodes, end))
+        for start, end in pairwise(cut * time for cut in _CUTS):
+            # A kink outside this span makes a piece of no width, which adds nothing.
+            kinks = [jnp.clip(kink, start, end) for kink in self._sorted_kinks()]
+            for low, high in pairwise([start, *kinks, end]):
+                rate = self._function_at(jnp.where(high > low, low + (high - low) * nodes, end))
                 rate = jnp.where(rate < 0, jnp.nan, rate)
-                total += jnp.where(b > a, (b - a) * jnp.sum(weights * rate, axis=0), 0.0)
+                total += jnp.where(high > low, (high - low) * jnp.sum(weights * rate, axis=0), 0.0)
         return -jnp.where(t <= 0, 0.0, total * jnp.exp(shift))
 
     def inverse_hazard(self, cumulative: Array, shift: ArrayLike = 0.0) -> Array:
@@ -58,9 +64,9 @@ class _ByFirstRule(Hazard):
 def with_first_rule(truth: Law) -> Law:
     """The truth, with every hazard in it integrated by that rule."""
 
-    def changed(part: object) -> object:
-        if not isinstance(part, Hazard) or part.cumulative:
-            return part
-        return _ByFirstRule(part.function, part.parameters, breaks=part.breaks)
+    def with_rule(node: object) -> object:
+        if not isinstance(node, Hazard) or node.cumulative:
+            return node
+        return _ByFirstRule(node.function, node.parameters, breaks=node.breaks)
 
-    return jax.tree.map(changed, truth, is_leaf=lambda part: isinstance(part, Hazard))  # type: ignore[no-any-return]
+    return jax.tree.map(with_rule, truth, is_leaf=lambda node: isinstance(node, Hazard))

@@ -1,5 +1,6 @@
 """Truths that are given by a hazard, against their closed forms."""
 
+import math
 import pickle
 
 import jax
@@ -143,3 +144,46 @@ def test_truths_can_be_pickled_calibrated_and_put_in_a_grid():
     means = js.simulate(trial, {"truth": truths}, 2000).means()
     expected = -np.expm1([-1, -2.5, -1]) * [1, 1, 0.8]
     assert np.all(np.abs(means["mean"] - expected) < 4 * means["mean_mcse"])
+
+
+NOT_JAX = {
+    "numpy": js.Hazard(lambda t: np.exp(0.1 * t)),
+    "math": js.Hazard(lambda t: math.exp(0.1 * t), cumulative=True),
+    "if": js.Hazard(lambda t: 0.1 if t < 4 else 0.2),
+    "cumulative if": js.Hazard(lambda t: t if t < 4 else 2 * t - 4, cumulative=True),
+    "if on a subject": js.Hazard(lambda t, arm: t if arm else 2 * t, {"arm": np.arange(3.0)}),
+}
+
+
+@pytest.mark.parametrize("truth", NOT_JAX.values(), ids=NOT_JAX)
+def test_a_hazard_that_jax_cannot_trace_is_told_what_to_write(truth):
+    times = jnp.arange(1.0, 4.0)
+    uses = [
+        lambda: truth.survival(times),
+        lambda: truth.log_density(times),
+        lambda: truth.quantile(0.5),
+        lambda: js.sample(jax.random.key(1), 3, truth),
+        lambda: js.simulate(
+            lambda key: {"t": js.sample(key, 3, truth)[0][0]}, replicates=2, seed=1
+        ),
+    ]
+    if not truth.parameters:
+        uses.append(lambda: js.calibrate(truth, 0.3))
+        uses.append(lambda: js.asymptotics(truth, js.FixedTime(2), "exponential"))
+    for use in uses:
+        with pytest.raises(js.InputError, match=r"jax\.numpy.*jnp\.where"):
+            use()
+
+
+def test_another_mistake_in_a_hazard_keeps_its_own_error():
+    with pytest.raises(TypeError, match="unsupported operand"):
+        js.Hazard(lambda t: t + None).survival(1.0)
+
+
+def test_a_study_may_use_numpy_on_its_grid_inside_a_hazard():
+    def trial(key, log_rate):
+        truth = js.Hazard(lambda t: np.exp(log_rate) * t, cumulative=True)
+        return {"log_survival": truth.log_survival(2.0)}
+
+    means = js.simulate(trial, {"log_rate": [0.0, 1.0]}, replicates=2, seed=1).means()
+    close(means["mean"], [-2, -2 * np.e], 1e-6)

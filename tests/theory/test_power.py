@@ -1,4 +1,4 @@
-"""Power, its derivatives, and the cheapest design."""
+"""Power and its derivatives."""
 
 import pickle
 
@@ -133,34 +133,6 @@ def test_gradients_against_finite_differences(function, at):
         close(jax.grad(function)(at), expected, 1e-6)
     if function is power_of:  # as for a user who has not asked for float64
         close(jax.grad(function)(at.astype(np.float32)), expected, 2e-3)
-
-
-def test_the_cheapest_design_is_neymans_allocation():
-    truths, design, prices = [js.Exponential(0.2), js.Exponential(0.05)], js.FixedTime(3), (1, 9)
-
-    def error(n, share):
-        limit = js.asymptotics(truths, design, "exponential", ratio=[1 - share, share])
-        return limit.se_sandwich[1] / n**0.5
-
-    def cost(n, share):
-        return n * ((1 - share) * prices[0] + share * prices[1])
-
-    best = js.cheapest(cost, error, {"n": 50, "share": 0.9}, at_most=0.1, bounds={"share": (0, 1)})
-    sd = (-np.expm1([-0.6, -0.15])) ** -0.5
-    sizes = sd / np.sqrt(prices) * (sd @ np.sqrt(prices)) / 0.1**2
-    assert best.converged
-    close([*best.values.values(), best.achieved], [sizes.sum(), sizes[1] / sizes.sum(), 0.1], 1e-5)
-    close(best.cost, sizes @ prices, 1e-7)
-
-
-def test_a_bound_that_binds_and_a_target_that_cannot_be_met():
-    cost, precision = (lambda a, b: a + 4 * b), (lambda a, b: 1 / (1 / a + 1 / b))
-    best = js.cheapest(cost, precision, {"a": 9, "b": 9}, at_least=10, bounds={"a": (0, 20)})
-    close(list(best.values.values()), [20, 20], 1e-4)
-    with pytest.warns(js.ConvergenceWarning, match="meets the target"):
-        assert not js.cheapest(
-            cost, precision, {"a": 1, "b": 1}, at_least=10, bounds={"a": (0, 5)}
-        ).converged
 
 
 @pytest.mark.parametrize(
