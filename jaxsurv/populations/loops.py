@@ -1,4 +1,12 @@
-"""Derivatives for loops that stop when they are done, which JAX cannot run backward."""
+"""Derivatives for loops that stop when they are done, which JAX cannot run backward.
+
+JAX differentiates a ``while_loop`` in forward mode only, so ``jax.grad`` fails on one.
+``bounded_loop`` is a while loop on which it works. ``with_derivative_from`` is for a search whose
+result has a simpler derivative than the loop that found it.
+
+As in JAX, a *tangent* is the derivative of a value in one direction. An input that is not being
+differentiated has a ``SymbolicZero`` for its tangent.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import TypeVar
@@ -17,26 +25,29 @@ _TURNS_IN_A_BLOCK = 64
 _FEW_INPUTS = 16  # up to so many, a pass forward for each is cheaper than a pass backward
 
 
-def _opened(function: Callable[[State], State], example: State) -> tuple[Flat, list[Array]]:
-    """The function on flat arrays, of which the first are all that it closes over; and those.
+def _without_closure(
+    function: Callable[[State], State], example: State
+) -> tuple[Flat, list[Array]]:
+    """The function on flat arrays, and the arrays that it closed over, which it now takes first.
 
     A rule for derivatives sees only its arguments, so nothing may stay in a closure.
     """
     traced = jax.make_jaxpr(function)(example)
-    jaxpr, count = traced.jaxpr, len(traced.consts)
+    jaxpr, captured_count = traced.jaxpr, len(traced.consts)
 
     def opened(*arrays: Array) -> list[Array]:
-        return jax.core.eval_jaxpr(jaxpr, arrays[:count], *arrays[count:])
+        return jax.core.eval_jaxpr(jaxpr, arrays[:captured_count], *arrays[captured_count:])
 
     return opened, list(traced.consts)
 
 
-def _moving(changes: Sequence[Array | SymbolicZero]) -> list[int]:
-    return [k for k, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
+def _moving(tangents: Sequence[Array | SymbolicZero]) -> list[int]:
+    """The positions of the inputs that are being differentiated."""
+    return [k for k, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
 
 
-def _of_some(function: Flat, values: Sequence[Array], moving: list[int]) -> Flat:
-    """The function of the arguments in those places, with the rest held at their values."""
+def _restricted(function: Flat, values: Sequence[Array], moving: list[int]) -> Flat:
+    """The function of the arguments in those positions, with the rest held at their values."""
 
     def restricted(*varied: Array) -> list[Array]:
         replaced = dict(zip(moving, varied, strict=True))
@@ -46,11 +57,12 @@ def _of_some(function: Flat, values: Sequence[Array], moving: list[int]) -> Flat
 
 
 def _jvp(
-    function: Flat, values: Sequence[Array], changes: Sequence[Array]
+    function: Flat, values: Sequence[Array], tangents: Sequence[Array]
 ) -> tuple[list[Array], list[Array]]:
-    moving = _moving(changes)
-    restricted = _of_some(function, values, moving)
-    return jax.jvp(restricted, [values[k] for k in moving], [changes[k] for k in moving])
+    """``jax.jvp``, for tangents of which some may be symbolic zeros."""
+    moving = _moving(tangents)
+    restricted = _restricted(function, values, moving)
+    return jax.jvp(restricted, [values[k] for k in moving], [tangents[k] for k in moving])
 
 
 def _is_float(value: Array) -> bool:
@@ -62,8 +74,8 @@ def _with_jacobians(function: Flat, moving: list[int]) -> Flat:
 
     def extended(*values: Array) -> list[Array]:
         def floats_and_all(varied: list[Array]) -> tuple[list[Array], list[Array]]:
-            results = _of_some(function, values, moving)(*varied)
-            return list(filter(_is_float, results)), results
+            results = _restricted(function, values, moving)(*varied)
+            return [result for result in results if _is_float(result)], results
 
         jacobians, results = jax.jacfwd(floats_and_all, has_aux=True)([values[k] for k in moving])
         return [*results, *jax.tree.leaves(jacobians)]
@@ -79,25 +91,27 @@ def _reversible(function: Flat, stand_in: Flat) -> Flat:
     """
 
     def derivative(
-        values: Sequence[Array], changes: Sequence[Array]
+        values: Sequence[Array], tangents: Sequence[Array]
     ) -> tuple[list[Array], list[Array]]:
-        moving = _moving(changes)
+        moving = _moving(tangents)
         if sum(jnp.size(values[k]) for k in moving) > _FEW_INPUTS:
-            return _jvp(stand_in, values, changes)
+            return _jvp(stand_in, values, tangents)
+        # The Jacobians come from a loop too, so they are made reversible for the next derivative.
         extended = _reversible(_with_jacobians(function, moving), _with_jacobians(stand_in, moving))
-        remaining = list(extended(*values))
-        results = [remaining.pop(0) for _ in jax.eval_shape(function, *values)]
+        outputs = extended(*values)
+        result_count = len(jax.eval_shape(function, *values))
+        results, jacobians = outputs[:result_count], iter(outputs[result_count:])
 
-        def change_in(result: Array) -> Array:
-            if not _is_float(result):
+        def tangent_of(result: Array) -> Array:
+            if not _is_float(result):  # JAX has a type of its own for the tangent of an integer
                 return np.zeros(result.shape, jax.dtypes.float0)  # type: ignore[return-value]
             total = jnp.zeros_like(result)
-            for change in (changes[k] for k in moving):
-                jacobian, change = remaining.pop(0), change.astype(result.dtype)
-                total += jnp.tensordot(jacobian, change, change.ndim, precision=EXACT)
+            for k in moving:
+                tangent = tangents[k].astype(result.dtype)
+                total += jnp.tensordot(next(jacobians), tangent, tangent.ndim, precision=EXACT)
             return total
 
-        return results, [change_in(result) for result in results]
+        return results, [tangent_of(result) for result in results]
 
     differentiable = jax.custom_jvp(function)
     differentiable.defjvp(derivative, symbolic_zeros=True)
@@ -106,10 +120,11 @@ def _reversible(function: Flat, stand_in: Flat) -> Flat:
 
 def with_derivative_from(step: Callable[[Array], Array], value: Array) -> Array:
     """``step(value)``, for a step that changes only the derivative. It runs only for that."""
-    opened, captured = _opened(step, value)
-    unchanged = jax.custom_jvp(lambda *arrays: [arrays[-1]])
-    unchanged.defjvp(lambda values, changes: _jvp(opened, values, changes), symbolic_zeros=True)
-    return unchanged(*captured, value)[0]
+    opened, captured = _without_closure(step, value)
+    unchanged = jax.custom_jvp(lambda *arrays: [arrays[-1]])  # the last argument is the value
+    unchanged.defjvp(lambda values, tangents: _jvp(opened, values, tangents), symbolic_zeros=True)
+    (result,) = unchanged(*captured, value)
+    return result
 
 
 def bounded_loop(
@@ -129,31 +144,42 @@ def bounded_loop(
             values that are being differentiated.
         first: The state to start from, a pytree of arrays.
         most_turns: The bound, a multiple of 64.
-    """
-    start, tree = jax.tree.flatten((jnp.int32(0), first))
-    turn, captured = _opened(
-        lambda counted: (counted[0] + 1, advance(*counted)), jax.tree.unflatten(tree, start)
-    )
-    split = len(captured)
 
-    def going(leaves: list[Array]) -> Array:
-        count, state = jax.tree.unflatten(tree, leaves)
-        return (count < most_turns) & unfinished(state)  # type: ignore[no-any-return]
+    Returns:
+        The last state.
+    """
+
+    def counted_turn(counted: tuple[Array, State]) -> tuple[Array, State]:
+        count, state = counted
+        return count + 1, advance(count, state)
+
+    counted_first = (jnp.int32(0), first)
+    first_leaves, structure = jax.tree.flatten(counted_first)
+    turn, captured = _without_closure(counted_turn, counted_first)
+    captured_count = len(captured)
+
+    def goes_on(leaves: list[Array]) -> Array:
+        count, state = jax.tree.unflatten(structure, leaves)
+        return (count < most_turns) & unfinished(state)
 
     def by_while(*arrays: Array) -> list[Array]:
-        return lax.while_loop(going, lambda now: turn(*arrays[:split], *now), [*arrays[split:]])
+        constants, start = arrays[:captured_count], list(arrays[captured_count:])
+        return lax.while_loop(goes_on, lambda leaves: turn(*constants, *leaves), start)
 
     def repeated(step: Flat, times: int) -> Flat:
         # The checkpoint keeps only each turn's state for the backward pass, not all that it made.
         @jax.checkpoint
         def unless_finished(leaves: list[Array], _: None) -> tuple[list[Array], None]:
-            return lax.cond(going(leaves), step, lambda same: same, leaves), None
+            return lax.cond(goes_on(leaves), step, lambda same: same, leaves), None
 
         return lambda leaves: lax.scan(unless_finished, leaves, length=times)[0]
 
     def by_scans(*arrays: Array) -> list[Array]:
-        block = repeated(lambda now: turn(*arrays[:split], *now), _TURNS_IN_A_BLOCK)
-        return repeated(block, most_turns // _TURNS_IN_A_BLOCK)([*arrays[split:]])
+        # A scan of scans skips spare turns a block at a time, and keeps far fewer states.
+        constants, start = arrays[:captured_count], list(arrays[captured_count:])
+        block = repeated(lambda leaves: turn(*constants, *leaves), _TURNS_IN_A_BLOCK)
+        return repeated(block, most_turns // _TURNS_IN_A_BLOCK)(start)
 
-    last = _reversible(by_while, by_scans)(*captured, *start)
-    return jax.tree.unflatten(tree, last)[1]  # type: ignore[no-any-return]
+    last_leaves = _reversible(by_while, by_scans)(*captured, *first_leaves)
+    _, last = jax.tree.unflatten(structure, last_leaves)
+    return last

@@ -1,4 +1,12 @@
-"""Say why a value is NaN: in a study by a counted failure, and anywhere else by a warning."""
+"""Say why a value is NaN: in a study by a counted failure, and anywhere else by a warning.
+
+Traced code cannot raise or warn, as its values are not yet known. There are three cases:
+
+- With plain numbers, the warning is given at once.
+- Under the user's own ``jit``, a call back to Python gives it when the code runs.
+- Under *supervision*, when jaxsurv itself is tracing, only a named mark is left in the trace. The
+  supervisor, such as a study or ``cheapest``, reads the marks and decides what to report.
+"""
 
 import inspect
 import traceback
@@ -21,7 +29,7 @@ from jaxsurv.core.routines import unless
 from jaxsurv.errors import ConvergenceWarning
 from jaxsurv.runtime.equations import Flat
 
-_WARNING = "warning: "
+_WARNING = "warning: "  # begins the name of a mark, which goes on "category: message"
 _CATEGORIES = {category.__name__: category for category in (ConvergenceWarning, UserWarning)}
 _NOT_THE_USERS = (str(Path(__file__).parent.parent), str(Path(jax.__file__).parent))
 
@@ -29,8 +37,8 @@ _NOT_THE_USERS = (str(Path(__file__).parent.parent), str(Path(jax.__file__).pare
 def warn_the_user(message: str, category: type[Warning] = ConvergenceWarning) -> None:
     """A warning that points to the user's own line."""
     files = [frame.f_code.co_filename for frame, _ in traceback.walk_stack(inspect.currentframe())]
-    depth = next((k for k, file in enumerate(files) if not file.startswith(_NOT_THE_USERS)), 0)
-    warnings.warn(message, category, stacklevel=depth + 1)
+    users_depths = (k for k, file in enumerate(files) if not file.startswith(_NOT_THE_USERS))
+    warnings.warn(message, category, stacklevel=next(users_depths, 0) + 1)
 
 
 def is_supervised() -> bool:
@@ -40,7 +48,10 @@ def is_supervised() -> bool:
 
 @jax.custom_batching.custom_vmap
 def _largest_in_any_batch(number: Array) -> Array:
-    """The number, which under ``vmap`` is one answer for the whole batch."""
+    """The number, which under ``vmap`` is one answer for the whole batch.
+
+    ``vmap`` runs both branches of a ``cond`` whose condition is batched, and so would always warn.
+    """
     return number
 
 
@@ -51,7 +62,7 @@ def _largest_in_any_batch_rule(size: int, batched: list[bool], number: Array) ->
 
 @cache
 def _warning(messages: tuple[str, ...], category: str) -> Callable[[Array], None]:
-    """A call back with the message that is counted from the end.
+    """A call back that gives one of the messages. Its argument counts from 1 for the last.
 
     There is one function for these messages, so that JAX knows code that it has compiled.
     """
@@ -63,7 +74,7 @@ def _warning(messages: tuple[str, ...], category: str) -> Callable[[Array], None
 
 
 def _nothing(_: Array) -> None:
-    pass
+    """The branch that is taken when there is nothing to warn of."""
 
 
 def _warn_of_first(
@@ -71,11 +82,13 @@ def _warn_of_first(
 ) -> None:
     """Give the first message whose condition holds anywhere."""
     if is_known(conditions):
-        holding = (text for text, own in zip(messages, conditions, strict=True) if np.any(own))
-        if message := next(holding, None):
-            warn_the_user(message, category)
+        for message, condition in zip(messages, conditions, strict=True):
+            if np.any(condition):
+                warn_the_user(message, category)
+                break
         return
-    # One reduction serves all the conditions, as each would lengthen XLA's compiling.
+    # One reduction serves all the conditions, as each would lengthen XLA's compiling. The first
+    # condition has the highest rank, and 0 means that none holds.
     rank = jnp.float32(0)
     for from_the_end, condition in enumerate(reversed(conditions), 1):
         rank = jnp.where(condition, from_the_end, rank)
@@ -101,8 +114,10 @@ def _is_mark(equation: JaxprEqn) -> bool:
 
 
 def _holds_mark(equation: JaxprEqn) -> bool:
-    inner = equation.params["jaxpr"].eqns if equation.primitive.name == "jit" else ()
-    return _is_mark(equation) or any(map(_holds_mark, inner))
+    """Whether it is a mark, or a jitted function with one inside at any depth."""
+    if equation.primitive.name == "jit":
+        return any(map(_holds_mark, equation.params["jaxpr"].eqns))
+    return _is_mark(equation)
 
 
 def with_warnings(
@@ -110,6 +125,7 @@ def with_warnings(
 ) -> tuple[Array, dict[str, Array]]:
     """``function(point)`` under supervision, and whether each of its warnings would be given."""
     traced = jax.make_jaxpr(function)(point)
+    # The marks are brought out of the functions that hold them, and made results of the program.
     flat = Flat(traced, _holds_mark, dead=True).read()
     marks = [equation for equation in flat.equations if _is_mark(equation)]
     program = flat.program([*flat.outputs, *(mark.outvars[0] for mark in marks)])
@@ -144,7 +160,7 @@ def nan_where(failed: ArrayLike, reason: str, value: ArrayLike) -> Array:
 
 
 def nan_where_watched(failures: Mapping[str, ArrayLike], value: Array) -> Array:
-    """The same for each reason and its places, with a warning even from the user's compiled code.
+    """``nan_where`` for each reason and its places, which warns even under the user's ``jit``.
 
     That takes a call back to Python, which keeps JAX from storing the code. So it is for failures
     that the user cannot foresee.

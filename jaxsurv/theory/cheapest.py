@@ -77,7 +77,7 @@ class _Bounds(NamedTuple):
 class _Design(NamedTuple):
     """What is known of the design at one point. Slopes are in the coordinates, of shape (k,)."""
 
-    values: dict[str, np.ndarray]
+    values: Mapping[str, np.ndarray | Array]
     cost: np.ndarray
     achieved: np.ndarray
     margin: np.ndarray  # the log ratio by which the target is passed; negative if it is missed
@@ -225,12 +225,15 @@ def cheapest(
     def values_at(point: Array) -> dict[str, Array]:
         return {name: ranges[name].value_at(point[k]) for k, name in enumerate(ranges)}
 
+    def achieved_at(point: Array) -> Array:
+        return jnp.asarray(achieved(**values_at(point)))
+
     def measure(point: Array) -> tuple[Array, tuple[object, ...]]:
         # The search passes through bad designs. Under an edition their warnings are only noted,
         # so that those of the last design alone can be given.
         with edition("cheapest"):
             price = cost(**values_at(point))
-            result, raised = with_warnings(lambda at: achieved(**values_at(at)), point)
+            result, raised = with_warnings(achieved_at, point)
         cost_and_margin = jnp.stack([price, margin_sign * jnp.log(result / target)])
         return cost_and_margin, (cost_and_margin, result, raised)
 

@@ -1,111 +1,184 @@
-"""Gauss's rules for independent covariates, split where the model's view of one jumps or bends."""
+"""Gauss's rules for independent covariates, split where the model's view of one jumps or bends.
+
+A rule turns distributions of covariates into a few rows with shares, over which a weighted sum is
+nearly the expectation. A covariate's value is placed by its *normal score*: the z at which the
+standard normal has the same share below it.
+"""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import pairwise
-from typing import Any
+from typing import NamedTuple, Protocol, TypeAlias, TypeGuard
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxsurv.errors import InputError
 from jaxsurv.populations.law import Law
 from jaxsurv.populations.quadrature import evaluate
 
-_NODES = {1: 32, 2: 16, 3: 10}  # for each of so many continuous covariates; 6 for more
-_MOST_ROWS, _REACH = 8000, 8.0
-Rule = tuple[np.ndarray, np.ndarray]
+# The nodes for each continuous covariate, by how many there are. The rows are all combinations.
+_NODES_BY_COVARIATES = {1: 32, 2: 16, 3: 10}
+_NODES_FOR_MANY = 6
+_MOST_ROWS = 8000
+_FINE_NODES = 96  # of the rule from which each of Gauss's is made
+_LARGEST_SCORE = 8.0  # beyond this lies a share of about 1e-15
+_DISCRETE_TAIL = 1e-13  # the share that is left out at each end of a discrete distribution
 
 
-def is_distribution(value: Any) -> bool:
-    """Whether it is one of ours, or one of SciPy's such as ``stats.norm(60, 10)``."""
+class ScipyDistribution(Protocol):
+    """A frozen distribution such as ``stats.norm(60, 10)``. A discrete one also has ``pmf``."""
+
+    def ppf(self, q: ArrayLike) -> np.ndarray: ...
+    def isf(self, q: ArrayLike) -> np.ndarray: ...
+
+
+CovariateLaw: TypeAlias = Law | ScipyDistribution
+# A function from rows of the true covariates to the rows that the model sees.
+View: TypeAlias = Callable[[np.ndarray], ArrayLike]
+
+
+class CovariateRule(NamedTuple):
+    """Values, of shape (rows,) or (rows, covariates), and the share (rows,) that each carries."""
+
+    values: np.ndarray
+    shares: np.ndarray
+
+
+def is_distribution(value: object) -> TypeGuard[CovariateLaw]:
+    """Whether it is one of ours, or one of SciPy's."""
     return isinstance(value, Law) or hasattr(value, "ppf")
 
 
-def _at_scores(law: Any, z: np.ndarray) -> np.ndarray:
-    """The quantiles that match those normal scores."""
+def _at_scores(law: CovariateLaw, scores: np.ndarray) -> np.ndarray:
+    """The quantiles that match those normal scores, with all their digits in either tail."""
     from scipy.special import log_ndtr, ndtr
 
     if isinstance(law, Law):
-        return evaluate(law, "inverse_hazard", -log_ndtr(-z))
-    return np.where(z < 0, law.ppf(ndtr(z)), law.isf(ndtr(-z)))
+        return evaluate(law, "inverse_hazard", -log_ndtr(-scores))
+    return np.where(scores < 0, law.ppf(ndtr(scores)), law.isf(ndtr(-scores)))
 
 
-def _gauss(points: np.ndarray, weights: np.ndarray, count: int) -> Rule:
-    """The rule of ``count`` nodes for a finer one, by Lanczos's and Golub and Welsch's method."""
-    centre, basis = np.average(points, weights=weights), [np.sqrt(weights / weights.sum())]
+def _gauss_rule(points: np.ndarray, weights: np.ndarray, count: int) -> CovariateRule:
+    """The rule of ``count`` nodes that has the first 2 count - 1 moments of a finer one.
+
+    Lanczos's method gives the polynomials that are orthogonal under the finer rule. In that basis,
+    multiplying by x is a matrix whose eigenvalues are the nodes, as Golub and Welsch showed.
+    """
+    centre = np.average(points, weights=weights)
+    centred = points - centre
+    basis = np.sqrt(weights / weights.sum())[None, :]
     for _ in range(count - 1):
-        vector = (points - centre) * basis[-1]
-        for _ in range(2):
-            vector = vector - np.array(basis).T @ (np.array(basis) @ vector)
-        basis.append(vector / np.linalg.norm(vector))
-    nodes, vectors = np.linalg.eigh(np.array(basis) * (points - centre) @ np.array(basis).T)
-    return centre + nodes, weights.sum() * vectors[0] ** 2
+        vector = centred * basis[-1]
+        for _ in range(2):  # the second pass removes what rounding left in the first
+            vector = vector - basis.T @ (basis @ vector)
+        basis = np.vstack([basis, vector / np.linalg.norm(vector)])
+    nodes, eigenvectors = np.linalg.eigh((basis * centred) @ basis.T)
+    return CovariateRule(centre + nodes, weights.sum() * eigenvectors[0] ** 2)
 
 
-def _continuous(law: Any, cuts: list[float], count: int) -> Rule:
-    """Exact for polynomials in a bounded covariate, and otherwise in its normal score."""
-    unit, sizes = np.polynomial.legendre.leggauss(96)
-    bounded, parts = np.isfinite(_at_scores(law, np.array([-np.inf, np.inf]))).all(), []
-    count = max(count // (len(cuts) + 1) + 2, count // 3) if cuts else count
-    for a, b in pairwise([-_REACH, *cuts, _REACH]):
-        z = (a + b) / 2 + (b - a) / 2 * unit
-        weights = (b - a) * sizes * np.exp(-z * z / 2)
-        nodes, weights = _gauss(_at_scores(law, z) if bounded else z, weights, count)
-        parts.append((nodes if bounded else _at_scores(law, nodes), weights))
-    nodes, weights = map(np.concatenate, zip(*parts, strict=True))
-    return nodes, weights / weights.sum()
+def _continuous_rule(law: CovariateLaw, cuts: list[float], count: int) -> CovariateRule:
+    """A rule of about ``count`` nodes, in pieces between the normal scores ``cuts``.
+
+    It is exact for polynomials in a bounded covariate. For any other it is exact for polynomials in
+    the normal score, as the covariate's own moments may be infinite.
+    """
+    unit_nodes, unit_weights = np.polynomial.legendre.leggauss(_FINE_NODES)
+    is_bounded = np.isfinite(_at_scores(law, np.array([-np.inf, np.inf]))).all()
+    if cuts:  # the pieces share the nodes, but each keeps enough to be accurate
+        count = max(count // (len(cuts) + 1) + 2, count // 3)
+    pieces = []
+    for low, high in pairwise([-_LARGEST_SCORE, *cuts, _LARGEST_SCORE]):
+        scores = (low + high) / 2 + (high - low) / 2 * unit_nodes
+        weights = (high - low) * unit_weights * np.exp(-scores * scores / 2)
+        if is_bounded:
+            pieces.append(_gauss_rule(_at_scores(law, scores), weights, count))
+        else:
+            in_scores = _gauss_rule(scores, weights, count)
+            pieces.append(CovariateRule(_at_scores(law, in_scores.values), in_scores.shares))
+    values = np.concatenate([piece.values for piece in pieces])
+    shares = np.concatenate([piece.shares for piece in pieces])
+    return CovariateRule(values, shares / shares.sum())
 
 
-def _discrete(law: Any) -> Rule:
-    values = getattr(law, "xk", None)
-    values = np.arange(law.ppf(1e-13), law.isf(1e-13) + 1) if values is None else values
-    return 1.0 * values, law.pmf(values)
+def _discrete_rule(
+    law: ScipyDistribution, pmf: Callable[[np.ndarray], np.ndarray]
+) -> CovariateRule:
+    """Every value of a discrete distribution that has more than a negligible share."""
+    values = getattr(law, "xk", None)  # SciPy's name for values that the user has listed
+    if values is None:
+        values = np.arange(float(law.ppf(_DISCRETE_TAIL)), float(law.isf(_DISCRETE_TAIL)) + 1)
+    return CovariateRule(1.0 * values, pmf(values))
 
 
-def _cuts(view: Callable[[np.ndarray], np.ndarray], laws: list[Any], j: int) -> list[float]:
-    """Covariate j's normal scores at which ``view`` is not smooth, the rest at their medians."""
+def _cuts(view: View, laws: Sequence[CovariateLaw], column: int) -> list[float]:
+    """One covariate's normal scores at which ``view`` is not smooth, the rest at their medians."""
     medians = np.concatenate([_at_scores(law, np.zeros(1)) for law in laws])
 
-    def bends(z: np.ndarray) -> np.ndarray:
-        rows = np.tile(medians, (len(z), 1))
-        rows[:, j] = _at_scores(laws[j], z)
-        return np.abs(np.diff(view(rows), 2, axis=0)).sum(axis=1)  # type: ignore[no-any-return]
+    def bends(scores: np.ndarray) -> np.ndarray:
+        """The size of the view's second differences. Item i spans the scores i to i + 2."""
+        rows = np.tile(medians, (len(scores), 1))
+        rows[:, column] = _at_scores(laws[column], scores)
+        return np.abs(np.diff(view(rows), 2, axis=0)).sum(axis=1)
 
-    scores, cuts = np.linspace(-5, 5, 2000), list[float]()
-    bend = bends(scores)
-    for i in 3 + np.flatnonzero(
-        bend[3:-3] > 20 * np.maximum(bend[:-6], bend[6:]) + 1e-6 * bend.max()
-    ):
-        z, k = scores, int(i)
+    def located(low: float, high: float) -> float:
+        """The score of the sharpest bend between two others. Each round narrows it 20-fold."""
         for _ in range(6):
-            z = np.linspace(z[k], z[k + 2], 40)
-            k = int(np.argmax(bends(z)))
-        if bend[i] > 1e-9 and (not cuts or z[k + 1] > cuts[-1] + 0.02):
-            cuts.append(z[k + 1])
+            scores = np.linspace(low, high, 40)
+            sharpest = int(np.argmax(bends(scores)))
+            low, middle, high = scores[sharpest : sharpest + 3]
+        return middle
+
+    # A smooth curve bends about as much three steps away. A jump or a corner stands far out.
+    scores = np.linspace(-5, 5, 2000)
+    bend = bends(scores)
+    nearby = np.maximum(bend[:-6], bend[6:])
+    stands_out = bend[3:-3] > 20 * nearby + 1e-6 * bend.max()
+    cuts: list[float] = []
+    for i in 3 + np.flatnonzero(stands_out):
+        if bend[i] <= 1e-9:  # mere rounding, in a view that is a straight line
+            continue
+        cut = located(scores[i], scores[i + 2])
+        if not cuts or cut > cuts[-1] + 0.02:  # one jump shows in neighbouring differences
+            cuts.append(cut)
     return cuts
 
 
-def _product(rules: list[Rule], size: int) -> Rule:
-    """Every combination, and after them rows with no share, to make that size."""
-    if (count := math.prod(len(nodes) for nodes, _ in rules)) > _MOST_ROWS:
+def _product(rules: list[CovariateRule], least_rows: int = 0) -> CovariateRule:
+    """Every combination of the rules' values, and then rows with no share up to ``least_rows``."""
+    count = math.prod(len(rule.values) for rule in rules)
+    if count > _MOST_ROWS:
         raise InputError(f"These distributions need {count:,} rows. Give x as a sample from them.")
-    values, shares = (
-        np.array(np.meshgrid(*parts, indexing="ij")).reshape(len(rules), -1).T
-        for parts in zip(*rules, strict=True)
-    )
-    more = max(0, size - count)
-    return np.pad(values, ((0, more), (0, 0)), "edge"), np.pad(shares.prod(axis=1), (0, more))
+
+    def combinations(columns: list[np.ndarray]) -> np.ndarray:
+        return np.array(np.meshgrid(*columns, indexing="ij")).reshape(len(columns), -1).T
+
+    rows = combinations([rule.values for rule in rules])
+    shares = combinations([rule.shares for rule in rules]).prod(axis=1)
+    spare = max(0, least_rows - count)
+    return CovariateRule(np.pad(rows, ((0, spare), (0, 0)), "edge"), np.pad(shares, (0, spare)))
 
 
-def distribution_rows(laws: list[Any], view: Any) -> list[Rule]:
-    """Rows and shares for independent covariates, and if any is continuous, a rougher set too."""
-    smooth = [j for j, law in enumerate(laws) if not hasattr(law, "pmf")]
-    cuts = {j: _cuts(view, laws, j) if view else [] for j in smooth}
-    count, found = _NODES.get(len(smooth), 6), list[Rule]()
-    for nodes in (count, count - count // 5)[: 1 + bool(smooth)]:
-        rules = [
-            _continuous(law, cuts[j], nodes) if j in cuts else _discrete(law)
-            for j, law in enumerate(laws)
-        ]
-        found.append(_product(rules, len(found[0][1]) if found else 0))
-    return found
+def distribution_rows(laws: Sequence[CovariateLaw], view: View | None) -> list[CovariateRule]:
+    """Rows and shares for independent covariates, and if any is continuous, a rougher set too.
+
+    The rougher set shows whether the rule is fine enough. It is padded to the same number of rows,
+    so that the same compiled code serves both.
+    """
+    continuous = [j for j, law in enumerate(laws) if not hasattr(law, "pmf")]
+    cuts = {j: [] if view is None else _cuts(view, laws, j) for j in continuous}
+
+    def rules_with(nodes: int) -> list[CovariateRule]:
+        rules = []
+        for j, law in enumerate(laws):
+            if not isinstance(law, Law) and hasattr(law, "pmf"):
+                rules.append(_discrete_rule(law, law.pmf))
+            else:
+                rules.append(_continuous_rule(law, cuts[j], nodes))
+        return rules
+
+    nodes = _NODES_BY_COVARIATES.get(len(continuous), _NODES_FOR_MANY)
+    fine = _product(rules_with(nodes))
+    if not continuous:
+        return [fine]
+    return [fine, _product(rules_with(nodes - nodes // 5), least_rows=len(fine.shares))]

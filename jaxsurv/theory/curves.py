@@ -150,7 +150,7 @@ def _new_rows(newdata: Any, names: list[str], seen: np.ndarray) -> np.ndarray:
         if len(rows) > _MOST_ROWS:
             raise InputError(f"Give newdata, with the values of {names} that you want.")
         return rows
-    rows, given = matrix("newdata", newdata)
+    rows, given = matrix("newdata", newdata)  # type: ignore[assignment]
     if rows.shape[1] != len(names) if given is None else set(names) - set(given):
         raise InputError(f"newdata must have the columns {names}.")
     return rows if given is None else rows[:, [given.index(name) for name in names]]  # type: ignore[no-any-return]
