@@ -14,6 +14,7 @@ from jaxsurv.core.options import checked_values
 from jaxsurv.core.problem import Examination
 from jaxsurv.errors import InputError, one_of
 from jaxsurv.runtime.compiling import run
+from jaxsurv.storage.first_pickles import former_names
 
 # Values by name; the names of terms or coefficients that are 0; or a fit that is nested.
 Hypothesis: TypeAlias = Mapping[str, float] | str | Iterable[str] | HasLikelihood
@@ -189,3 +190,6 @@ class HasTests(HasLikelihood):
         ).T
         self._frame.warn_of_unknown_units("the robust score test")
         return quadratic_test(efficient @ score, efficient @ meat @ efficient.T)
+
+
+__getattr__ = former_names(__name__)  # pickles of version 0.1.0 look for Profile here

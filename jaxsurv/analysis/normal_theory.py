@@ -1,15 +1,10 @@
 """Intervals and p-values for a table of estimates that are taken to be normal."""
 
-import math
-
 import numpy as np
 
+from jaxsurv.core.nonparametric.intervals import symmetric_interval
+from jaxsurv.core.numerics.numpy_or_jax import two_sided_p_value
 from jaxsurv.core.options import normal_quantile
-
-
-def two_sided_p(z: np.ndarray) -> np.ndarray:
-    """P(|Z| > |z|) for each z. It does not use SciPy, which takes a while to import."""
-    return np.array([math.erfc(abs(value) / math.sqrt(2)) for value in z])
 
 
 def wald_columns(
@@ -27,14 +22,21 @@ def wald_columns(
     quantile = normal_quantile(level)
     with np.errstate(all="ignore"):
         z = np.where((se > 0) & np.logical_not(is_positive), estimate / se, np.nan)
-        p_value = two_sided_p(z)
+        p_value = two_sided_p_value(z)
         if df is not None:
             from scipy.special import stdtr, stdtrit
 
             quantile, p_value = stdtrit(df, 0.5 + float(level) / 2), 2 * stdtr(df, -np.abs(z))
-        half = quantile * se
-        factor = np.exp(half / estimate)
-        lower = np.where(is_positive, estimate / factor, estimate - half)
-        upper = np.where(is_positive, estimate * factor, estimate + half)
-    ends = {"lower": lower, "upper": upper}
-    return {"estimate": estimate, "se": se, **ends, "z": z, "p_value": p_value}
+        factor = np.exp(quantile * se / estimate)
+        on_log_scale = estimate / factor, estimate * factor
+        lower, upper = np.where(
+            is_positive, on_log_scale, symmetric_interval(estimate, se, quantile)
+        )
+    return {
+        "estimate": estimate,
+        "se": se,
+        "lower": lower,
+        "upper": upper,
+        "z": z,
+        "p_value": p_value,
+    }

@@ -2,6 +2,10 @@
 
 They follow the dtype of their input, compose with ``jit`` and ``vmap``, and never raise on bad
 values: a failure shows as a status, or as NaN.
+
+To read it, start with ``estimator`` and ``problem``, which fit every regression, and then ``glm``,
+which is the shortest one. ``parametric``, ``semiparametric`` and ``nonparametric`` hold the
+survival methods, and ``numerics`` what they compute with.
 """
 
 from jaxsurv.core.delta import delta_method

@@ -1,21 +1,31 @@
-"""The jackknife covariance of any estimator that takes weights, as a pure function."""
+"""The jackknife covariance of any estimator that takes weights, as a pure function.
+
+A row is left out by giving it a weight of 0, so that every refit has the same shapes.
+"""
 
 import inspect
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxsurv.core.arguments import per_row
+from jaxsurv.core.arguments import Covariates, per_row
+from jaxsurv.core.numerics.numpy_or_jax import Values
 from jaxsurv.core.numerics.special import as_float
 from jaxsurv.core.routines import unless
 from jaxsurv.errors import InputError
 
 
 class Jackknife(NamedTuple):
-    """``cov`` is NaN if any refit failed, and ``failures`` counts those that did."""
+    """The jackknife of k estimates.
+
+    Attributes:
+        params: The estimates from all the rows, (k,).
+        cov: Their covariance, (k, k). It is NaN if any refit failed.
+        failures: How many refits failed.
+    """
 
     params: Array
     cov: Array
@@ -27,31 +37,55 @@ class Jackknife(NamedTuple):
         return jnp.sqrt(jnp.diagonal(self.cov, axis1=-2, axis2=-1))
 
 
+class _Sums(NamedTuple):
+    """Totals over the units that have been left out so far, of the changes in the estimates."""
+
+    units: Array
+    changes: Array
+    products: Array
+    failures: Array
+
+
 def without_unit(
-    unit: Any, units: Any, weights: Any, counts: Any, clustered: bool
-) -> dict[str, Any]:
-    """The columns that change when one subject, or one cluster, is left out."""
+    unit: Array, units: Array, weights: Array, counts: Array | None, clustered: bool
+) -> dict[str, Array]:
+    """The columns that change when one subject, or one cluster, is left out.
+
+    ``units`` has each row's label. A row that counts several subjects loses just one of them.
+    """
     if counts is not None and not clustered:
         return {"weights": weights, "counts": jnp.maximum(counts - (units == unit), 0)}
     return {"weights": jnp.where(units == unit, 0.0, weights)}
 
 
-def from_sums(count: Any, total: Any, products: Any) -> Any:
-    """(G - 1)/G sum (t - mean)(t - mean)', from sums of the changes t. Takes NumPy arrays too."""
+def from_sums(count: Values, total: Values, products: Values) -> Values:
+    """(G - 1)/G sum (t - mean)(t - mean)', from the count G and the sums of the changes t."""
     return (count - 1) / count * (products - total[:, None] * total[None, :] / count)
 
 
 def jackknife(
-    estimator: Callable[..., Any],
+    estimator: Callable[..., object],
     time: ArrayLike,
-    *columns: Any,
+    *columns: Covariates,
     cluster: ArrayLike | None = None,
-    **options: Any,
+    **options: object,
 ) -> Jackknife:
-    """Refit ``estimator(time, *columns, **options)`` without each row, or each cluster, in turn.
+    """Refit without each row, or each cluster, in turn, and give the jackknife's covariance.
 
-    The estimator is ``fit``, ``cox``, or a function of your own that takes ``weights=`` and
-    returns numbers. ``cluster`` holds labels from 0 to n - 1.
+    With G units, and t_g the estimate without unit g, that is (G - 1)/G sum (t_g - mean t)^2.
+
+    Args:
+        estimator: ``js.core.fit``, ``cox``, ``glm`` or the like, or a function of your own that
+            takes ``weights=`` and returns numbers. If it takes ``start=``, each refit starts from
+            the whole data's estimate.
+        time: Its first argument, (n,).
+        columns: Its other positional arguments.
+        cluster: (n,) labels from 0 to n - 1. The rows with one label are left out together.
+        options: Its keyword arguments, which may include ``weights`` and ``counts``.
+
+    Returns:
+        The ``params`` of the whole data, with their ``cov`` and ``se``, and the refits'
+        ``failures``.
 
     >>> mean = lambda y, weights: jnp.sum(weights * y) / jnp.sum(weights)
     >>> round(float(jackknife(mean, jnp.array([1.0, 2, 6])).se[0] ** 2), 4)
@@ -60,36 +94,44 @@ def jackknife(
     if not callable(estimator):
         raise InputError("Give the estimator first, as in jackknife(js.core.cox, time, event, x).")
     time = as_float(time)
-    n = time.shape[0]
-    weights, counts = per_row(time, weights=options.get("weights"), counts=options.get("counts"))
-    weights = jnp.ones_like(time) if weights is None else weights
+    n, clustered = time.shape[0], cluster is not None
+    weights, counts = per_row(time, weights=options.get("weights"), counts=options.get("counts"))  # type: ignore[arg-type]
+    if weights is None:
+        weights = jnp.ones_like(time)
     units = jnp.arange(n) if cluster is None else jnp.broadcast_to(jnp.asarray(cluster), time.shape)
 
-    def estimate(**changed: Any) -> Array:
-        found = estimator(time, *columns, **{**options, **changed})
-        return jnp.ravel(as_float(getattr(found, "params", found)))
+    def estimate(**changed: Array) -> Array:
+        result = estimator(time, *columns, **{**options, **changed})
+        return jnp.ravel(as_float(getattr(result, "params", result)))  # type: ignore[arg-type]
 
     whole = estimate(weights=weights)
     if "start" in inspect.signature(estimator).parameters:
         options = {**options, "start": whole}
     subjects = jnp.where(weights > 0, 1.0 if counts is None else counts, 0.0)
 
-    def add(unit: Array, sums: tuple[Array, ...]) -> tuple[Array, ...]:
+    def leave_out(unit: Array, sums: _Sums) -> _Sums:
+        # Identical subjects give identical refits, so one is made and counted for each of them.
         copies = jnp.sum(jnp.where(units == unit, subjects, 0.0))
-        copies = copies if cluster is None else jnp.minimum(copies, 1.0)
-        change = estimate(**without_unit(unit, units, weights, counts, cluster is not None)) - whole
+        if clustered:
+            copies = jnp.minimum(copies, 1.0)
+        change = estimate(**without_unit(unit, units, weights, counts, clustered)) - whole
         change = jnp.where(copies > 0, change, 0.0)
-        failed = ~jnp.all(jnp.isfinite(change))
-        terms = copies, copies * change, copies * change[:, None] * change[None, :], failed
-        return tuple(a + b for a, b in zip(sums, terms, strict=True))
+        return _Sums(
+            sums.units + copies,
+            sums.changes + copies * change,
+            sums.products + copies * change[:, None] * change[None, :],
+            sums.failures + ~jnp.all(jnp.isfinite(change)),
+        )
 
-    known, zero = jnp.all((units >= 0) & (units < n) & (units % 1 == 0)), jnp.zeros_like(whole)
-    sound = known & jnp.all(jnp.isfinite(whole))
-    last = jnp.where(sound, jnp.max(units) + 1, 0).astype(jnp.int32)
-    first = jnp.zeros((), whole.dtype), zero, zero[:, None] * zero[None, :], jnp.int32(0)
-    *sums, failures = lax.fori_loop(jnp.int32(0), last, add, first)
-    cov = unless(~known, "a cluster is not numbered from 0 to n - 1", from_sums(*sums))
-    cov = unless(sound & (sums[0] < 2), "the jackknife needs two rows or clusters", cov)
-    return Jackknife(
-        whole, unless(failures > 0, "a fit without one row or cluster failed", cov), failures
-    )
+    labels_are_sound = jnp.all((units >= 0) & (units < n) & (units % 1 == 0))
+    can_start = labels_are_sound & jnp.all(jnp.isfinite(whole))
+    refits = jnp.where(can_start, jnp.max(units) + 1, 0).astype(jnp.int32)
+    zeros = jnp.zeros_like(whole)
+    nothing = _Sums(jnp.zeros((), whole.dtype), zeros, jnp.outer(zeros, zeros), jnp.int32(0))
+    sums = lax.fori_loop(jnp.int32(0), refits, leave_out, nothing)
+
+    cov = from_sums(sums.units, sums.changes, sums.products)
+    cov = unless(~labels_are_sound, "a cluster is not numbered from 0 to n - 1", cov)
+    cov = unless(can_start & (sums.units < 2), "the jackknife needs two rows or clusters", cov)
+    cov = unless(sums.failures > 0, "a fit without one row or cluster failed", cov)
+    return Jackknife(whole, cov, sums.failures)

@@ -22,8 +22,20 @@ Scalar: TypeAlias = float | Array
 
 # Earlier releases read True as 1 in these arguments, so there it is a warning and not an error.
 _ONCE_TOOK_FLAGS = {
-    *("bandwidth", "block", "fixed", "gamma", "knots", "n", "replicate", "rho", "seed", "start"),
-    *("tau", "the hypothesis"),
+    "bandwidth",
+    "block",
+    "breaks",
+    "fixed",
+    "gamma",
+    "knots",
+    "n",
+    "parameter",
+    "replicate",
+    "rho",
+    "seed",
+    "start",
+    "tau",
+    "the hypothesis",
 }
 
 

@@ -1,7 +1,7 @@
 """The bootstrap of any statistic, as a pure function."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +15,17 @@ from jaxsurv.core.numerics.special import as_float
 from jaxsurv.core.options import whole_number
 from jaxsurv.errors import InputError
 
+# One argument of a statistic: an array, or several that were given together.
+_Argument: TypeAlias = Array | list[Array] | dict[str, Array]
+
 
 class Resamples(NamedTuple):
-    """A statistic of the data, and of each resample along the last axis. A failed one is NaN."""
+    """A bootstrap of some statistic.
+
+    Attributes:
+        estimate: The statistic of the data themselves.
+        replicates: That of each resample, along the last axis. One that failed is NaN.
+    """
 
     estimate: Array
     replicates: Array
@@ -32,27 +40,36 @@ class Resamples(NamedTuple):
         """The resamples' standard deviation."""
         return jnp.nanstd(self.replicates, axis=-1, ddof=1)
 
-    def interval(self, level: Any = 0.95) -> tuple[Array, Array]:
-        """The percentile interval."""
-        two_sided_z(level, self.estimate.dtype)
+    def interval(self, level: ArrayLike = 0.95) -> tuple[Array, Array]:
+        """The percentile interval.
+
+        Args:
+            level: The confidence level.
+
+        Returns:
+            The lower and the upper end.
+        """
+        two_sided_z(level, self.estimate.dtype)  # only to check it
         tails = jnp.array([1 - level, 1 + level], self.estimate.dtype) / 2
         low, high = jnp.nanquantile(self.replicates, tails, axis=-1)
         return low, high
 
 
-def _rows(uniform: Array, strata: Array | None) -> Array:
-    """Row numbers from uniform draws (resamples, n)."""
+def _row_numbers(uniform: Array, strata: Array | None) -> Array:
+    """The rows of each resample, from uniform draws (resamples, n)."""
     n = uniform.shape[1]
     if strata is None:
         return (uniform * n).astype(jnp.int32)
+    # With the rows sorted by stratum, each place draws among those of its own stratum.
     order, ones = jnp.argsort(strata).astype(jnp.int32), jnp.ones(n, jnp.int32)
-    before = running_sum(ones, segments=take(strata, order)) - 1
-    size = before + running_sum(ones, reverse=True, segments=take(strata, order))
-    return take(order, jnp.arange(n, dtype=jnp.int32) - before + (uniform * size).astype(jnp.int32))
+    earlier_in_stratum = running_sum(ones, segments=take(strata, order)) - 1
+    size = earlier_in_stratum + running_sum(ones, reverse=True, segments=take(strata, order))
+    first_of_stratum = jnp.arange(n, dtype=jnp.int32) - earlier_in_stratum
+    return take(order, first_of_stratum + (uniform * size).astype(jnp.int32))
 
 
-def _as_arrays(column: Any, n: int) -> Any:
-    """An array; or a dict or a list of them, if several columns were given together."""
+def _as_arrays(column: Covariates, n: int) -> _Argument:
+    """A list of n items is one column, or a matrix by its rows, as it is to NumPy."""
     if isinstance(column, Mapping):
         return {name: jnp.asarray(values) for name, values in column.items()}
     if isinstance(column, list | tuple) and len(column) != n:
@@ -60,44 +77,55 @@ def _as_arrays(column: Any, n: int) -> Any:
     return jnp.asarray(column)
 
 
-def _drawn(column: Any, rows: Array) -> Any:
-    """Those rows of what ``_as_arrays`` gave. A dict keeps its order, which ``tree.map`` loses."""
-    if isinstance(column, dict):
-        return {name: _drawn(values, rows) for name, values in column.items()}
-    return jax.tree.map(lambda values: jnp.take(values, rows, axis=0, mode="clip"), column)
+def _resampled(argument: _Argument, rows: Array) -> _Argument:
+    """Those rows of it. A dict keeps its order, which ``jax.tree.map`` would lose."""
+
+    def of_array(values: Array) -> Array:
+        return jnp.take(values, rows, axis=0, mode="clip")
+
+    if isinstance(argument, dict):
+        return {name: of_array(values) for name, values in argument.items()}
+    return jax.tree.map(of_array, argument)
 
 
 def bootstrap(
     key: Array,
-    statistic: Callable[..., Any],
+    statistic: Callable[..., ArrayLike],
     *columns: Covariates,
     replicates: int = 200,
     strata: ArrayLike | None = None,
 ) -> Resamples:
-    """Compute ``statistic(*columns)`` on the rows, and on resamples of them.
+    """Compute a statistic on the rows, and on resamples of them: the bootstrap of Efron (1979).
 
-    The statistic is a number or an array. With ``strata``, such as the arm, each keeps its size.
-    After the first column, a list or a dict of columns reaches the statistic as the same.
+    Args:
+        key: A JAX random key.
+        statistic: A JAX function of the columns, which gives a number or an array.
+        columns: Arrays with a row for each of n subjects. After the first, a list or a dict of
+            columns reaches the statistic as the same.
+        replicates: How many resamples to draw.
+        strata: (n,) labels, such as the arm. Each stratum then keeps its size.
+
+    Returns:
+        The ``estimate`` and its ``replicates``, with ``se``, ``interval`` and ``failures``.
 
     >>> means = bootstrap(jax.random.key(1), jnp.mean, jnp.arange(100.0), replicates=2000)
     >>> float(means.estimate), round(float(means.se))
     (49.5, 3)
     """
     replicates = whole_number("replicates", replicates, least=2)
-    given = [jnp.asarray(column) for column in columns[:1]]
-    n = len(given[0]) if given and given[0].ndim else 0
-    given += [_as_arrays(column, n) for column in columns[1:]]
-    arrays = jax.tree.leaves(given)
+    first = jnp.asarray(columns[0]) if columns else jnp.zeros(())
+    n = len(first) if first.ndim else 0
+    arguments = [first, *(_as_arrays(column, n) for column in columns[1:])]
     labels = None if strata is None else jnp.asarray(strata)
-    shapes = [a.shape for a in (*arrays, labels) if a is not None]
-    if not arrays or not shapes[0] or any(shape[:1] != shapes[0][:1] for shape in shapes):
+    shapes = [array.shape for array in jax.tree.leaves((arguments, labels))]
+    if any(shape[:1] != (n,) for shape in shapes):
         raise InputError(
             f"The columns must all have one row for each subject, not shapes {shapes}."
         )
 
-    def resampled(rows: Array) -> Array:
-        value = as_float(statistic(*(_drawn(column, rows) for column in given)))
+    def of_resample(rows: Array) -> Array:
+        value = as_float(statistic(*(_resampled(argument, rows) for argument in arguments)))
         return jnp.where(jnp.isfinite(value), value, jnp.nan)
 
-    rows = _rows(jax.random.uniform(key, (replicates, len(arrays[0]))), labels)
-    return Resamples(as_float(statistic(*given)), jax.vmap(resampled, out_axes=-1)(rows))
+    rows = _row_numbers(jax.random.uniform(key, (replicates, n)), labels)
+    return Resamples(as_float(statistic(*arguments)), jax.vmap(of_resample, out_axes=-1)(rows))

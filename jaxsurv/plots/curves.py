@@ -196,6 +196,12 @@ def _mean_survival(
     return np.average(curves, axis=0, weights=mass[rows])
 
 
+def require_parametric(fit: object) -> None:
+    """Raise unless a plot has been given a fit with a family's curve and normal residuals."""
+    if not isinstance(fit, ParametricFit):
+        raise InputError(f"This plot needs a result of js.fit, not a {type(fit).__name__}.")
+
+
 def fitted_survival(
     fit: ParametricFit, newdata: Table | None = None, *, ax: Axes | None = None
 ) -> Axes:
@@ -215,6 +221,7 @@ def fitted_survival(
     Returns:
         The axes.
     """
+    require_parametric(fit)
     frame = fit._frame
     first_entry = _first_entry(frame)
     conditional = first_entry is not None

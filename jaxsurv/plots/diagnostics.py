@@ -9,6 +9,7 @@ from jaxsurv.analysis.parametric.fit import ParametricFit
 from jaxsurv.analysis.profiles import Profile
 from jaxsurv.core import options
 from jaxsurv.formulas import checks
+from jaxsurv.plots.curves import require_parametric
 from jaxsurv.plots.style import COLORS, GUIDE, legend, look, styled
 from jaxsurv.plots.words import words
 
@@ -69,6 +70,7 @@ def normal_scores(fit: ParametricFit, *, censored: bool = True, ax: Axes | None 
     Returns:
         The axes.
     """
+    require_parametric(fit)
     z = fit.residuals().to_numpy()
     order = np.argsort(z)
     scores = ndtri(np.arange(1, len(z) + 1) / (len(z) + 1))
@@ -98,6 +100,7 @@ def residuals(
     Returns:
         The axes.
     """
+    require_parametric(fit)
     z = fit.residuals().to_numpy()
     if against is None:
         against, name = fit.fitted(), "Fitted value"

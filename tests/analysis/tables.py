@@ -26,6 +26,7 @@ ANALYSES = {
 }
 BATCHED = [name for name in ANALYSES if name.endswith("_many")]
 BY_FORMULA = [name for name, f in ANALYSES.items() if "formula" in inspect.signature(f).parameters]
+OF_LIFETIMES = [name for name in BY_FORMULA if name != "glm"]
 OTHERS = [name for name in ANALYSES if name not in BATCHED + BY_FORMULA]
 
 TIMES = [0.0, 1.5, 3.2]
@@ -67,6 +68,8 @@ def takes(name, argument):
 
 def analyse(name, data, **options):
     """A regression on x and z, or else a comparison of the groups z."""
+    if name == "glm":
+        return js.glm("status ~ x + z", data, **{"family": "binomial"} | options)
     event = "cause" if takes(name, "censored") else "status"
     start = "start, " if "start" in data else ""
     terms = "x + z" if "Fit" in str(inspect.signature(ANALYSES[name]).return_annotation) else "z"
@@ -103,6 +106,7 @@ OTHER_VALUES = {
     "cov.kind": ["sandwich", "jackknife"],
     "CoxFit.residuals.kind": ["deviance", "score", "dfbeta", "schoenfeld", "scaled_schoenfeld"],
     "FineGrayFit.residuals.kind": ["score", "dfbeta", "schoenfeld"],
+    "GlmFit.residuals.kind": ["pearson", "response"],
     "ParametricFit.residuals.kind": ["cox_snell", "martingale", "dfbeta"],
     "FineGrayFit.cov": ["model", "jackknife"],
     "FineGrayFit.cov.kind": ["model", "jackknife"],

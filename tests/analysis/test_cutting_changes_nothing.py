@@ -8,7 +8,7 @@ import pytest
 
 import jaxsurv as js
 from tests.analysis import tables
-from tests.analysis.tables import BY_FORMULA, agree, analyse, ask, outcome
+from tests.analysis.tables import OF_LIFETIMES, agree, analyse, ask, outcome
 from tests.support import close
 
 SETTINGS = {
@@ -25,7 +25,7 @@ SETTINGS = {
 CASES = [
     (name, setting)
     for setting, options in SETTINGS.items()
-    for name in BY_FORMULA
+    for name in OF_LIFETIMES
     if all(tables.takes(name, option) for option in options)
 ]
 # These have a value for each row by their nature, and those of the pieces make no subject's.
@@ -57,8 +57,8 @@ def asks_for_id(messages):
 
 
 def test_every_table_function_takes_id():
-    assert len(BY_FORMULA) >= 9
-    assert [name for name in BY_FORMULA if not tables.takes(name, "id")] == []
+    assert len(OF_LIFETIMES) >= 9
+    assert [name for name in OF_LIFETIMES if not tables.takes(name, "id")] == []
 
 
 def check_with_id(name, setting, seed):
@@ -74,7 +74,7 @@ def check_with_id(name, setting, seed):
     assert answered >= 5
 
 
-@pytest.mark.parametrize("name", BY_FORMULA)
+@pytest.mark.parametrize("name", OF_LIFETIMES)
 def test_with_id_every_answer_is_the_same(name):
     check_with_id(name, "plain", seed=1)
 

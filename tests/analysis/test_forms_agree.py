@@ -96,6 +96,13 @@ FORMS = {
         lambda d, w: of_a_fit(analyse("fine_gray", d, weights=w)),
         stacked(js.fine_gray_many, lambda d: (*causes(d), x(d)), of_arrays),
     ),
+    "glm": (
+        lambda d, w: of_arrays(core.glm(d["status"].to_numpy(), x(d), "binomial", weights=w)),
+        lambda d, w: of_a_fit(analyse("glm", d, weights=w)),
+        stacked(
+            partial(js.glm_many, family="binomial"), lambda d: (outcome(d)[1], x(d)), of_arrays
+        ),
+    ),
     "linear_regression": (
         lambda d, w: [core.linear_regression(*outcome(d), x(d), method="ipcw", weights=w).params],
         lambda d, w: [analyse("linear_regression", d, method="ipcw", log=False, weights=w).params],
@@ -235,6 +242,7 @@ def test_the_scale_of_sampling_weights_changes_no_answer_in_silence(name):
         value = value.summary() if member in ("given", "save") else value
         return value.drop(columns=counts, errors="ignore") if hasattr(value, "columns") else value
 
-    for member in set(tables.members(first)) - IN_UNITS_OF_WEIGHT:
+    weighted = IN_UNITS_OF_WEIGHT | ({"residuals"} if name == "glm" else set())  # as in R
+    for member in set(tables.members(first)) - weighted:
         one, other = (tables.outcome(partial(answer, result, member)) for result in (first, second))
         assert tables.agree(one, other) or "fractional weights" in " ".join(one.warnings), member

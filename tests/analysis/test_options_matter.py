@@ -18,6 +18,7 @@ D = tables.subjects(20)
 # The options that cannot change the answer, and why.
 CANNOT_MATTER = {
     ("fit", "start"): "the search ends at the same maximum",
+    ("glm", "start"): "the same",
     ("fit", "solver"): "the same",
 }
 
@@ -38,6 +39,8 @@ OPTIONS = {
     "maxcombo.id": ("id", {"data": tables.cut_at_random(D, 20), "weights": "part"}),
     "missing": ("drop", {"data": D.assign(z=D["z"].mask(D.index == 3))}),
     "family": ("loglogistic", {}),
+    "glm.family": ("poisson", {}),
+    "link": ("probit", {}),
     "fixed": ({"x": 0.1}, {}),
     "start": ({"x": 0.1}, {}),
     "solver": ("lbfgs", {}),

@@ -8,7 +8,7 @@ import pytest
 
 import jaxsurv as js
 from tests.analysis import tables
-from tests.analysis.tables import BY_FORMULA, analyse
+from tests.analysis.tables import OF_LIFETIMES, analyse
 from tests.support import close, close_cov, dataset, reference
 
 R = reference("weights-and-subjects")
@@ -66,14 +66,14 @@ def with_a_further_row(start):
     return pd.concat([d, further.set_axis([500])]), d.loc[0, "id"]
 
 
-@pytest.mark.parametrize("name", BY_FORMULA)
+@pytest.mark.parametrize("name", OF_LIFETIMES)
 def test_rows_that_overlap_are_named(name):
     d, subject = with_a_further_row(-0.25)
     with pytest.raises(js.InputError, match=f"'{subject}' has row 0 and row 500, which overlap"):
         analyse(name, d, id="id")
 
 
-@pytest.mark.parametrize("name", sorted(set(BY_FORMULA) - {"cox"}))
+@pytest.mark.parametrize("name", sorted(set(OF_LIFETIMES) - {"cox"}))
 def test_rows_after_an_event_are_named(name):
     d, subject = with_a_further_row(0.0)
     with pytest.raises(js.InputError, match=f"'{subject}' has an event in row 0, .* in row 500"):

@@ -68,6 +68,10 @@ def regression(model, columns, d, **options):
     return fit.status, *fit[:4]
 
 
+def as_glm(time, event, x, family, **options):
+    return core.glm(time if family == "gaussian" else event, x, family, **options)
+
+
 def smoothed(d, kernel):
     curve = core.kaplan_meier(d["time"], d["event"])
     h = core.cross_validated_bandwidth(curve, kernel=kernel)
@@ -104,6 +108,9 @@ ESTIMATORS = {
     **{name: partial(regression, core.fit, "", family=name) for name in MADE},
     "varying": lambda d: regression(core.fit, "", d, family="weibull", varying={"sigma": d["x"]}),
     "firth": partial(regression, core.cox, "", firth=True),
+    "logistic": partial(regression, as_glm, "weights cluster", family="binomial"),
+    "poisson": partial(regression, as_glm, "offset", family="poisson"),
+    "gaussian": partial(regression, as_glm, "weights", family="gaussian", link="log"),
     "fine-gray": lambda d: core.fine_gray(d["time"], d["cause"], d["x"])[:5],
     "fine-gray strata": lambda d: regression(
         core.fine_gray, "weights strata cluster", {**d, "event": d["cause"]}

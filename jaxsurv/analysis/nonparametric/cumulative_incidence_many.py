@@ -1,6 +1,7 @@
 """Competing risks in many data sets at once: incidence curves, and Gray's tests."""
 
 from dataclasses import dataclass
+from typing import Unpack
 
 import numpy as np
 from jax import Array
@@ -10,6 +11,7 @@ from jaxsurv import core
 from jaxsurv.analysis.batches import (
     Batch,
     Rows,
+    Running,
     at_times,
     reported,
     run_batch,
@@ -55,7 +57,7 @@ def cumulative_incidence_many(
     *,
     weights: ArrayLike | None = None,
     entry: ArrayLike | None = None,
-    **running: object,
+    **running: Unpack[Running],
 ) -> Incidences:
     """Estimate the cumulative incidence of one cause in each of many data sets.
 
@@ -102,7 +104,7 @@ def gray_test_many(
     strata: ArrayLike | None = None,
     weights: ArrayLike | None = None,
     rho: float = 0.0,
-    **running: object,
+    **running: Unpack[Running],
 ) -> Tests:
     """Run Gray's test on each of many data sets.
 

@@ -1,6 +1,7 @@
 """Kaplan-Meier curves of many data sets at once."""
 
 from dataclasses import dataclass
+from typing import Unpack
 
 import numpy as np
 from jax import Array
@@ -10,6 +11,7 @@ from jaxsurv import core
 from jaxsurv.analysis.batches import (
     Batch,
     Rows,
+    Running,
     at_times,
     reported,
     run_batch,
@@ -55,7 +57,7 @@ def kaplan_meier_many(
     *,
     weights: ArrayLike | None = None,
     entry: ArrayLike | None = None,
-    **running: object,
+    **running: Unpack[Running],
 ) -> Curves:
     """Estimate the survival curve of each of many data sets.
 

@@ -1,13 +1,21 @@
 """Log-rank tests of many data sets at once. Gray's tests share their result."""
 
 from dataclasses import dataclass
+from typing import Unpack
 
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxsurv import core
-from jaxsurv.analysis.batches import Batch, Rows, reported, run_batch, without_negative_times
+from jaxsurv.analysis.batches import (
+    Batch,
+    Rows,
+    Running,
+    reported,
+    run_batch,
+    without_negative_times,
+)
 from jaxsurv.analysis.nonparametric.batch_steps import (
     checked_arrays,
     count_of_groups,
@@ -49,7 +57,7 @@ def logrank_many(
     rho: float = 0.0,
     gamma: float = 0.0,
     weights: ArrayLike | None = None,
-    **running: object,
+    **running: Unpack[Running],
 ) -> Tests:
     """Run the log-rank test on each of many data sets.
 

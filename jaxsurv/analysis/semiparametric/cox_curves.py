@@ -6,10 +6,11 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from jaxsurv.analysis.ordering import steps_until, time_order
+from jaxsurv.analysis.ordering import time_order
 from jaxsurv.analysis.solving import Numbers
 from jaxsurv.core.hazards import Steps
 from jaxsurv.core.nonparametric.risk_sets import distinct_from_previous
+from jaxsurv.core.nonparametric.steps import steps_until
 from jaxsurv.core.options import normal_quantile
 from jaxsurv.core.semiparametric.cox_diagnostics import Details
 from jaxsurv.core.semiparametric.cox_hazard import Baseline, predicted_hazards, steps_of

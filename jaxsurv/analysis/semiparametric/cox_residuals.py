@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.analysis.inference import chi_square
-from jaxsurv.analysis.nonparametric.kaplan_meier import product_limit
-from jaxsurv.analysis.ordering import mid_ranks, steps_until
+from jaxsurv.analysis.nonparametric.compiled_curves import product_limit
+from jaxsurv.analysis.ordering import mid_ranks
 from jaxsurv.analysis.solving import Numbers
+from jaxsurv.core.nonparametric.steps import steps_until
 from jaxsurv.core.semiparametric.cox_diagnostics import Details
 from jaxsurv.errors import one_of
 from jaxsurv.formulas import checks

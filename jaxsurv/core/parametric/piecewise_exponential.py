@@ -73,7 +73,7 @@ def piecewise(breaks: int | Sequence[float]) -> Family:
         times = checked_times("breaks", breaks, least=1)
         return made_from(_piecewise_at(times), f"piecewise({list(times)})", kinks=times)
 
-    count = checked_count("breaks", int(breaks), least=1)
+    count = checked_count("breaks", breaks, least=1)
     return learning(
         example=_piecewise_at(range(count)),
         name=f"piecewise({count})",

@@ -14,8 +14,8 @@ from jax import Array
 from jaxsurv.core.estimate import Estimate
 from jaxsurv.core.estimator import Columns
 from jaxsurv.core.hazards import FittedHazard, HazardModel, Influence, NewRows, Steps
-from jaxsurv.core.nonparametric.kaplan_meier import step_values
 from jaxsurv.core.nonparametric.risk_sets import tie_width
+from jaxsurv.core.nonparametric.steps import step_values
 from jaxsurv.core.numerics.linalg import combine, matmul
 from jaxsurv.core.numerics.running_sums import running_sum
 from jaxsurv.core.numerics.scaling import working_covariates
