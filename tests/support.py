@@ -15,7 +15,7 @@ import pytest
 REFERENCE = Path(__file__).parent / "reference"
 ROOT = Path(__file__).parent.parent
 # With these flags XLA compiles several times as fast, and its code runs more slowly.
-QUICK_XLA = "--xla_backend_optimization_level=0"
+QUICK_XLA = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
 if jax.__version__.startswith("0.10."):
     QUICK_XLA += " --xla_cpu_use_fusion_emitters=false"
 

@@ -105,7 +105,7 @@ def lobatto_rule() -> tuple[np.ndarray, np.ndarray]:
     """
     degree = _PANEL_NODES - 1
     highest = legendre.Legendre.basis(degree)
-    inner = highest.deriv().roots()
+    inner = highest.deriv().roots().real  # they are real, but NumPy 2.5 gives them a complex type
     inner = inner - highest.deriv()(inner) / highest.deriv(2)(inner)  # polish the last digits
     nodes = np.concatenate([[-1.0], inner, [1.0]])
     weights = 1 / (degree * (degree + 1) * highest(nodes) ** 2)

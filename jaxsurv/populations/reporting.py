@@ -24,6 +24,7 @@ from jax.extend.core import JaxprEqn
 from jax.typing import ArrayLike
 
 from jaxsurv.core.fingerprint import edition
+from jaxsurv.core.jaxprs import holds_within_jits
 from jaxsurv.core.options import is_known
 from jaxsurv.core.routines import unless
 from jaxsurv.errors import ConvergenceWarning
@@ -113,20 +114,13 @@ def _is_mark(equation: JaxprEqn) -> bool:
     return equation.primitive.name == "name" and equation.params["name"].startswith(_WARNING)
 
 
-def _holds_mark(equation: JaxprEqn) -> bool:
-    """Whether it is a mark, or a jitted function with one inside at any depth."""
-    if equation.primitive.name == "jit":
-        return any(map(_holds_mark, equation.params["jaxpr"].eqns))
-    return _is_mark(equation)
-
-
 def with_warnings(
     function: Callable[[Array], Array], point: Array
 ) -> tuple[Array, dict[str, Array]]:
     """``function(point)`` under supervision, and whether each of its warnings would be given."""
     traced = jax.make_jaxpr(function)(point)
     # The marks are brought out of the functions that hold them, and made results of the program.
-    flat = Flat(traced, _holds_mark, dead=True).read()
+    flat = Flat(traced, partial(holds_within_jits, is_wanted=_is_mark), dead=True).read()
     marks = [equation for equation in flat.equations if _is_mark(equation)]
     program = flat.program([*flat.outputs, *(mark.outvars[0] for mark in marks)])
     value, *conditions = jax.core.eval_jaxpr(program.jaxpr, program.consts, point)
