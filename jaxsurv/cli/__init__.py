@@ -1,6 +1,8 @@
-"""The ``jaxsurv`` command. Nothing imports JAX or pandas until a command runs."""
+"""The ``jaxsurv`` command.
 
-from typing import Any
+The commands are in ``analyses``, ``competing_risks`` and ``studies``. So that ``--help`` is quick,
+those import JAX, pandas and the ``study_`` modules only inside a command, when it runs.
+"""
 
 import click
 
@@ -10,7 +12,9 @@ from jaxsurv.cli.session import collecting_seldom, plain_errors
 
 
 class _Commands(click.Group):
-    def invoke(self, ctx: click.Context) -> Any:
+    """Runs every command in the surroundings that ``session`` sets up."""
+
+    def invoke(self, ctx: click.Context) -> object:
         with plain_errors(), collecting_seldom():
             return super().invoke(ctx)
 

@@ -1,6 +1,7 @@
-"""The commands that analyse a file."""
+"""The commands that analyse a file. Each one's docstring is its help."""
 
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
@@ -8,15 +9,22 @@ import jaxsurv as js
 from jaxsurv.cli.file_commands import (
     cluster_option,
     fixed_option,
+    fixed_values,
     id_option,
+    listed_times,
     number,
     reads_a_file,
     report_fit,
     save_option,
     varying_terms,
     weights_option,
+    with_table,
 )
-from jaxsurv.cli.output import show, write_plot
+from jaxsurv.cli.output import Output
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
 
 
 @click.command()
@@ -34,15 +42,40 @@ from jaxsurv.cli.output import show, write_plot
 @id_option
 @cluster_option
 @save_option
-@reads_a_file
-def fit(varying: Any, **options: Any) -> None:
+@reads_a_file()
+def fit(
+    formula: str,
+    data: "pd.DataFrame",
+    output: Output,
+    missing: str,
+    family: str,
+    varying: tuple[str, ...],
+    counts: str | None,
+    fixed: tuple[str, ...],
+    weights: str | None,
+    id: str | None,
+    cluster: str | None,
+    save: Path | None,
+) -> None:
     """Fit a parametric model.
 
     \b
     Example:
       jaxsurv fit heart.csv "Surv(time, status) ~ age" --family weibull --plot fit.png
     """
-    report_fit(js.fit, varying=varying_terms(varying), **options)
+    model = js.fit(
+        formula,
+        data,
+        family,
+        varying=varying_terms(varying),
+        counts=counts,
+        fixed=fixed_values(fixed),
+        weights=weights,
+        id=id,
+        cluster=cluster,
+        missing=missing,
+    )
+    report_fit(model, output, save)
 
 
 @click.command()
@@ -53,15 +86,38 @@ def fit(varying: Any, **options: Any) -> None:
 @id_option
 @cluster_option
 @save_option
-@reads_a_file
-def cox(**options: Any) -> None:
+@reads_a_file()
+def cox(
+    formula: str,
+    data: "pd.DataFrame",
+    output: Output,
+    missing: str,
+    ties: str,
+    firth: bool,
+    fixed: tuple[str, ...],
+    weights: str | None,
+    id: str | None,
+    cluster: str | None,
+    save: Path | None,
+) -> None:
     """Fit Cox's proportional hazards model.
 
     \b
     Example:
       jaxsurv cox trial.csv "Surv(time, status) ~ age + arm + strata(site)" --json
     """
-    report_fit(js.cox, **options)
+    model = js.cox(
+        formula,
+        data,
+        ties=ties,
+        firth=firth,
+        fixed=fixed_values(fixed),
+        weights=weights,
+        id=id,
+        cluster=cluster,
+        missing=missing,
+    )
+    report_fit(model, output, save)
 
 
 @click.command()
@@ -70,22 +126,39 @@ def cox(**options: Any) -> None:
 @weights_option
 @id_option
 @cluster_option
-@reads_a_file
-def km(as_json: bool, csv: Any, plot: Any, times: str | None, **given: Any) -> None:
+@reads_a_file()
+def km(
+    formula: str,
+    data: "pd.DataFrame",
+    output: Output,
+    missing: str,
+    times: str | None,
+    interval: str,
+    weights: str | None,
+    id: str | None,
+    cluster: str | None,
+) -> None:
     """Estimate Kaplan-Meier curves. JSON and CSV hold every step.
 
     \b
     Example:
       jaxsurv km trial.csv "Surv(time, status) ~ arm" --times 365,730 --plot km.png
     """
-    curves = js.kaplan_meier(**given)
+    curves = js.kaplan_meier(
+        formula, data, interval=interval, weights=weights, id=id, cluster=cluster, missing=missing
+    )
     text, table = str(curves), curves.table()
     if times:
-        table = curves.survival([number(time, "--times") for time in times.split(",")])
-        text += "\n\n" + table.to_string(index=False, float_format="{:.6g}".format)
-    record = {"formula": given["formula"], "dropped": curves.dropped, "summary": curves.summary()}
-    show(text, {**record, "curve": table}, table, as_json, csv)
-    write_plot(plot, curves.plot)
+        table = curves.survival(listed_times(times))
+        text = with_table(text, table)
+    record = {
+        "formula": formula,
+        "dropped": curves.dropped,
+        "summary": curves.summary(),
+        "curve": table,
+    }
+    output.show(text, record, table)
+    output.draw(curves.plot)
 
 
 @click.command()
@@ -95,21 +168,45 @@ def km(as_json: bool, csv: Any, plot: Any, times: str | None, **given: Any) -> N
 @click.option("--seed", default=0, help="For the shuffles.")
 @weights_option
 @id_option
-@reads_a_file
-def logrank(as_json: bool, csv: Any, plot: Any, **given: Any) -> None:
+@reads_a_file()
+def logrank(
+    formula: str,
+    data: "pd.DataFrame",
+    output: Output,
+    missing: str,
+    rho: float,
+    gamma: float,
+    permutations: int,
+    seed: int,
+    weights: str | None,
+    id: str | None,
+) -> None:
     """Compare groups by the log-rank test.
 
     \b
     Example:
       jaxsurv logrank trial.csv "Surv(time, status) ~ arm + strata(site)"
     """
-    test = js.logrank(**given)
+    test = js.logrank(
+        formula,
+        data,
+        rho=rho,
+        gamma=gamma,
+        permutations=permutations,
+        seed=seed,
+        weights=weights,
+        id=id,
+        missing=missing,
+    )
     facts = ("statistic", "df", "p_value", "permutation_p_value")
     numbers = {name: getattr(test, name) for name in facts}
     record = {"formula": test.formula, **numbers, "dropped": test.dropped, "groups": test.summary()}
-    show(str(test), record, test.summary().assign(**numbers), as_json, csv)
-    same = {name: given[name] for name in ("formula", "data", "weights", "id", "missing")}
-    write_plot(plot, lambda: js.kaplan_meier(**same).plot())
+    output.show(str(test), record, test.summary().assign(**numbers))
+
+    def curves() -> "Axes":
+        return js.kaplan_meier(formula, data, weights=weights, id=id, missing=missing).plot()
+
+    output.draw(curves)
 
 
 @click.command()
@@ -122,9 +219,16 @@ def logrank(as_json: bool, csv: Any, plot: Any, **given: Any) -> None:
 @click.option("--kernel", default="epanechnikov", help="Or gaussian, or uniform.")
 @click.option("--bandwidth", default="cv", help="cv (default), plugin or a number.")
 @click.option("--tau", type=float, help="The horizon for pseudo-observations.")
-@reads_a_file
+@reads_a_file(default_terms="1")
 def impute(
-    formula: str, data: Any, as_json: bool, csv: Any, plot: Any, missing: str, **given: Any
+    formula: str,
+    data: "pd.DataFrame",
+    output: Output,
+    missing: str,
+    method: str,
+    kernel: str,
+    bandwidth: str,
+    tau: float | None,
 ) -> None:
     """Add a column of complete times, within any groups.
 
@@ -139,26 +243,35 @@ def impute(
     frame = model_frame(formula, data, missing)
     frame.refuse("impute", "entry", "upper", "offset", "cluster")
     frame.require_support("nonnegative")
-    if given["bandwidth"] not in ("cv", "plugin"):
-        given["bandwidth"] = number(given["bandwidth"], "--bandwidth")
-    (codes, labels), times = frame.groups(frame.formula.strata), np.empty(len(frame))
-    for rows in (codes == code for code in range(len(labels))):
-        times[rows] = js.impute(frame.time[rows], frame.event[rows], **given)
-    name = "imputed"
-    while name in data:
-        name += "_"
-    data.loc[frame.table.index, name] = times
+    rule_or_width = bandwidth if bandwidth in ("cv", "plugin") else number(bandwidth, "--bandwidth")
+    group_of_row, groups = frame.groups(frame.formula.strata)
+    times = np.empty(len(frame))
+    for group in range(len(groups)):
+        rows = group_of_row == group
+        times[rows] = js.impute(
+            frame.time[rows],
+            frame.event[rows],
+            method=method,
+            kernel=kernel,
+            bandwidth=rule_or_width,
+            tau=tau,
+        )
+
+    column = "imputed"
+    while column in data:  # The file's own columns are all kept.
+        column += "_"
+    data.loc[frame.table.index, column] = times
     text = data.to_string(index=False, max_rows=40)
     text += f"\n\n{len(data):,} rows, {frame.dropped:,} left blank. --csv FILE writes them all."
-    record = {"method": given["method"], "dropped": frame.dropped, "imputed": data[name].tolist()}
-    show(text, record, data, as_json, csv)
+    record = {"method": method, "dropped": frame.dropped, "imputed": data[column].tolist()}
+    output.show(text, record, data)
 
-    def draw() -> Any:
+    def before_and_after() -> "Axes":
         from jaxsurv.plots.diagnostics import completed_times
 
         return completed_times(frame.time, times, frame.event)
 
-    write_plot(plot, draw)
+    output.draw(before_and_after)
 
 
 COMMANDS = (fit, cox, km, logrank, impute)

@@ -1,6 +1,7 @@
-"""The commands for competing risks."""
+"""The commands for competing risks. Each one's docstring is its help."""
 
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
@@ -8,15 +9,22 @@ import jaxsurv as js
 from jaxsurv.cli.file_commands import (
     cluster_option,
     fixed_option,
+    fixed_values,
     id_option,
-    number,
+    listed_times,
     reads_a_file,
     report_fit,
     save_option,
     weights_option,
+    with_table,
 )
-from jaxsurv.cli.output import show, write_plot
+from jaxsurv.cli.output import Output
 from jaxsurv.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from jaxsurv.formulas.causes import Label
 
 _censored = click.option("--censored", multiple=True, help="The label of censoring; 0 by default.")
 
@@ -27,9 +35,17 @@ _censored = click.option("--censored", multiple=True, help="The label of censori
 @weights_option
 @id_option
 @cluster_option
-@reads_a_file
+@reads_a_file()
 def incidence(
-    as_json: bool, csv: Any, plot: Any, times: str | None, censored: Any, **given: Any
+    formula: str,
+    data: "pd.DataFrame",
+    output: Output,
+    missing: str,
+    times: str | None,
+    censored: tuple[str, ...],
+    weights: str | None,
+    id: str | None,
+    cluster: str | None,
 ) -> None:
     """Estimate each cause's cumulative incidence, and compare groups by Gray's test.
 
@@ -37,25 +53,38 @@ def incidence(
     Example:
       jaxsurv incidence trial.csv "Surv(time, cause) ~ arm" --times 365 --plot incidence.png
     """
-    given["censored"] = list(censored) or None
-    curves = js.cumulative_incidence(**given)
-    text, table, tests = str(curves), curves.table(), {}
+    labels = list(censored) or None
+    curves = js.cumulative_incidence(
+        formula, data, censored=labels, weights=weights, id=id, cluster=cluster, missing=missing
+    )
+    text, table = str(curves), curves.table()
     if times:
-        table = curves.incidence([number(time, "--times") for time in times.split(",")])
-        text += "\n\n" + table.to_string(index=False, float_format="{:.6g}".format)
-    if given.pop("cluster") is None and "group" in table:
+        table = curves.incidence(listed_times(times))
+        text = with_table(text, table)
+
+    def gray_test(cause: "Label") -> float:
+        return js.gray_test(
+            formula, data, cause=cause, censored=labels, weights=weights, id=id, missing=missing
+        ).p_value
+
+    p_values = {}
+    if cluster is None and "group" in table:  # Gray's test does not allow for clusters.
         try:
-            tests = {
-                str(cause): js.gray_test(cause=cause, **given).p_value for cause in curves.causes
-            }
+            p_values = {str(cause): gray_test(cause) for cause in curves.causes}
         except InputError as error:
             text += f"\n\nThere is no test: {error}"
-    text += "\n" * bool(tests) + "".join(
-        f"\nGray's test of cause {k}: p = {p:.4g}" for k, p in tests.items()
-    )
-    record = {"formula": curves.formula, "dropped": curves.dropped, "summary": curves.summary()}
-    show(text, {**record, "p_values": tests, "curve": table}, table, as_json, csv)
-    write_plot(plot, curves.plot)
+    if p_values:
+        lines = [f"Gray's test of cause {cause}: p = {p:.4g}" for cause, p in p_values.items()]
+        text += "\n\n" + "\n".join(lines)
+    record = {
+        "formula": curves.formula,
+        "dropped": curves.dropped,
+        "summary": curves.summary(),
+        "p_values": p_values,
+        "curve": table,
+    }
+    output.show(text, record, table)
+    output.draw(curves.plot)
 
 
 @click.command()
@@ -66,15 +95,38 @@ def incidence(
 @id_option
 @cluster_option
 @save_option
-@reads_a_file
-def finegray(censored: Any, **options: Any) -> None:
+@reads_a_file()
+def finegray(
+    formula: str,
+    data: "pd.DataFrame",
+    output: Output,
+    missing: str,
+    cause: str,
+    censored: tuple[str, ...],
+    fixed: tuple[str, ...],
+    weights: str | None,
+    id: str | None,
+    cluster: str | None,
+    save: Path | None,
+) -> None:
     """Fit Fine and Gray's model of one cause's cumulative incidence.
 
     \b
     Example:
       jaxsurv finegray trial.csv "Surv(time, cause) ~ age + arm" --cause relapse
     """
-    report_fit(js.fine_gray, censored=list(censored) or None, **options)
+    model = js.fine_gray(
+        formula,
+        data,
+        cause=cause,
+        censored=list(censored) or None,
+        fixed=fixed_values(fixed),
+        weights=weights,
+        id=id,
+        cluster=cluster,
+        missing=missing,
+    )
+    report_fit(model, output, save)
 
 
 COMMANDS = (incidence, finegray)

@@ -1,20 +1,30 @@
 """What the commands that analyse a file share: options, reading, and a fit's report."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from functools import wraps
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import click
 
 import jaxsurv as js
-from jaxsurv.cli.output import check_outputs, picture_format, show, write_plot
+from jaxsurv.cli.output import SCREEN, Output, check_outputs, picture_format
 from jaxsurv.errors import InputError
 from jaxsurv.formulas.notices import silent_about_pieces
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from jaxsurv.analysis.parametric.fit import ParametricFit
+    from jaxsurv.analysis.semiparametric.risk_set_fit import RiskSetFit
+
+Command: TypeAlias = Callable[..., None]  # click passes each option as a keyword
+
 FILE = click.Path(dir_okay=False, path_type=Path, allow_dash=True)
+# The options that go to ``js.read_table``, and those that name a column to be read.
 _READING = ("sep", "decimal", "dates", "encoding", "header", "sheet", "missing_values")
+_NAMING_COLUMNS = ("weights", "counts", "cluster", "id")
 _COMMON = [
     click.argument("file", type=click.Path(path_type=Path)),
     click.argument("formula"),
@@ -45,74 +55,102 @@ fixed_option = click.option(
 )
 
 
-def varying_terms(varying: Any) -> dict[str, str]:
-    """From each NAME=TERMS."""
-    if not all("=" in text for text in varying):
-        raise InputError("--varying needs a parameter and its terms, as in sigma=arm.")
-    return {
-        name.strip(): terms.strip(" ~")
-        for name, _, terms in (text.partition("=") for text in varying)
-    }
-
-
-def reads_a_file(function: Callable[..., None]) -> Callable[..., None]:
-    """Give a command the common options, and hand it ``data`` in place of ``file``."""
-
-    @wraps(function)
-    def command(file: Path, formula: str, **options: Any) -> None:
-        from jaxsurv.formulas.parsing import parse
-
-        if function.__name__ == "impute" and "~" not in formula:
-            formula += " ~ 1"
-        check_outputs(file, *(options.get(name) for name in ("csv", "plot", "save")))
-        if options["plot"]:
-            picture_format(options["plot"])
-        if options["as_json"] and str(options["csv"]) == "-":
-            raise InputError("--json and --csv - would both print to the screen. Choose one.")
-        columns = (options.get(name) for name in ("weights", "counts", "cluster", "id"))
-        extras = [column for column in columns if column]
-        whole = " + ".join([formula, *varying_terms(options.get("varying", ())).values()])
-        reading = {name: options.pop(name) for name in _READING}
-        data = js.read_table(file, columns=[*parse(whole).variables, *extras], **reading)
-        data.index += 1  # messages count the rows under the header from 1
-        function(formula=formula, data=data, **options)
-
-    for option in reversed(_COMMON):
-        command = option(command)
-    return command
-
-
 def number(text: str, option: str) -> float:
-    """An option's value."""
+    """The number in an option's text."""
     try:
         return float(text)
     except ValueError:
         raise InputError(f"{option} needs a number, not {text!r}.") from None
 
 
-def report_fit(
-    model: Callable[..., Any],
-    as_json: bool,
-    csv: Any,
-    plot: Any,
-    save: Any,
-    fixed: Any,
-    **given: Any,
-) -> None:
-    """Fit the model, and print, save and draw it."""
-    pairs = [text.rpartition("=") for text in fixed]
-    fit = model(**given, fixed={name: number(value, "--fixed") for name, _, value in pairs})
+def listed_times(text: str) -> list[float]:
+    """The times in --times T1,T2,..."""
+    return [number(time, "--times") for time in text.split(",")]
+
+
+def fixed_values(texts: Sequence[str]) -> dict[str, float]:
+    """The values by name, from each --fixed NAME=VALUE."""
+    values = {}
+    for text in texts:
+        name, _, value = text.rpartition("=")  # A term's name may hold one, as I(age >= 50) does.
+        values[name] = number(value, "--fixed")
+    return values
+
+
+def varying_terms(texts: Sequence[str]) -> dict[str, str]:
+    """The terms for each parameter, from each --varying NAME=TERMS."""
+    terms_by_name = {}
+    for text in texts:
+        name, equals, terms = text.partition("=")
+        if not equals:
+            raise InputError("--varying needs a parameter and its terms, as in sigma=arm.")
+        terms_by_name[name.strip()] = terms.strip(" ~")
+    return terms_by_name
+
+
+def _variables(formula: str, varying: Sequence[str]) -> list[str]:
+    """The columns that a formula and any --varying terms mention."""
+    from jaxsurv.formulas.parsing import parse
+
+    return list(parse(" + ".join([formula, *varying_terms(varying).values()])).variables)
+
+
+def reads_a_file(*, default_terms: str | None = None) -> Callable[[Command], Command]:
+    """Give a command the arguments FILE and FORMULA, and the options that they all share.
+
+    The function gets ``formula``, the file's table as ``data``, an ``Output`` as ``output``,
+    ``missing``, and its own options. If there are ``default_terms``, a formula needs no right side.
+    """
+
+    def decorate(function: Command) -> Command:
+        @wraps(function)
+        def command(
+            file: Path,
+            formula: str,
+            as_json: bool,
+            csv: Path | None,
+            plot: Path | None,
+            **options: Any,
+        ) -> None:
+            if default_terms is not None and "~" not in formula:
+                formula += f" ~ {default_terms}"
+            check_outputs(file, csv, plot, options.get("save"))
+            if plot is not None:
+                picture_format(plot)
+            if as_json and csv == SCREEN:
+                raise InputError("--json and --csv - would both print to the screen. Choose one.")
+            columns = _variables(formula, options.get("varying", ()))
+            columns += [options[name] for name in _NAMING_COLUMNS if options.get(name)]
+            reading = {name: options.pop(name) for name in _READING}
+            data = js.read_table(file, columns=columns, **reading)
+            data.index += 1  # messages count the rows under the header from 1
+            function(formula=formula, data=data, output=Output(as_json, csv, plot), **options)
+
+        for add_option in reversed(_COMMON):
+            command = add_option(command)
+        return command
+
+    return decorate
+
+
+def with_table(text: str, table: "pd.DataFrame") -> str:
+    """The text, and then a curve's values at the times that were asked for."""
+    return text + "\n\n" + table.to_string(index=False, float_format="{:.6g}".format)
+
+
+def report_fit(fit: "ParametricFit | RiskSetFit", output: Output, save: Path | None) -> None:
+    """Print a fit, save it and draw it. If it failed, the command exits with status 1."""
     # The printed fit has a note on rows that look like pieces. JSON and CSV need the warnings.
-    with nullcontext() if as_json or csv else silent_about_pieces():
+    with nullcontext() if output.as_json or output.csv else silent_about_pieces():
         table = fit.summary().rename_axis("parameter").reset_index()
         facts = ("formula", "converged", "n", "events", "dropped", "loglik", "aic", "bic")
         record = {name: getattr(fit, name) for name in facts}
         record.update(message=fit.status.message, params=fit.params.to_dict(), summary=table)
         for kind in ("model", "sandwich"):
             record[f"cov_{kind}"] = fit.cov(kind).to_numpy().tolist()
-    show(str(fit), record, table, as_json, csv)
-    if save:
+    output.show(str(fit), record, table)
+    if save is not None:
         fit.save(save)
     if not fit.converged:
         raise SystemExit(1)
-    write_plot(plot, fit.plot)
+    output.draw(fit.plot)

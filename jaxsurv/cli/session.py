@@ -5,11 +5,12 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import click
 
 from jaxsurv.errors import InputError
+
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 
 class BadInput(click.ClickException):
@@ -19,17 +20,19 @@ class BadInput(click.ClickException):
 
 
 def printable(text: str) -> str:
-    """Text from a file cannot send control codes to the terminal."""
+    """The text with its control codes spelled out, so that a file cannot command the terminal."""
     return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
 
 
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+def _show_warning(message: object, *_: object, **__: object) -> None:
+    """Show a warning without the file and line, which mean nothing to a command's user."""
     click.echo(f"Warning: {printable(str(message))}", err=True)
 
 
 @contextmanager
 def plain_errors() -> Iterator[None]:
-    """One line on stderr for a user's mistake, with no traceback."""
+    """Give one line on stderr for a user's mistake or a warning, with no traceback."""
+    # A column's name may hold letters that the terminal's encoding lacks.
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
@@ -40,7 +43,7 @@ def plain_errors() -> Iterator[None]:
             yield
         except InputError as error:
             raise BadInput(printable(str(error))) from error
-        except BrokenPipeError:
+        except BrokenPipeError:  # as after `| head`, which click ends quietly
             raise
         except OSError as error:
             place = f": {error.filename}" if error.filename else ""
@@ -49,9 +52,10 @@ def plain_errors() -> Iterator[None]:
 
 @contextmanager
 def collecting_seldom() -> Iterator[None]:
-    """Importing and tracing make millions of small objects that last, and few cycles."""
+    """Collect garbage seldom: importing and tracing make millions of objects, but few cycles."""
     usual = gc.get_threshold()
-    gc.set_threshold(max(usual[0], 50_000), *usual[1:])
+    youngest, *older = usual
+    gc.set_threshold(max(youngest, _OBJECTS_BETWEEN_COLLECTIONS), *older)
     try:
         yield
     finally:

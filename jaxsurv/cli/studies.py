@@ -1,41 +1,50 @@
-"""The commands that run simulation studies."""
+"""The commands that run simulation studies. Each one's docstring is its help."""
 
 import importlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import click
 
 from jaxsurv.cli.file_commands import FILE
 from jaxsurv.cli.output import (
     PICTURES,
+    Output,
     check_outputs,
     picture_format,
-    show,
     write_csv,
     write_figure,
-    write_plot,
 )
 from jaxsurv.errors import InputError
 
+if TYPE_CHECKING:
+    from concurrent.futures import Executor
+
+    import pandas as pd
+
 _FOLDER = click.Path(file_okay=False, path_type=Path)
 _PAPERS = ["johnson", "lee", "slides"]
+# The screen has room for these measures. JSON and CSV have them all.
 _SHOWN = [
-    "true_value",
-    "mean",
-    "bias",
-    "bias_mcse",
-    "empirical_se",
-    "model_se",
-    "coverage",
-    "power",
+    *("true_value", "mean", "bias", "bias_mcse"),
+    *("empirical_se", "model_se", "coverage", "power"),
 ]
 
 
+def _for_the_screen(table: "pd.DataFrame") -> str:
+    """A study's main measures, with n and whichever other labels vary."""
+    labels = table.loc[:, :"parameter"]
+    varying = [name for name in labels if name == "n" or table[name].nunique() > 1]
+    measures = [name for name in _SHOWN if name in table]
+    columns = list(dict.fromkeys([*varying, "estimator", "parameter", *measures, "failures"]))
+    return table[columns].to_string(index=False, float_format="{:.3f}".format, na_rep="")
+
+
 @contextmanager
-def _executor(scheduler: str | None) -> Iterator[Any]:
+def _executor(scheduler: str | None) -> Iterator["Executor | None"]:
+    """An executor on the Dask scheduler at that address, or None to run on this machine."""
     if scheduler is None:
         yield None
         return
@@ -61,7 +70,14 @@ def _executor(scheduler: str | None) -> Iterator[Any]:
 @click.option("--replicates", type=click.IntRange(1), help="In place of the file's.")
 @click.option("--seed", type=click.IntRange(0), help="In place of the file's.")
 def simulate(
-    study: Path, as_json: bool, csv: Any, save: Any, checkpoint: Any, scheduler: Any, **given: Any
+    study: Path,
+    as_json: bool,
+    csv: Path | None,
+    save: Path | None,
+    checkpoint: Path | None,
+    scheduler: str | None,
+    replicates: int | None,
+    seed: int | None,
 ) -> None:
     """Run the simulation study that a TOML file describes.
 
@@ -73,22 +89,26 @@ def simulate(
     from jaxsurv.cli.study_file import read_study
     from jaxsurv.cli.study_run import run_study
 
-    plan = read_study(study)._replace(**{k: v for k, v in given.items() if v is not None})
+    plan = read_study(study)
+    if replicates is not None:
+        plan = plan._replace(replicates=replicates)
+    if seed is not None:
+        plan = plan._replace(seed=seed)
     with _executor(scheduler) as executor:
-        results, table = run_study(plan, save is None, checkpoint=checkpoint, executor=executor)
-    if save:
+        results, table = run_study(
+            plan, summary_only=save is None, checkpoint=checkpoint, executor=executor
+        )
+    if save is not None:
         results.save(save)
-    labels = [
-        name for name in table.loc[:, :"parameter"] if name == "n" or table[name].nunique() > 1
+
+    lines = [
+        _for_the_screen(table),
+        "",
+        f"{plan.replicates:,} replicates a cell, seed {plan.seed}. Intervals use the sandwich.",
     ]
-    columns = dict.fromkeys([*labels, "estimator", "parameter", *table.filter(_SHOWN), "failures"])
-    text = table[list(columns)].to_string(index=False, float_format="{:.3f}".format, na_rep="")
-    text += (
-        f"\n\n{plan.replicates:,} replicates a cell, seed {plan.seed}. Intervals use the sandwich."
-    )
     for reason, count in results.failures().groupby("reason")["failures"].sum().items():
-        text += f"\n{count:,} failed because {reason}."
-    show(text, {**results.info, "summary": table}, table, as_json, csv)
+        lines.append(f"{count:,} failed because {reason}.")
+    Output(as_json, csv).show("\n".join(lines), {**results.info, "summary": table}, table)
 
 
 @click.command()
@@ -98,7 +118,14 @@ def simulate(
 @click.option("--json", "as_json", is_flag=True, help="Print JSON in place of the table.")
 @click.option("--csv", type=FILE, help="Write the table as CSV; - for the screen.")
 @click.option("--plot", type=FILE, help="Write the power curves: .png, .pdf or .svg.")
-def power(study: Path, wanted: Any, solve: Any, as_json: bool, csv: Any, plot: Any) -> None:
+def power(
+    study: Path,
+    wanted: float | None,
+    solve: str | None,
+    as_json: bool,
+    csv: Path | None,
+    plot: Path | None,
+) -> None:
     """Compute the power of the tests in a study file, with no simulation.
 
     \b
@@ -113,14 +140,17 @@ def power(study: Path, wanted: Any, solve: Any, as_json: bool, csv: Any, plot: A
     from jaxsurv.cli import study_power
     from jaxsurv.cli.study_file import read_study
 
-    plan = read_study(study, ("n",) if wanted is None or solve == "end" else ())
-    found = study_power.plans(plan, wanted, solve or "n")
-    table = study_power.as_table(found)
+    needs_n = wanted is None or solve == "end"
+    plan = read_study(study, required=["n"] if needs_n else [])
+    powers = study_power.plans(plan, wanted, solve or "n")
+    table = study_power.as_table(powers)
     text = table.to_string(index=False, float_format="{:.4g}".format)
-    if left := [name for name in plan.estimators if not study_power.covers(name)]:
-        text += f"\n\nOnly jaxsurv simulate covers: {', '.join(left)}."
-    show(text, {"alpha": plan.tests.alpha, "summary": table}, table, as_json, csv)
-    write_plot(plot, lambda: study_power.draw(found))
+    left_out = [word for word in plan.estimators if not study_power.covers(word)]
+    if left_out:
+        text += f"\n\nOnly jaxsurv simulate covers: {', '.join(left_out)}."
+    output = Output(as_json, csv, plot)
+    output.show(text, {"alpha": plan.tests.alpha, "summary": table}, table)
+    output.draw(lambda: study_power.draw(powers))
 
 
 @click.command()

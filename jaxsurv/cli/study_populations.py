@@ -1,28 +1,40 @@
 """The truths and designs that a study file can name."""
 
 import inspect
+from collections.abc import Callable, Sequence
 from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jaxsurv as js
-from jaxsurv.cli.study_keys import as_labels, checked_table, combinations, kind_of, levels, within
+from jaxsurv.cli.study_keys import (
+    Labels,
+    TomlTable,
+    as_labels,
+    checked_table,
+    combinations,
+    kind_of,
+    levels,
+    within,
+)
+from jaxsurv.cli.study_plan import Truths
 from jaxsurv.errors import InputError
+from jaxsurv.populations.censoring import Censoring
+from jaxsurv.populations.law import Law
 
 
-def _mixture(truths: Any, shares: Any = None) -> Any:
-    parts = [read_truths(table) for table in levels(truths)]
-    if any(len(part) > 1 for part in parts):
-        raise InputError("the truths in a mixture take one value for each key.")
-    return js.Mixture([part[0][1] for part in parts], shares)
+def _mixture(truths: object, shares: Sequence[float] | None = None) -> Law:
+    """``truths`` holds a table for each part."""
+    parts = []
+    for table in levels(truths):
+        (_, part), *others = _read_truths(table)
+        if others:
+            raise InputError("the truths in a mixture take one value for each key.")
+        parts.append(part)
+    return js.Mixture(parts, shares)
 
 
-def _accrual(dropout: Any = None, **calendar: Any) -> Any:
-    if "duration" not in calendar:
-        raise InputError("the key 'duration' is missing.")
-    return js.Accrual(dropout=js.Exponential(dropout) if dropout else None, **calendar)
-
-
-_TRUTHS: dict[str, Any] = {
+# A truth's keys are the arguments of its function here.
+_TRUTHS: dict[str, Callable[..., Law]] = {
     "exponential": js.Exponential,
     "weibull": js.Weibull,
     "weibull_ph": js.WeibullPH,
@@ -33,68 +45,101 @@ _TRUTHS: dict[str, Any] = {
     "piecewise": js.PiecewiseExponential,
     "mixture": _mixture,
 }
-_DESIGNS: dict[str, Any] = {
-    "none": (None, []),
-    "exponential": (lambda rate=1.0: js.RandomCensoring(js.Exponential(rate)), ["rate"]),
-    "uniform": (
-        lambda low=0.0, high=1.0: js.RandomCensoring(js.Uniform(low, high)),
-        ["low", "high"],
-    ),
-    "fixed": (lambda limit=1.0: js.FixedTime(limit), ["limit"]),
+
+
+def _read_truths(entry: object, prefix: str = "") -> list[tuple[Labels, Law]]:
+    """Each truth that a table lists, with its labels, whose names begin with ``prefix``."""
+    make = _TRUTHS[kind_of(entry, "distribution", _TRUTHS)]
+    arguments = inspect.signature(make).parameters
+    required = [name for name, argument in arguments.items() if argument.default is argument.empty]
+    table = checked_table(entry, ["distribution", *arguments, "cure"], required)
+    del table["distribution"]
+    truths = []
+    for values in combinations(table):
+        truth = make(**{key: value for key, value in values.items() if key != "cure"})
+        if "cure" in values:
+            truth = js.Mixture(truth, cure=values["cure"])
+        shown = {key: value for key, value in values.items() if key != "truths"}
+        truths.append((as_labels(shown, prefix), truth))
+    return truths
+
+
+def read_arms(file: TomlTable) -> Sequence[tuple[Labels, Truths]]:
+    """Each truth under [truth], or each pair under [control] and [treated], with its labels."""
+    tables = [name for name in ("truth", "control", "treated") if name in file]
+    if tables == ["truth"]:
+        with within("[truth]"):
+            return _read_truths(file["truth"])
+    if tables != ["control", "treated"]:
+        raise InputError("A study needs the table [truth], or else both [control] and [treated].")
+    with within("[control]"):
+        controls = _read_truths(file["control"], "control_")
+    with within("[treated]"):
+        treatments = _read_truths(file["treated"], "treated_")
+    return [
+        (control_labels | treated_labels, (control, treated))
+        for (control_labels, control), (treated_labels, treated) in product(controls, treatments)
+    ]
+
+
+# The defaults of these three are there to be stretched, if only a share to censor is given.
+def _exponential(rate: float = 1.0) -> Censoring:
+    return js.RandomCensoring(js.Exponential(rate))
+
+
+def _uniform(low: float = 0.0, high: float = 1.0) -> Censoring:
+    return js.RandomCensoring(js.Uniform(low, high))
+
+
+def _fixed(limit: float = 1.0) -> Censoring:
+    return js.FixedTime(limit)
+
+
+def _accrual(dropout: float | None = None, **calendar: float) -> Censoring:
+    """``dropout`` is a rate."""
+    if "duration" not in calendar:
+        raise InputError("the key 'duration' is missing.")
+    return js.Accrual(dropout=js.Exponential(dropout) if dropout else None, **calendar)
+
+
+# Each design's function, and the keys that it takes.
+_DESIGNS: dict[str, tuple[Callable[..., Censoring], list[str]]] = {
+    "exponential": (_exponential, ["rate"]),
+    "uniform": (_uniform, ["low", "high"]),
+    "fixed": (_fixed, ["limit"]),
     "staggered": (js.StaggeredEntry, ["limits", "shares", "fixed_sizes"]),
     "accrual": (_accrual, ["duration", "end", "events", "ramp", "dropout"]),
 }
 
 
-class Design(NamedTuple):
-    """``share`` is how many it must be stretched to censor."""
+class ListedDesign(NamedTuple):
+    """A design as the file gives it."""
 
-    labels: dict[str, Any]
-    censoring: Any
-    share: float | None
-
-
-def read_truths(given: Any, prefix: str = "") -> list[tuple[dict[str, Any], Any]]:
-    """Each truth that a table lists, with its labels."""
-    law = _TRUTHS[kind_of(given, "distribution", _TRUTHS)]
-    parameters = inspect.signature(law).parameters
-    required = tuple(name for name, p in parameters.items() if p.default is p.empty)
-    table = checked_table(given, ["distribution", *parameters, "cure"], required)
-    del table["distribution"]
-    truths = []
-    for values in combinations(table):
-        truth = law(**{key: value for key, value in values.items() if key != "cure"})
-        truth = js.Mixture(truth, cure=values["cure"]) if "cure" in values else truth
-        truths.append(
-            (as_labels({k: v for k, v in values.items() if k != "truths"}, prefix), truth)
-        )
-    return truths
+    labels: Labels
+    design: Censoring | None
+    share: float | None  # that it is to be stretched to censor
 
 
-def read_arms(top: dict[str, Any]) -> list[tuple[dict[str, Any], Any]]:
-    """Each truth under [truth], or each pair under [control] and [treated]."""
-    tables = [name for name in ("truth", "control", "treated") if name in top]
-    if tables not in (["truth"], ["control", "treated"]):
-        raise InputError("A study needs the table [truth], or else both [control] and [treated].")
-    arms = []
-    for name in tables:
-        with within(f"[{name}]"):
-            arms.append(read_truths(top[name], f"{name}_" * (name != "truth")))
-    if len(arms) == 1:
-        return arms[0]
-    return [(a | b, (control, treated)) for (a, control), (b, treated) in product(*arms)]
+NO_CENSORING = ListedDesign({}, None, None)
 
 
-def read_designs(given: Any) -> list[Design]:
-    """Each design that [censoring] lists."""
-    make, keys = _DESIGNS[kind_of(given, "design", _DESIGNS)]
-    table = checked_table(given, ["design", *keys, *["share"] * bool(make)])
-    if make and len(table) == 1:
+def read_designs(entry: object) -> list[ListedDesign]:
+    """Each design that the table [design] lists."""
+    kind = kind_of(entry, "design", ["none", *_DESIGNS])
+    if kind == "none":
+        checked_table(entry, ["design"])
+        return [NO_CENSORING]
+    make, keys = _DESIGNS[kind]
+    table = checked_table(entry, ["design", *keys, "share"])
+    if list(table) == ["design"]:
         raise InputError(f"give the censored 'share', or the design's own settings: {keys}.")
-    own, designs = combinations({key: table[key] for key in keys if key in table}), []
-    varying = [key for key in own[0] if any(values[key] != own[0][key] for values in own)]
-    for values, share in product(own, levels(table.get("share"))):
+    settings = combinations({key: table[key] for key in keys if key in table})
+    first = settings[0]
+    varying = [key for key in first if any(values[key] != first[key] for values in settings)]
+    designs = []
+    for values, share in product(settings, levels(table.get("share"))):
         labels = as_labels({key: values[key] for key in varying})
-        labels |= {} if share is None else {"censored": share}
-        designs.append(Design(labels, make and make(**values), share))
+        if share is not None:
+            labels["censored"] = share
+        designs.append(ListedDesign(labels, make(**values), share))
     return designs

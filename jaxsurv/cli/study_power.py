@@ -2,102 +2,141 @@
 
 import math
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import pandas as pd
 
 import jaxsurv as js
-from jaxsurv.cli.study_file import Study, StudyCell, family_of
+from jaxsurv.cli.study_estimators import all_words, study_estimator
+from jaxsurv.cli.study_keys import Labels
+from jaxsurv.cli.study_plan import Cell, Study
 from jaxsurv.cli.study_run import design_of
-from jaxsurv.core.parametric.family import BUILT_IN
 from jaxsurv.errors import InputError
+from jaxsurv.populations.censoring import Censoring
+from jaxsurv.theory.covariate_rules import CovariateLaw
+from jaxsurv.theory.plan import Power
 
-COVERED = ["logrank", "restricted_mean_difference", "cox", *BUILT_IN]
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_FRAILTY = " frailty"  # The space keeps it apart from the names of the file's own covariates.
 
 
-def covers(estimator: str) -> bool:
-    """Whether its power can be computed."""
-    return estimator in COVERED or family_of(estimator) is not None
+class Plan(NamedTuple):
+    """The power of one estimator's test in one cell."""
+
+    labels: Labels  # the cell's, and the estimator
+    power: Power
 
 
-def _covariates(study: Study, cell: StudyCell) -> dict[str, Any]:
+def covers(word: str) -> bool:
+    """Whether the power of that estimator's test can be computed."""
+    return study_estimator(word).power_arguments is not None
+
+
+def _true_covariates(study: Study, cell: Cell) -> tuple[dict[str, CovariateLaw], list[float]]:
+    """The distribution of each covariate in the truth, and its effect."""
     from scipy import stats
 
-    x = {
-        c.name: stats.bernoulli(c.settings["p"])
-        if c.distribution == "bernoulli"
-        else stats.norm(c.settings["mean"], c.settings["sd"])
-        for c in study.covariates
-    }
-    given: dict[str, Any] = {"x": x, "beta": list(cell.effects)}
-    if cell.frailty:  # its logarithm is a covariate that no model sees
-        x[" frailty"] = stats.loggamma(1 / cell.frailty, loc=math.log(cell.frailty))
-        given["beta"].append(1.0)
-    return given if x else {}
+    laws = {}
+    for covariate in study.covariates:
+        settings = covariate.settings
+        if covariate.is_binary():
+            laws[covariate.name] = stats.bernoulli(settings["p"])
+        else:
+            laws[covariate.name] = stats.norm(settings["mean"], settings["sd"])
+    effects = list(cell.effects)
+    if cell.frailty:  # Its logarithm is one more covariate.
+        laws[_FRAILTY] = stats.loggamma(1 / cell.frailty, loc=math.log(cell.frailty))
+        effects.append(1.0)
+    return laws, effects
 
 
-def _test(estimator: str, study: Study, cell: StudyCell) -> dict[str, Any]:
-    """As ``simulate`` makes it. A coefficient's is by the sandwich, and two-sided by default."""
-    tests = study.tests
-    sides = {"sides": int(tests.sides), "direction": tests.direction}
-    if estimator == "logrank":
-        return {**sides, "rho": tests.rho, "gamma": tests.gamma}
-    if estimator == "restricted_mean_difference":
-        return {**sides, "test": "restricted_mean", "tau": tests.tau}
-    model: dict[str, Any] = {"test": estimator, "cov": "sandwich"}
-    if cell.frailty:  # no model sees it
-        model["model_x"] = [covariate.name for covariate in study.covariates]
-    return model | (sides if tests.direction else {})
+def _power_of(
+    word: str,
+    study: Study,
+    cell: Cell,
+    design: Censoring | None,
+    n: int | None,
+    power: float | None,
+) -> Power:
+    estimator = study_estimator(word)
+    assert estimator.power_arguments is not None
+    laws, effects = _true_covariates(study, cell)
+    # A regression must not see the frailty. A two-sample test sees only the groups in any case.
+    hides_frailty = estimator.is_regression and _FRAILTY in laws
+    return js.power(
+        cell.truth,
+        design,
+        n=n,
+        power=power,
+        alpha=study.tests.alpha,
+        ratio=study.randomisation.get("ratio") if study.randomisation else None,
+        x=laws or None,
+        beta=effects or None,
+        model_x=[covariate.name for covariate in study.covariates] if hides_frailty else None,
+        **estimator.power_arguments(study.tests),
+    )
 
 
-def plans(study: Study, power: float | None, solve: str) -> list[tuple[dict[str, Any], Any]]:
-    """The labels and the result of ``js.power``, for each cell and estimator that it covers."""
-    estimators = [name for name in study.estimators if covers(name)]
+def plans(study: Study, power: float | None, solve: str) -> list[Plan]:
+    """A plan for each cell, and each estimator that is covered.
+
+    If a ``power`` is wanted, ``solve`` says what is found for it: "n" or "end".
+    """
+    words = [word for word in study.estimators if covers(word)]
     if study.visits is not None:
         raise InputError("Power is not computed for visits. Use jaxsurv simulate.")
-    if not estimators or not study.names():
-        raise InputError(
-            f"Power needs arms or a covariate, and an estimator among: {', '.join(COVERED)}."
-        )
-    found, solved = {}, None if power is None else solve
+    if not words or not study.names():
+        covered = ", ".join(filter(covers, all_words()))
+        raise InputError(f"Power needs arms or a covariate, and an estimator among: {covered}.")
+    unknown = None if power is None else solve
+
+    # Cells that differ only in what is being solved for have the same answer.
+    distinct_cells: dict[tuple[object, ...], tuple[Labels, Cell]] = {}
     for cell in study.cells:
-        labels = {k: v for k, v in cell.labels.items() if k != solved}
-        given: dict[str, Any] = {
-            "n": None if solved == "n" else cell.n,
-            "power": power,
-            "alpha": study.tests.alpha,
-        }
-        given |= {"ratio": (study.randomisation or {}).get("ratio"), **_covariates(study, cell)}
-        for name in estimators:
-            if (key := (*labels.values(), name)) not in found:
-                design = design_of(cell, study.covariates)
-                try:
-                    plan = js.power(cell.truth, design, **given, **_test(name, study, cell))
-                except InputError as error:  # such as a cell with no effect
-                    warnings.warn(f"Left out {name} for {labels}: {error}", stacklevel=1)
-                    plan, refusal = None, error
-                found[key] = {**labels, "estimator": name}, plan
-    if not any(plan for _, plan in found.values()):
-        raise refusal
-    return [pair for pair in found.values() if pair[1]]
+        labels = {name: value for name, value in cell.labels.items() if name != unknown}
+        distinct_cells.setdefault(tuple(labels.values()), (labels, cell))
+
+    computed, refusals = [], []
+    for labels, cell in distinct_cells.values():
+        design = design_of(cell, study.covariates)
+        n = None if unknown == "n" else cell.n
+        for word in words:
+            try:
+                result = _power_of(word, study, cell, design, n, power)
+            except InputError as error:  # such as a cell with no effect
+                warnings.warn(f"Left out {word} for {labels}: {error}", stacklevel=1)
+                refusals.append(error)
+            else:
+                computed.append(Plan(labels | {"estimator": word}, result))
+    if not computed:
+        raise refusals[-1]
+    return computed
 
 
-def as_table(found: list[tuple[dict[str, Any], Any]]) -> pd.DataFrame:
-    """A row for each, with the labels that vary."""
-    labels = pd.DataFrame([own for own, _ in found])
-    labels = labels[[k for k in labels if k == "estimator" or labels[k].nunique() > 1]]
+def _varying_labels(plans: list[Plan]) -> list[str]:
+    return [name for name in plans[0].labels if len({plan.labels[name] for plan in plans}) > 1]
+
+
+def as_table(plans: list[Plan]) -> pd.DataFrame:
+    """A row for each plan, with the labels that vary."""
     results = {
-        name: [getattr(plan, name) for _, plan in found] for name in ("n", "end", "events", "power")
+        name: [getattr(plan.power, name) for plan in plans]
+        for name in ("n", "end", "events", "power")
     }
-    return labels.drop(columns=["n", "end", "events"], errors="ignore").assign(**results)
+    shown = [name for name in _varying_labels(plans) if name not in (*results, "estimator")]
+    labels = pd.DataFrame([plan.labels for plan in plans])
+    return labels[[*shown, "estimator"]].assign(**results)
 
 
-def draw(found: list[tuple[dict[str, Any], Any]]) -> Any:
-    """The power curves, on one pair of axes."""
+def draw(plans: list[Plan]) -> "Axes":
+    """The power curves, on one pair of axes. They run over n, so that needs no label."""
     from jaxsurv.plots.words import setting
 
-    varying = [k for k in found[0][0] if len({labels[k] for labels, _ in found}) > 1 and k != "n"]
+    shown = [name for name in _varying_labels(plans) if name != "n"]
     ax = None
-    for labels, plan in found:
-        ax = js.plots.power_curve(plan, setting({k: labels[k] for k in varying}), ax=ax)
+    for labels, power in plans:
+        ax = js.plots.power_curve(power, setting({name: labels[name] for name in shown}), ax=ax)
+    assert ax is not None
     return ax

@@ -1,7 +1,9 @@
 """Run the study that a file describes, and set each estimator against its true value."""
 
+from concurrent.futures import Executor
 from functools import partial
-from typing import Any
+from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -9,116 +11,102 @@ import pandas as pd
 from scipy.special import ndtri
 
 import jaxsurv as js
-from jaxsurv.cli.study_file import DIFFERENCES, TESTS, Covariate, Study, StudyCell
-from jaxsurv.cli.study_trial import covariate_columns, one_sided_parameters, parameters, trial
-from jaxsurv.core.parametric.family import BUILT_IN
-from jaxsurv.populations.quadrature import evaluate
+from jaxsurv.cli.study_estimators import study_estimator
+from jaxsurv.cli.study_plan import Cell, Covariate, Study
+from jaxsurv.cli.study_trial import trial
+from jaxsurv.populations.censoring import Censoring
 from jaxsurv.runtime.compiling import computing_in
+from jaxsurv.simulation.results import Results
+
+_SOBOL_POINTS = 1024  # that stand for the covariates while a design is stretched
 
 
-def design_of(cell: StudyCell, covariates: list[Covariate]) -> Any:
+def design_of(cell: Cell, covariates: list[Covariate]) -> Censoring | None:
     """The cell's design, stretched if it must censor a given share."""
     if cell.share is None:
         return cell.design
+    assert not isinstance(cell.truth, tuple), "a file with arms gives no share"
     if not covariates:
         return js.calibrate(cell.truth, cell.share, cell.design)
     from scipy.stats import qmc
 
-    uniform = qmc.Sobol(len(covariates), scramble=False).random(1024).T + 1 / 2048
-    x = np.transpose(covariate_columns(covariates, uniform, ndtri))
-    return js.calibrate(cell.truth, cell.share, cell.design, x=x, beta=cell.effects)
-
-
-def _true_difference(estimator: str, study: Study, cell: StudyCell) -> Any:
-    arms = study.randomisation is not None
-    if any(cell.effects[not arms :]):
-        return None
-    pairs = (
-        [(law, 0.0) for law in cell.truth]
-        if arms
-        else [(cell.truth, b) for b in (0, cell.effects[0])]
+    # The points are not random, so neither is the design. Half a step keeps them off 0.
+    points = qmc.Sobol(len(covariates), scramble=False).random(_SOBOL_POINTS)
+    uniforms = points.T + 0.5 / _SOBOL_POINTS
+    columns = [
+        covariate.from_uniform(uniform, ndtri)
+        for covariate, uniform in zip(covariates, uniforms, strict=True)
+    ]
+    return js.calibrate(
+        cell.truth, cell.share, cell.design, x=np.transpose(columns), beta=cell.effects
     )
-    times = getattr(study.tests, DIFFERENCES[estimator]) * np.linspace(0, 1, 1 << 14) ** 2
-    first, second = (np.exp(evaluate(law, "log_survival", times, shift)) for law, shift in pairs)
-    gap = second - first
-    return [gap[-1] if estimator == "survival_difference" else np.trapezoid(gap, times)]
 
 
-def _true_values(estimator: str, study: Study, cell: StudyCell, design: Any) -> Any:
-    """What the estimator aims at, or None where no formula gives that."""
-    truth, effects = cell.truth, np.array(cell.effects)
-    if estimator in TESTS or cell.frailty or "(" in estimator:
-        return None
-    if estimator in DIFFERENCES:
-        return _true_difference(estimator, study, cell)
-    if study.randomisation is not None:
-        return None
-    if estimator == "kaplan_meier":
-        return None if effects.any() else [truth.quantile(0.5)]
-    named = not isinstance(truth, js.PiecewiseExponential | js.Mixture)
-    family, eta, *own = truth._model() if named else (type(truth).__name__, None)
-    if estimator == "cox":
-        factors = dict.fromkeys(
-            ["exponential", "gompertz", "weibull_ph", "PiecewiseExponential"], 1.0
-        )
-        factors["weibull"] = -getattr(truth, "shape", 0)
-        return (
-            effects * factors.get(family, 0.0) if family in factors or not effects.any() else None
-        )
-    if estimator == family and getattr(truth, "outside", "keep") == "keep":
-        lead = BUILT_IN[family].leading
-        return [*own[:lead], eta, *effects, *own[lead:]]
-    if not effects.any() and study.visits is None and getattr(design, "events", None) is None:
-        limit, lead = js.asymptotics(truth, design, estimator), BUILT_IN[estimator].leading + 1
-        return np.insert(limit.theta0, lead, effects) if limit.converged else None
-    return None
+def _trial_arguments(cell: Cell, design: Censoring | None) -> dict[str, object]:
+    # A stretched design is rounded, so that its cell has the same name on every machine.
+    rounded = jax.tree.map(lambda value: float(f"{value:.8g}"), design)
+    arguments = {"n": cell.n, "truth": cell.truth, "censoring": rounded, "effects": cell.effects}
+    return arguments if cell.frailty is None else arguments | {"frailty": cell.frailty}
 
 
-def _target(estimator: str, name: str, truth: list[float], study: Study) -> dict[str, Any]:
-    """The arguments of ``Results.summary``."""
-    output, level = f"{estimator}.{name}", 1 - study.tests.alpha
-    if estimator in TESTS:
-        return {"p_value": output, "level": level}
-    target = {"estimate": output, "truth": truth, "level": level}
-    target |= {} if estimator == "kaplan_meier" else {"se": f"se.{output}"}
-    has_p_value = estimator in DIFFERENCES or name in one_sided_parameters(estimator, study)
-    return target | ({"p_value": f"p.{output}"} if has_p_value else {})
+class _Target(NamedTuple):
+    """One parameter of one estimator, which gets a line of measures for each cell."""
+
+    estimator: str
+    parameter: str
+    arguments: dict[str, object]  # of ``Results.summary``
 
 
-def run_study(study: Study, summary_only: bool, **running: Any) -> tuple[Any, pd.DataFrame]:
+def _targets(word: str, study: Study, designs: list[Censoring | None]) -> list[_Target]:
+    """The targets of one estimator. ``designs`` has each cell's."""
+    estimator = study_estimator(word)
+    with computing_in():
+        by_cell = [
+            None if cell.frailty else estimator.true_values(study, cell, design)
+            for cell, design in zip(study.cells, designs, strict=True)
+        ]
+    targets = []
+    for k, name in enumerate(estimator.parameters(study.names())):
+        output = f"{word}.{name}"
+        arguments: dict[str, object] = {"level": 1 - study.tests.alpha}
+        if estimator.is_test:
+            arguments["p_value"] = output
+        else:
+            arguments["estimate"] = output
+            arguments["truth"] = [np.nan if true is None else float(true[k]) for true in by_cell]
+        if estimator.has_se:
+            arguments["se"] = f"se.{output}"
+        if name in estimator.tested(study):
+            arguments["p_value"] = f"p.{output}"
+        targets.append(_Target(word, name, arguments))
+    return targets
+
+
+def run_study(
+    study: Study,
+    summary_only: bool,
+    checkpoint: Path | None = None,
+    executor: Executor | None = None,
+) -> tuple[Results, pd.DataFrame]:
     """The results, and one line of measures for each cell, estimator and parameter."""
     designs = [design_of(cell, study.covariates) for cell in study.cells]
-    pairs = list(zip(study.cells, designs, strict=True))
-    # A calibrated design is rounded, so that its cell has the same name on every machine.
-    rounded = jax.tree.map(lambda value: float(f"{value:.8g}"), designs)
-    grid = [
-        {"n": cell.n, "truth": cell.truth, "censoring": design, "effects": cell.effects}
-        for cell, design in zip(study.cells, rounded, strict=True)
-    ]
-    for values, cell in zip(grid, study.cells, strict=True):
-        values |= {} if cell.frailty is None else {"frailty": cell.frailty}
-    targets = {}
-    for estimator in study.estimators:
-        with computing_in():
-            known = [_true_values(estimator, study, cell, design) for cell, design in pairs]
-        for j, name in enumerate(parameters(estimator, study.names())):
-            truth = [np.nan if values is None else float(values[j]) for values in known]
-            targets[estimator, name] = _target(estimator, name, truth, study)
-
-    kept = list(targets.values()) if summary_only else False
+    targets = [target for word in study.estimators for target in _targets(word, study, designs)]
     results = js.simulate(
-        partial(trial, study=study._replace(cells=[])),
-        grid,
+        partial(trial, study=study._replace(cells=[])),  # A trial gets its cell from the grid.
+        list(map(_trial_arguments, study.cells, designs)),
         study.replicates,
         study.seed,
-        summary_only=kept,
-        **running,
+        summary_only=[target.arguments for target in targets] if summary_only else False,
+        checkpoint=checkpoint,
+        executor=executor,
     )
-    labels, parts = pd.DataFrame([cell.labels for cell in study.cells]), []
-    for i, ((estimator, name), target) in enumerate(targets.items()):
-        rows = (
-            results.summary().iloc[i :: len(targets)] if summary_only else results.summary(**target)
-        )
-        measures = rows.loc[:, "replicates":].reset_index(drop=True)
-        parts.append(labels.assign(estimator=estimator, parameter=name).join(measures))
-    return results, pd.concat(parts, ignore_index=True)
+    labels = pd.DataFrame([cell.labels for cell in study.cells])
+    tables = []
+    for k, (word, parameter, arguments) in enumerate(targets):
+        if summary_only:  # That summary has a line for every target, within each cell in turn.
+            summary = results.summary().iloc[k :: len(targets)]
+        else:
+            summary = results.summary(**arguments)  # type: ignore[arg-type]
+        measures = summary.loc[:, "replicates":].reset_index(drop=True)
+        tables.append(labels.assign(estimator=word, parameter=parameter).join(measures))
+    return results, pd.concat(tables, ignore_index=True)

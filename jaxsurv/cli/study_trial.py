@@ -1,117 +1,106 @@
 """One replicate of the study that a file describes."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 import jaxsurv as js
-from jaxsurv.cli.study_file import DIFFERENCES, TESTS, Covariate, Study, family_of
-from jaxsurv.theory.directions import side_of
+from jaxsurv.cli.study_estimators import Sample, study_estimator
+from jaxsurv.cli.study_plan import Covariate, Study, Truths
+from jaxsurv.core.options import Scalar
+from jaxsurv.populations.censoring import Censoring
+
+_LEAST_UNIFORM = 2.0**-54  # The normal quantile of 0 would be infinite.
+_LEAST_VARIANCE = 1e-12  # of a frailty, since its gamma law has no member of variance 0
 
 
-def covariate_columns(covariates: list[Covariate], uniform: Any, inverse: Any) -> list[Any]:
-    """From a row of uniform numbers for each, and the normal quantile function."""
+def _draw_covariates(key: Array, n: int, covariates: list[Covariate]) -> list[Array]:
+    if not covariates:
+        return []
+    uniforms = jax.random.uniform(key, (len(covariates), n), minval=_LEAST_UNIFORM)
     return [
-        (u < c.settings["p"]) * 1.0
-        if c.distribution == "bernoulli"
-        else c.settings["mean"] + c.settings["sd"] * inverse(u)
-        for c, u in zip(covariates, uniform, strict=True)
+        covariate.from_uniform(uniform, jax.scipy.special.ndtri)
+        for covariate, uniform in zip(covariates, uniforms, strict=True)
     ]
 
 
-def parameters(estimator: str, names: list[str]) -> list[str]:
-    """What an estimator reports on."""
-    if family := family_of(estimator):
-        return family.names(["Intercept", *names])
-    return {"cox": names, "kaplan_meier": ["median"]}.get(estimator, names[:1])
+def _draw_log_frailties(key: Array, n: int, variance: Array) -> Array:
+    """The logarithms of gamma variables of mean 1, from a stream of the replicate's key."""
+    shape = 1 / jnp.maximum(variance, _LEAST_VARIANCE)
+    # Streams 0 and 1 are those of the covariates and the times.
+    return jnp.log(jax.random.gamma(jax.random.fold_in(key, 2), shape, (n,)) / shape)
+
+
+def _as_matrix(columns: list[Array]) -> Array | None:
+    return jnp.stack(columns, axis=1) if columns else None
 
 
 def _draw(
-    key: jax.Array, study: Study, n: int, truth: Any, censoring: Any, effects: Any, frailty: Any
-) -> tuple[Any, Any, Any, Any]:
-    """The times, events and covariates, and the upper ends of any intervals."""
-    for_x, for_times = jax.random.split(key)
-    seen = []
-    if study.covariates:
-        uniform = jax.random.uniform(for_x, (len(study.covariates), n), minval=2.0**-54)
-        seen = covariate_columns(study.covariates, uniform, jax.scipy.special.ndtri)
-    acting = list(seen)
-    if frailty is not None:  # a gamma variable of mean 1 and that variance
-        shape = 1 / jnp.maximum(frailty, 1e-12)
-        acting.append(jnp.log(jax.random.gamma(jax.random.fold_in(key, 2), shape, (n,)) / shape))
+    key: Array,
+    study: Study,
+    n: int,
+    truth: Truths,
+    design: Censoring | None,
+    effects: tuple[Scalar, ...],
+    frailty: Array | None,
+) -> Sample:
+    for_covariates, for_times = jax.random.split(key)
+    seen = _draw_covariates(for_covariates, n, study.covariates)
+    acting = seen
+    if frailty is not None:  # Its logarithm is one more covariate, which no estimator sees.
+        acting = [*seen, _draw_log_frailties(key, n, frailty)]
         effects = (*effects, 1.0)
-    given: Any = {"x": jnp.stack(acting, axis=1), "beta": effects} if acting else {}
-    upper = None
-    if study.randomisation is None and study.visits is None:
-        time, event = js.sample(for_times, n, truth, censoring, **given)
-    else:
-        given |= study.randomisation or {}
-        if "strata" in given:
-            given["strata"] = seen[[c.name for c in study.covariates].index(given["strata"])]
-        subjects = js.recruit(for_times, n, truth, censoring, **given)
-        time, event = subjects.time, subjects.event
-        seen = [1.0 * subjects.arm] * (study.randomisation is not None) + seen
-        if study.visits is not None:
-            (time, upper), event = subjects.intervals(study.visits), jnp.zeros(n)
-    return time, event, jnp.stack(seen, axis=1) if seen else None, upper
+    x, beta = _as_matrix(acting), effects or None
 
+    if not study.has_arms() and study.visits is None:
+        time, event = js.sample(for_times, n, truth, design, x=x, beta=beta)
+        return Sample(time, event, _as_matrix(seen), upper=None)
 
-def _test(estimator: str, study: Study, time: Any, event: Any, x: Any) -> Any:
-    """The estimator's result, and its p-value on as many sides as the file asks."""
-    tests, test = study.tests, getattr(js.core, estimator)
-    if estimator == "likelihood_ratio":
-        fit = js.core.cox(time, event, x)
-        p = test(fit, js.core.cox(time, event, x, fixed={"x0": 0})).p_value
-        as_asked = fit.params[0] > 0 if tests.direction == "shorter" else fit.params[0] < 0
-        return None, p if tests.sides == 2 else jnp.where(as_asked, p / 2, 1 - p / 2)
-    options = {"rho": tests.rho, "gamma": tests.gamma} if estimator == "logrank" else {}
-    if estimator in DIFFERENCES:
-        options = {DIFFERENCES[estimator]: getattr(tests, DIFFERENCES[estimator])}
-    result = test(time, event, x[:, 0], **options)
-    if tests.sides == 2:
-        return result, result.p_value
-    return result, result.p_shorter if tests.direction == "shorter" else result.p_longer
-
-
-def one_sided_parameters(estimator: str, study: Study) -> list[str]:
-    """The coefficients of a fit that have a one-sided Wald test."""
-    is_fit = estimator == "cox" or family_of(estimator) is not None
-    return study.names() if is_fit and study.tests.direction else []
+    rules = study.randomisation or {}
+    by_name = {covariate.name: seen[k] for k, covariate in enumerate(study.covariates)}
+    subjects = js.recruit(
+        for_times,
+        n,
+        truth,
+        design,
+        ratio=rules.get("ratio"),
+        block=rules.get("block"),
+        strata=by_name[rules["strata"]] if "strata" in rules else None,
+        x=x,
+        beta=beta,
+    )
+    if study.has_arms():
+        seen = [1.0 * subjects.arm, *seen]
+    if study.visits is None:
+        return Sample(subjects.time, subjects.event, _as_matrix(seen), upper=None)
+    lower, upper = subjects.intervals(study.visits)
+    return Sample(lower, jnp.zeros(n), _as_matrix(seen), upper)
 
 
 def trial(
-    key: jax.Array,
+    key: Array,
     n: int,
-    truth: Any,
-    censoring: Any,
-    effects: Any,
+    truth: Truths,
+    censoring: Censoring | None,
+    effects: tuple[Scalar, ...],
     study: Study,
-    frailty: Any = None,
-) -> dict[str, Any]:
-    """Every estimator sees the same data. A failed fit is NaN, and so is counted."""
-    time, event, x, upper = _draw(key, study, n, truth, censoring, effects, frailty)
-    outputs: dict[str, Any] = {}
-    for estimator in study.estimators:
-        names = parameters(estimator, study.names())
-        if estimator == "kaplan_meier":
-            outputs[estimator] = {"median": js.core.kaplan_meier(time, event).quantile(0.5)}
-        elif estimator in TESTS:
-            outputs[estimator] = {names[0]: _test(estimator, study, time, event, x)[1]}
-        elif estimator in DIFFERENCES:
-            difference, p = _test(estimator, study, time, event, x)
-            for prefix, value in (("", difference.estimate), ("se.", difference.se), ("p.", p)):
-                outputs[prefix + estimator] = {names[0]: value}
-        else:
-            if estimator == "cox":
-                fit = js.core.cox(time, event, x)
-            else:
-                fit = js.core.fit(time, event, x, family=estimator, upper=upper)
-            outputs[estimator] = dict(zip(names, fit.params, strict=True))
-            outputs[f"se.{estimator}"] = dict(zip(names, fit.se_sandwich, strict=True))
-            for name in one_sided_parameters(estimator, study):
-                k, model = names.index(name), family_of(estimator) or "cox"
-                side = side_of(study.tests.direction, 1, model, study.names(), k) or 0
-                z = side * fit.params[k] / fit.se_sandwich[k]
-                outputs.setdefault(f"p.{estimator}", {})[name] = jax.scipy.special.ndtr(-z)
+    frailty: Array | None = None,
+) -> dict[str, dict[str, Array]]:
+    """Every estimator sees the same data. A failed fit is NaN, and so is counted.
+
+    The outputs are named as "cox.arm", "se.cox.arm" and "p.cox.arm". The design comes under the
+    name ``censoring`` because checkpoints and saved results know a cell by its settings' names.
+    """
+    sample = _draw(key, study, n, truth, censoring, effects, frailty)
+    outputs = {}
+    for word in study.estimators:
+        estimator = study_estimator(word)
+        names = estimator.parameters(study.names())
+        findings = estimator.apply(sample, study)
+        outputs[word] = dict(zip(names, findings.values, strict=True))
+        if findings.se:
+            outputs[f"se.{word}"] = dict(zip(names, findings.se, strict=True))
+        if findings.p_values:
+            tested = estimator.tested(study)
+            outputs[f"p.{word}"] = dict(zip(tested, findings.p_values, strict=True))
     return outputs

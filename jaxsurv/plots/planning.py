@@ -29,7 +29,7 @@ def power_curve(plan: Power, label: str | None = None, *, ax: Axes | None = None
     n = np.linspace(0.02, 2, 200) * plan.n
     text = f"{label or title(plan._test)}: {plan.power:.1%} with {plan.n:,g}"
     ax.plot(n, plan._law.power(n), label=plain(text), gid=_CURVE_ID, **look(earlier_plans))
-    ax.plot([plan.n, plan.n, 0], [0, plan.power, plan.power], **GUIDE)
+    ax.plot(np.array([1, 1, 0]) * plan.n, np.array([0, 1, 1]) * plan.power, **GUIDE)
     ax.plot(plan.n, plan.power, **marked(earlier_plans))
     _, right_so_far = ax.get_xlim()
     right = max(n[-1], right_so_far) if earlier_plans else n[-1]

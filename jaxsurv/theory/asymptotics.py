@@ -1,115 +1,179 @@
-"""Johnson's Theorem 1 for any model: where the estimate goes as n grows, and how it varies."""
+"""Johnson's Theorem 1 for any estimator: where the estimate goes as n grows, and how it varies."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from jaxsurv.core.catalogue import estimator_for
+from jaxsurv.core.estimator import Estimator
 from jaxsurv.core.numerics.linalg import sandwich
 from jaxsurv.core.numerics.newton import Status
-from jaxsurv.core.options import is_known
-from jaxsurv.core.parametric.family import BUILT_IN, Family, as_family
-from jaxsurv.errors import InputError, one_of, unknown
-from jaxsurv.populations.censoring import Censoring
+from jaxsurv.core.options import Scalar, is_known
+from jaxsurv.core.parametric.family import Family
+from jaxsurv.core.spellings import either_spelling
+from jaxsurv.errors import InputError, one_of
+from jaxsurv.populations.columns import Effects
 from jaxsurv.populations.law import Law
 from jaxsurv.populations.reporting import warn_the_user
+from jaxsurv.populations.sampling import Designs
 from jaxsurv.theory.computing import (
+    NEGLIGIBLE_SHARE,
     UNSETTLED,
     computed,
+    float_if_known,
     misses_subjects,
     require_integrable,
     warn_if_traced_badly,
 )
+from jaxsurv.theory.covariates import Numbers
 from jaxsurv.theory.curves import Source
-from jaxsurv.theory.estimates import cox_theorem, family_theorem
+from jaxsurv.theory.estimates import Theorem, parameter_names, theorem
 from jaxsurv.theory.limit import Limit
-from jaxsurv.theory.population import population
+from jaxsurv.theory.population import Missed, population_of
 from jaxsurv.theory.refinement import until_settled
-from jaxsurv.theory.setting import Setting, settings_of
+from jaxsurv.theory.setting import ModelCovariates, Setting, TrueCovariates, Vector, settings_of
 from jaxsurv.theory.times import CHECK, RULE, Rule
 
-
-def _limit(setting: Setting, rule: Rule, fixed: Any, model: Any) -> dict[str, Any]:
-    people = population(setting, rule, getattr(model, "kinks", ()))
-    found = cox_theorem(people, fixed) if model == "cox" else family_theorem(people, model, fixed)
-    return {
-        **{name: getattr(found, name) for name in ("theta0", "H", "V", "W", "cov", "status")},
-        "W_fixed_entry": found.W - found.between,
-        "cov_fixed_entry": found.cov - sandwich(found.V, found.between),
-        "censored": 1 - jnp.sum(people.deaths),
-        "outside": (people.unending, people.unaccounted),
-        "negative": jnp.sum(jnp.where(people.times()[None, :] > 0, 0.0, people.masses())),
-    }
+# How far the answers on two grids may differ, in standard errors at n = 1. The second is for
+# covariates that have distributions, whose own rule is much rougher than the grid of times.
+_TOLERANCE, _TOLERANCE_WITH_DISTRIBUTIONS = 1e-5, 2e-3
+_QUADRATURE_ERROR = 1e-7  # A grid that misses more of the subjects has missed an atom or a spike.
 
 
-def model_and_names(
-    model: Any, covariates: list[str], others: Sequence[str] = ()
-) -> tuple[Any, list[str]]:
-    """ "cox" or a Family, and the names of its parameters."""
-    if model == "cox":
-        if not covariates:
-            raise InputError("Cox's model needs a covariate: give x, or a truth for each arm.")
-        return model, covariates
-    try:
-        family = as_family(model)
-    except InputError:
-        if "(" in str(model):
-            raise
-        raise unknown("test" if others else "family", model, [*others, "cox", *BUILT_IN]) from None
-    if family.learn is not None:
-        raise InputError(f"The limit of {family.name} needs its knots as times.")
-    return family, family.names(["Intercept", *covariates])
+class _Integrals(NamedTuple):
+    """All that is computed on one grid."""
+
+    theorem: Theorem
+    W_fixed_entry: Array
+    cov_fixed_entry: Array
+    censored: Array
+    not_positive: Array  # the share of the observed times that are 0 or less
+    missed: Missed
 
 
-def _held(fixed: Mapping[str, Any] | None, names: list[str]) -> Any:
-    for name in fixed or ():
+def _integrate(
+    setting: Setting, rule: Rule, fixed: Array | None, estimator: Estimator
+) -> _Integrals:
+    population = population_of(setting, rule, estimator.large_sample().kinks)
+    parts, data = theorem(estimator, population, fixed), population.data
+    return _Integrals(
+        theorem=parts,
+        W_fixed_entry=parts.W - parts.between_cohorts,
+        cov_fixed_entry=parts.cov - sandwich(parts.V, parts.between_cohorts),
+        censored=1 - jnp.sum(data.deaths),
+        not_positive=jnp.sum(jnp.where(data.times()[None, :] > 0, 0.0, data.masses())),
+        missed=population.missed,
+    )
+
+
+def _settled_integrals(
+    setting: Setting, rule: Rule, fixed: Numbers | None, estimator: Estimator
+) -> tuple[_Integrals, Setting]:
+    """The integrals on a grid that is refined as far as it needs, and the setting that has it."""
+
+    def attempt(setting: Setting) -> tuple[_Integrals, Array]:
+        integrals = computed(_integrate, setting, rule, fixed, estimator=estimator)
+        return integrals, integrals.missed.unaccounted
+
+    return until_settled(attempt, setting)
+
+
+def _fixed_values(fixed: Mapping[str, Scalar] | None, names: list[str]) -> Numbers | None:
+    """Each parameter's value, with NaN for those that are free; or None if all are."""
+    if not fixed:
+        return None
+    for name in fixed:
         one_of("parameter", name, names)
-    values = [fixed.get(name, np.nan) for name in names] if fixed else None
-    return values and (np if is_known(values) else jnp).array(values, float)
+    values = [fixed.get(name, np.nan) for name in names]
+    return np.array(values, float) if is_known(values) else jnp.array(values, float)
 
 
-def _problem(found: dict[str, Any], rough: dict[str, Any], tolerance: float) -> str | None:
-    if found["status"] != Status.CONVERGED:
-        return f"there is no regular interior maximum: {Status(int(found['status'])).message}"
-    se = np.sqrt(np.diag(found["cov"]))
-    close = np.abs(rough["cov"] - found["cov"]) <= tolerance * np.outer(se, se)
-    close &= np.abs(rough["theta0"] - found["theta0"]) <= tolerance * se
-    return None if close.all() else UNSETTLED
+def _require_positive_times(integrals: _Integrals) -> None:
+    """Raise if some subjects were left out of the fit, as the estimator cannot take their times."""
+    left_out = float(integrals.not_positive)
+    if integrals.missed.unaccounted > _QUADRATURE_ERROR:
+        left_out += float(integrals.missed.unaccounted)
+    if left_out > NEGLIGIBLE_SHARE:
+        raise InputError(
+            f"A share {left_out:.3g} of the observed times is not positive, or is too "
+            "concentrated to integrate. Change the truth or the design."
+        )
 
 
+def _why_it_fails(integrals: _Integrals, on_other_grid: Theorem, tolerance: float) -> str | None:
+    """Which of the theorem's conditions visibly fails, if any does.
+
+    A moment that is infinite shows as an answer that depends on how far the grid reaches.
+    """
+    parts = integrals.theorem
+    if parts.status != Status.CONVERGED:
+        return f"there is no regular interior maximum: {Status(int(parts.status)).message}"
+    se = np.sqrt(np.diag(parts.cov))
+    same_cov = np.all(np.abs(on_other_grid.cov - parts.cov) <= tolerance * np.outer(se, se))
+    same_limit = np.all(np.abs(on_other_grid.theta0 - parts.theta0) <= tolerance * se)
+    if same_cov and same_limit and not misses_subjects(integrals.missed.unaccounted):
+        return None
+    return UNSETTLED
+
+
+@either_spelling
 def asymptotics(
     truth: Law | Sequence[Law],
-    censoring: Censoring | Sequence[Censoring] | None = None,
+    censoring: Designs = None,
     family: str | Family = "boxcox",
     *,
-    fixed: dict[str, float] | None = None,
-    x: Any = None,
-    shares: Any = None,
-    beta: Any = None,
-    model_x: Any = None,
-    arm: Any = None,
-    ratio: Sequence[float] | None = None,
+    design: Designs = None,
+    estimator: str | Family = "boxcox",
+    fixed: Mapping[str, Scalar] | None = None,
+    x: TrueCovariates | None = None,
+    shares: Vector | None = None,
+    beta: Effects | None = None,
+    model_x: ModelCovariates | None = None,
+    arm: Vector | None = None,
+    ratio: Sequence[Scalar] | None = None,
 ) -> Limit:
-    """The large-sample law of a model's estimate when the lifetimes really follow ``truth``.
+    """The large-sample law of an estimate when the lifetimes really follow ``truth``.
 
-    It is found by adaptive quadrature, with no simulation. If the theorem's conditions visibly
+    The estimate tends to the theta0 that maximises the expected log-likelihood, and
+
+        sqrt(n) (estimate - theta0)  tends to a normal with mean 0 and covariance V W V',
+
+    where V is the inverse of the expected Hessian and W is the second moment of the score. That is
+    Johnson's Theorem 1. For Cox's model the limit is that of Struthers and Kalbfleisch (1986), and
+    the covariance is that of Lin and Wei (1989).
+
+    They are found by adaptive quadrature, with no simulation. If the theorem's conditions visibly
     fail, there is one warning and ``converged`` is false. Under ``jax.grad`` or ``jit`` it is a
     pure function of the numbers in its arguments, which warns only of a NaN or a coarse grid.
 
     Args:
-        truth, censoring: Either may be a list, with one for each arm.
-        family: Any family, or "cox". For Box-Cox the order is (lambda, mu, sigma), with mu named
-            Intercept.
-        fixed: Parameters to hold.
-        x: Covariates: rows (m, p), a table, or a list or dict of independent distributions.
-        shares: Of the rows, in any unit. They are equal by default.
-        beta: The effects of ``x`` in the truth, as in ``sample``: a list, or a dict by name.
-        model_x: The rows as the model sees them: names of columns, other rows, or a function that
-            works row by row on ``x``. The default is ``x``.
-        arm, ratio: By default the arms are randomised in ``ratio``, and the model gets the
-            covariate "arm". ``arm`` gives each row's instead, and the model gets no more.
+        truth: The distribution of the lifetimes, such as ``js.Weibull(2)``, or a list with one for
+            each arm.
+        censoring: Another spelling of ``design``, and its place among positional arguments.
+        family: Another spelling of ``estimator``, and its place among positional arguments.
+        design: How the subjects are censored, such as ``js.FixedTime(5)``, or a list with one for
+            each arm. By default no one is.
+        estimator: "cox", a family's name, or a ``Family``. Any knots must be given as times. The
+            default is Box-Cox, whose parameters are (lambda, mu, sigma), with mu named Intercept.
+        fixed: Parameters to hold, as a dict by name. By default all are free.
+        x: The covariates in the truth: rows of shape (m, p), a table, or a list or a dict of
+            independent distributions, SciPy's or ours. By default there are none.
+        shares: How common each of the m rows is, in any unit. They are equal by default.
+        beta: The p effects of ``x``, in order or in a dict by name. The truth says how they act.
+            It may be left out if each row is an arm, or has parameters of its own in the truth.
+        model_x: The covariates as the estimator sees them: names of columns of ``x``, m other
+            rows, or a function that works row by row on ``x``. The default is ``x``.
+        arm: The arm of each of the m rows, from 0. The estimator then sees only ``model_x``. By
+            default the arms are randomised, and it also gets the covariate "arm", or "arm1",
+            "arm2" and so on if there are more than two.
+        ratio: The relative sizes of randomised arms, such as ``[1, 2]``. They are equal by default.
+
+    Returns:
+        A ``Limit``, with ``theta0`` and ``cov`` in the order of its ``names``. It also gives
+        standard errors, coverages, sample sizes and the limits of fitted curves.
 
     >>> import jaxsurv as js
     >>> limit = js.asymptotics(js.Exponential(rate=1.0), js.StaggeredEntry(limits=[3, 2, 1]))
@@ -118,37 +182,39 @@ def asymptotics(
     >>> limit.sample_size("lambda", se=0.05)
     197
     """
-    setting, other, covariates = settings_of(truth, censoring, x, shares, beta, model_x, arm, ratio)
-    model, names = model_and_names(family, covariates)
-    held = _held(fixed, names)
-    tolerance = 1e-5 if other is setting else 2e-3  # the covariates' own rule is the rougher
+    setting, rough, covariates = settings_of(truth, design, x, shares, beta, model_x, arm, ratio)
+    tolerance = _TOLERANCE if rough is setting else _TOLERANCE_WITH_DISTRIBUTIONS
+    record = estimator_for(estimator)
+    names = parameter_names(record, covariates)
+    fixed_values = _fixed_values(fixed, names)
 
-    def attempt(setting: Setting, rule: Rule = RULE) -> tuple[dict[str, Any], Any]:
-        found = computed(_limit, setting, rule, held, model=model)
-        return found, found["outside"][1]
-
-    found, setting = until_settled(attempt, setting)
-    (unending, unaccounted), negative = found.pop("outside"), found.pop("negative")
-    converged = found["status"] == Status.CONVERGED
-    if is_known(found):
-        require_integrable(unending, unaccounted, setting)
-        outside = negative + (unaccounted if unaccounted > 1e-7 else 0.0)
-        if outside > 1e-12 and getattr(model, "support", "") != "real":
-            raise InputError(
-                f"A share {outside:.3g} of the observed times is not positive, or is too "
-                "concentrated to integrate. Change truth or censoring."
-            )
-        other = other.with_added_panels(setting.added_panels())
-        rough, _ = until_settled(partial(attempt, rule=CHECK), other)
-        problem = _problem(found, rough, tolerance)
-        if problem is None and misses_subjects(unaccounted):
-            problem = UNSETTLED
-        if problem:
-            warn_the_user(f"Theorem 1 does not apply: {problem}.")
-        found.update(H=float(found["H"]), censored=float(found["censored"]))
-        converged = problem is None
+    integrals, setting = _settled_integrals(setting, RULE, fixed_values, record)
+    parts = integrals.theorem
+    converged: bool | Array
+    if is_known(integrals):
+        require_integrable(integrals.missed, setting)
+        if not record.large_sample().real_times:
+            _require_positive_times(integrals)
+        rough = rough.with_added_panels(setting.added_panels())
+        check, _ = _settled_integrals(rough, CHECK, fixed_values, record)
+        failure = _why_it_fails(integrals, check.theorem, tolerance)
+        if failure is not None:
+            warn_the_user(f"Theorem 1 does not apply: {failure}.")
+        converged = failure is None
     else:
-        warn_if_traced_badly(unending, unaccounted, found["theta0"])
-    del found["status"]
-    source = Source(setting, model, held, covariates, model_x is None)
-    return Limit(tuple(names), **found, converged=converged, _source=source)
+        warn_if_traced_badly(integrals.missed, parts.theta0)
+        converged = parts.status == Status.CONVERGED
+
+    return Limit(
+        names=tuple(names),
+        theta0=parts.theta0,
+        H=float_if_known(parts.H),
+        V=parts.V,
+        W=parts.W,
+        cov=parts.cov,
+        W_fixed_entry=integrals.W_fixed_entry,
+        cov_fixed_entry=integrals.cov_fixed_entry,
+        censored=float_if_known(integrals.censored),
+        converged=converged,
+        _source=Source(setting, estimator, fixed_values, covariates, sees_all=model_x is None),
+    )

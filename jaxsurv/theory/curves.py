@@ -1,191 +1,243 @@
-"""The limits of a fit's survival probabilities and quantiles, beside their true values."""
+"""The limits of a fit's survival probabilities and quantiles, beside their true values.
+
+Each is worked out on the scale of its interval: ln H for a survival probability, and the logarithm
+for a quantile, unless times may be negative.
+"""
 
 import math
 from collections.abc import Callable
-from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxsurv import core
-from jaxsurv.core.options import number
-from jaxsurv.core.parametric.family import Family, to_clock
-from jaxsurv.core.parametric.prediction import draw
+from jaxsurv.core.catalogue import estimator_for
+from jaxsurv.core.delta import delta_method
+from jaxsurv.core.estimator import Estimator
+from jaxsurv.core.options import Scalar
+from jaxsurv.core.parametric.family import Family
 from jaxsurv.errors import InputError
 from jaxsurv.populations.reporting import warn_the_user
 from jaxsurv.theory.computing import computed
-from jaxsurv.theory.covariates import matrix, numbers
-from jaxsurv.theory.estimates import cox_hazard, linear_predictor
-from jaxsurv.theory.population import population
-from jaxsurv.theory.setting import Setting
+from jaxsurv.theory.covariates import Numbers, matrix, numbers
+from jaxsurv.theory.measures import LOG, LOG_HAZARD, PLAIN, NormalLimit, measures
+from jaxsurv.theory.population import Population, linearise, population_of
+from jaxsurv.theory.setting import Rows, Setting, Vector
 from jaxsurv.theory.times import RULE
 
-_MOST_ROWS = 16
-# From each scale on which an interval is formed: the quantity, and the size of its slope.
-_SCALES: dict[str, tuple[Any, Any]] = {
-    "plain": (lambda v: v, np.ones_like),
-    "log": (np.exp, np.exp),
-    "log hazard": (lambda v: np.exp(-np.exp(v)), lambda v: np.exp(v - np.exp(v))),
-}
+_MOST_ROWS = 16  # If the estimator sees more distinct rows than this, the user must choose some.
+_LOG_TIME_RANGE = 60  # A quantile is sought between exp(-60) and exp(60).
+_FAR = 50.0  # ln H is clipped to this distance from its target, as a root-finder needs it finite
+_RELATIVE_STEP = 1e-5  # in time, for the slope of ln H
 
 
 class Source(NamedTuple):
     """What a limit was computed from."""
 
     setting: Setting
-    model: Any
-    fixed: Any
+    estimator: str | Family  # as the user named it, so that a pickle holds none of our functions
+    fixed: Numbers | None
     covariates: list[str]
-    sees_all: bool  # the model's covariates are the truth's
+    sees_all: bool  # whether the estimator's covariates are the truth's
 
 
-def coverage_of(gap: Any, reported: Any, actual: Any, level: float) -> np.ndarray:
-    """P(|error| < z ``reported``), for a normal error of mean ``gap`` and deviation ``actual``."""
-    from scipy.special import ndtr
+class Parameters(NamedTuple):
+    """The limit of the estimate, and its two covariances at n = 1."""
 
-    if not 0 < number("level", level) < 1:
-        raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level}.")
-    half = NormalDist().inv_cdf(0.5 + level / 2) * reported
-    with np.errstate(all="ignore"):
-        return ndtr((half - gap) / actual) - ndtr((-half - gap) / actual)  # type: ignore[no-any-return]
+    theta0: Numbers
+    cov_model: Numbers
+    cov_true: Numbers
 
 
-def measures(
-    value: Any, reported: Any, actual: Any, aim: Any, scale: str, n: int, level: float
-) -> dict[str, np.ndarray]:
-    """The columns of a table, from the limit, its errors at n = 1 and the truth on that scale."""
-    (back, slope), root = _SCALES[scale], math.sqrt(number("n", n, positive=True))
-    with np.errstate(all="ignore"):
-        return {
-            "limit": back(value),
-            "true_value": back(aim),
-            "bias": back(value) - back(aim),
-            "se_sandwich": slope(value) * actual / root,
-            "se_model": slope(value) * reported / root,
-            "coverage": coverage_of(0.0, reported, actual, level),
-            "coverage_of_truth": coverage_of(root * (value - aim), reported, actual, level),
-        }
+class _Point(NamedTuple):
+    """One point of a fitted curve in the limit, with its standard errors at n = 1."""
+
+    value: Scalar
+    se_model: Scalar
+    se_true: Scalar
 
 
-def _of_family(_: Setting, law: Any, at: Array, row: Array, family: Family, kind: str) -> Any:
-    def quantity(theta: Array) -> Array:
-        given = linear_predictor(family, theta, row[None, :])
-        if kind == "survival":
-            return jnp.log(-family.log_survival(to_clock(family, at), *given))[0]
-        time = draw(family, -jnp.log1p(-at)[None], *given)[0]
-        return time if family.support == "real" else jnp.log(time)
+def _point_from_parameters(
+    _: Setting, parameters: Parameters, at: Array, row: Array, estimator: Estimator, quantile: bool
+) -> _Point:
+    """A curve that follows from the parameters gets its errors by the delta method.
 
-    model, true = (core.delta_method(quantity, law[0], cov) for cov in law[1:])
-    return model.estimate, model.se, true.se
+    ``at`` is a probability for a ``quantile``, and otherwise a time.
+    """
+    large_sample = estimator.large_sample()
+
+    def value_at(theta: Array) -> Array:
+        assert large_sample.log_hazard is not None
+        assert large_sample.quantile is not None
+        if not quantile:
+            return large_sample.log_hazard(theta, at, row)
+        time = large_sample.quantile(theta, at, row)
+        return time if large_sample.real_times else jnp.log(time)
+
+    by_model = delta_method(value_at, parameters.theta0, parameters.cov_model)
+    in_truth = delta_method(value_at, parameters.theta0, parameters.cov_true)
+    return _Point(by_model.estimate, by_model.se, in_truth.se)
 
 
-def _of_cox(setting: Setting, fixed: Any, time: Array, row: Array) -> Any:
-    people = population(setting, RULE, [time])
-    value, model, true = cox_hazard(people, fixed, time, row)
-    return jnp.where(time <= people.grid.top, value, jnp.nan), jnp.sqrt(model), jnp.sqrt(true)
+def _log_hazard_from_population(
+    setting: Setting, fixed: Array | None, time: Array, row: Array, estimator: Estimator
+) -> _Point:
+    """A curve with a baseline of its own gets its true error from its influence function."""
+    log_hazard_on_grid = estimator.large_sample().log_hazard_on_grid
+    assert log_hazard_on_grid is not None
+
+    def log_hazard(population: Population) -> tuple[Array, Array]:
+        value, model_variance = log_hazard_on_grid(population.data, fixed, time, row)
+        return value[None], model_variance
+
+    population = population_of(setting, RULE, kinks=[time])
+    (value,), _, cov, model_variance = linearise(log_hazard, population)
+    value = jnp.where(time <= population.grid.top, value, jnp.nan)  # no one is followed beyond
+    return _Point(value, jnp.sqrt(model_variance), jnp.sqrt(cov[0, 0]))
 
 
-def _rows_of(setting: Setting) -> tuple[Array, Array]:
-    return setting.design(), setting.weights()
+def _time_of(log_hazard: Callable[[float], Scalar], probability: float) -> float:
+    """The time by which that share has died, from a rising ln H; NaN if it is not seen to."""
+    from scipy.optimize import brentq
+
+    target = math.log(-math.log1p(-probability))
+
+    def excess(log_time: float) -> float:
+        gap = float(log_hazard(math.exp(log_time))) - target
+        # A NaN lies beyond the end of follow-up, so it counts as too late.
+        return _FAR if math.isnan(gap) else min(max(gap, -_FAR), _FAR)
+
+    if not excess(-_LOG_TIME_RANGE) < 0 < excess(_LOG_TIME_RANGE):
+        return math.nan
+    log_time = brentq(excess, -_LOG_TIME_RANGE, _LOG_TIME_RANGE, xtol=1e-11)
+    # The search may have ended at the jump to NaN, and not at a root.
+    return math.exp(log_time) if abs(excess(log_time)) < 1e-6 else math.nan
+
+
+def _log_quantile(log_hazard: Callable[[float], _Point], probability: float) -> _Point:
+    """Invert a curve. The errors of ln t are those of ln H over the slope of ln H in ln t."""
+    time = _time_of(lambda t: log_hazard(t).value, probability)
+    if math.isnan(time):
+        return _Point(math.nan, math.nan, math.nan)
+    later = log_hazard(time * (1 + _RELATIVE_STEP))
+    earlier = log_hazard(time * (1 - _RELATIVE_STEP))
+    slope = (later.value - earlier.value) / (2 * _RELATIVE_STEP)
+    there = log_hazard(time)
+    return _Point(math.log(time), there.se_model / slope, there.se_true / slope)
+
+
+def _fitted_point(
+    source: Source,
+    estimator: Estimator,
+    parameters: Parameters,
+    at: float,
+    row: np.ndarray,
+    quantile: bool,
+) -> _Point:
+    """The limit of the fitted ln H at a time, or of the fitted ``quantile`` at a probability."""
+    setting = source.setting
+    if estimator.large_sample().log_hazard_on_grid is None:
+        static = {"estimator": estimator, "quantile": quantile}
+        return computed(_point_from_parameters, setting, parameters, at, row, **static)
+
+    def log_hazard(time: float) -> _Point:
+        return computed(
+            _log_hazard_from_population, setting, source.fixed, time, row, estimator=estimator
+        )
+
+    return _log_quantile(log_hazard, at) if quantile else log_hazard(at)
+
+
+def _rows_and_weights(setting: Setting) -> tuple[Array, Array]:
+    return setting.model_covariates(), setting.weights()
 
 
 def _true_log_hazard(setting: Setting, weights: Array, time: Array) -> Array:
-    each = jnp.stack([truth.log_survival(time, setting.shift()) for truth in setting.truths])
-    return jnp.log(-jnp.log1p(jnp.sum(weights * jnp.expm1(each)) / jnp.sum(weights)))
+    """ln H of a mixture of the arms and rows, with ``weights`` of shape (arms, rows)."""
+    log_survival = jnp.stack(
+        [truth.log_survival(time, setting.shift()) for truth in setting.truths]
+    )
+    # Averaging S - 1 and not S keeps the digits at early times.
+    return jnp.log(-jnp.log1p(jnp.sum(weights * jnp.expm1(log_survival)) / jnp.sum(weights)))
 
 
-def _time_of(log_hazard: Callable[[float], Any], probability: float) -> float:
-    """The time at which a rising ln H gives that probability; NaN if it is not seen to."""
-    from scipy.optimize import brentq
+def _true_curve(
+    source: Source, seen: np.ndarray, weights: np.ndarray, row: np.ndarray
+) -> Callable[[float], Scalar]:
+    """The true ln H by time, of those whom the estimator sees as ``row``. NaN if it is undefined.
 
-    def excess(log_time: float) -> float:
-        gap = float(log_hazard(math.exp(log_time))) - math.log(-math.log1p(-probability))
-        return 50.0 if math.isnan(gap) else min(max(gap, -50.0), 50.0)
-
-    if not excess(-60) < 0 < excess(60):
-        return math.nan
-    root = brentq(excess, -60, 60, xtol=1e-11)
-    return math.exp(root) if abs(excess(root)) < 1e-6 else math.nan
-
-
-def _cox_quantile(source: Source, probability: float, row: np.ndarray) -> tuple[Any, ...]:
-    def at(time: float) -> Any:
-        return computed(_of_cox, source.setting, source.fixed, time, row)
-
-    time = _time_of(lambda t: at(t)[0], probability)
-    if math.isnan(time):
-        return (math.nan,) * 3
-    slope = (at(time * (1 + 1e-5))[0] - at(time * (1 - 1e-5))[0]) / 2e-5
-    return math.log(time), *(error / slope for error in at(time)[1:])
-
-
-def _true_value(source: Source, seen: Any, weights: Any, kind: str, at: float, row: Any) -> float:
-    """ln H or the quantile, among those whom the model sees as ``row``."""
+    ``seen`` and ``weights`` are the population's rows as the estimator sees them, and their shares.
+    """
     setting = source.setting
-    alike = np.isclose(seen, row, 1e-12, 0).all(axis=1).reshape(weights.shape)
+    alike = np.isclose(seen, row, rtol=1e-12, atol=0).all(axis=1).reshape(weights.shape)
     if not np.any(weights * alike):
-        arms = len(row) - setting.x.shape[1]
-        alike = (seen[:, :arms] == row[:arms]).all(axis=1).reshape(weights.shape)
-        if (
-            not source.sees_all
-            or setting.arm is not None
-            or setting.differs_by_row()
-            or not alike.any()
-        ):
-            return math.nan
-        setting = setting._replace(x=np.tile(row[arms:], (len(setting.x), 1)))
-
-    def log_hazard(time: float) -> Any:
-        return computed(_true_log_hazard, setting, weights * alike, time)
-
-    return float(log_hazard(at)) if kind == "survival" else _time_of(log_hazard, at)
+        # No one has this row. The truth still says how such a subject would fare, if the row gives
+        # an arm and all of the true covariates, and nothing else differs between subjects.
+        indicators = len(row) - setting.x.shape[1]
+        alike = (seen[:, :indicators] == row[:indicators]).all(axis=1).reshape(weights.shape)
+        row_says_all = source.sees_all and setting.arm is None and not setting.differs_by_row()
+        if not (row_says_all and alike.any()):
+            return lambda time: math.nan
+        setting = setting._replace(x=np.tile(row[indicators:], (len(setting.x), 1)))
+    return lambda time: computed(_true_log_hazard, setting, weights * alike, time)
 
 
-def _new_rows(newdata: Any, names: list[str], seen: np.ndarray) -> np.ndarray:
+def _new_rows(newdata: Rows | None, names: list[str], seen: np.ndarray) -> np.ndarray:
+    """The rows to predict for, as (rows, covariates). By default they are those that are seen."""
     if newdata is None:
-        rows = np.unique(seen, axis=0) if names else np.zeros((1, 0))
-        if len(rows) > _MOST_ROWS:
+        distinct = np.unique(seen, axis=0) if names else np.zeros((1, 0))
+        if len(distinct) > _MOST_ROWS:
             raise InputError(f"Give newdata, with the values of {names} that you want.")
-        return rows
-    rows, given = matrix("newdata", newdata)  # type: ignore[assignment]
-    if rows.shape[1] != len(names) if given is None else set(names) - set(given):
-        raise InputError(f"newdata must have the columns {names}.")
-    return rows if given is None else rows[:, [given.index(name) for name in names]]  # type: ignore[no-any-return]
+        return distinct
+    rows, columns = matrix("newdata", newdata)
+    if columns is None and rows.shape[1] == len(names):
+        return np.asarray(rows)
+    if columns is not None and set(names) <= set(columns):
+        return np.asarray(rows)[:, [columns.index(name) for name in names]]
+    raise InputError(f"newdata must have the columns {names}.")
 
 
 def table(
-    source: Source, law: Any, kind: str, at: Any, newdata: Any, n: int, level: float
+    source: Source,
+    parameters: Parameters,
+    at: Vector,
+    newdata: Rows | None,
+    n: float,
+    level: float,
+    *,
+    quantile: bool,
 ) -> pd.DataFrame:
-    """``law`` is the limit with its two covariances, and ``kind`` is "survival" or "quantile"."""
-    name = "time" if kind == "survival" else "probability"
-    at = numbers(name, at).reshape(-1)
-    if np.any(at <= 0) or (kind == "quantile" and np.any(at >= 1)):
-        raise InputError(f"A {name} must be above 0{' and below 1' * (kind == 'quantile')}.")
-    (seen, weights), found = computed(_rows_of, source.setting), []
+    """A line for each row of ``newdata`` and each time, or each probability of a ``quantile``."""
+    name = "probability" if quantile else "time"
+    points = np.asarray(numbers(name, at)).reshape(-1)
+    if quantile and np.any((points <= 0) | (points >= 1)):
+        raise InputError("A probability must be above 0 and below 1.")
+    if np.any(points <= 0):
+        raise InputError("A time must be above 0.")
+    estimator = estimator_for(source.estimator)
+    seen, weights = map(np.asarray, computed(_rows_and_weights, source.setting))
     rows = _new_rows(newdata, source.covariates, seen[weights.ravel() > 0])
-    for row, point in ((row, float(point)) for row in rows for point in at):
-        if source.model != "cox":
-            fitted = computed(
-                _of_family, source.setting, law, point, row, family=source.model, kind=kind
-            )
-        elif kind == "survival":
-            fitted = computed(_of_cox, source.setting, source.fixed, point, row)
-        else:
-            fitted = _cox_quantile(source, point, row)
-        found.append((*fitted, _true_value(source, seen, weights, kind, point, row)))
-    value, reported, actual, aim = np.array(found, float).T
-    if source.model == "cox" and np.isnan(value).any():
+
+    fitted, true = [], []
+    for row in rows:
+        true_curve = _true_curve(source, seen, weights, row)
+        for point in map(float, points):
+            fitted.append(_fitted_point(source, estimator, parameters, point, row, quantile))
+            true.append(_time_of(true_curve, point) if quantile else true_curve(point))
+    limit, true_values = NormalLimit(*np.array(fitted, float).T), np.array(true, float)
+
+    large_sample = estimator.large_sample()
+    if large_sample.log_hazard_on_grid is not None and np.isnan(limit.value).any():
         warn_the_user(
             "Some limits are NaN, because they lie beyond the end of follow-up.", UserWarning
         )
-    scale = "plain" if getattr(source.model, "support", "") == "real" else "log"
-    if kind == "survival":
-        scale = "log hazard"
-    elif scale == "log":
-        aim = np.log(aim)
-    labels = dict(zip(source.covariates, np.repeat(rows, len(at), axis=0).T, strict=True))
-    columns = measures(value, reported, actual, aim, scale, n, level)
-    return pd.DataFrame({**labels, name: np.tile(at, len(rows)), **columns})
+    if not quantile:
+        columns = measures(limit, true_values, LOG_HAZARD, n, level)
+    elif large_sample.real_times:
+        columns = measures(limit, true_values, PLAIN, n, level)
+    else:
+        columns = measures(limit, np.log(true_values), LOG, n, level)
+    labels = dict(zip(source.covariates, np.repeat(rows, len(points), axis=0).T, strict=True))
+    return pd.DataFrame({**labels, name: np.tile(points, len(rows)), **columns})

@@ -1,85 +1,100 @@
-"""Which way a one-sided test faces: its side is 1 if a large z rejects, -1 if a small one does."""
-
-from collections.abc import Sequence
+"""Which way a one-sided test faces. Its *side* is 1 if a large z rejects, and -1 if a small one."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsurv.core.parametric.family import Family
+from jaxsurv.core.estimator import Estimator
+from jaxsurv.core.fingerprint import edition
+from jaxsurv.core.options import Scalar
 from jaxsurv.errors import InputError, one_of
+from jaxsurv.populations.own_code import own_code
 from jaxsurv.populations.reporting import warn_if
-from jaxsurv.runtime.compiling import computing_in
+from jaxsurv.runtime.compiling import computing_in, run_unpadded
+from jaxsurv.theory.z_tests import ZTest
 
-_SIGNS = {"longer": 1, "shorter": -1, "greater": 1, "less": -1}
+# The directions that speak of life, and those that speak of a parameter's value.
+OF_LIFE = {"longer": 1, "shorter": -1}
+_OF_VALUE = {"greater": 1, "less": -1}
 
-
-def _side_of_longer_life(test: str | Family, covariates: Sequence[str], index: int | None) -> int:
-    """The side on which life is longer, or 0 if the parameter tested says nothing about that."""
-    if isinstance(test, str):
-        return -1 if test == "cox" else 1
-    assert index is not None
-    if test.names(["Intercept", *covariates])[index] not in ("Intercept", *covariates):
-        return 0
-    for words, side in (("means longer life", 1), ("means shorter life", -1)):
-        if words in test.meaning:
-            return side
-    # A user's family need not say, so see what its linear predictor does to the survival.
-    with computing_in(), jax.ensure_compile_time_eval():
-        clock, etas = np.ones(2), np.array([1.0, 1.1])
-        starts = (np.asarray(value, float) for value in test.parameters.values())
-        low, high = np.asarray(test.log_survival(clock, etas, *starts))
-    return int(high > low) - int(high < low)
+_TRIAL_TIMES = np.geomspace(0.01, 100, 9)  # at which an estimator's curves are compared
+_NO_CHANGE = 1e-8  # in ln S; less than this may be the error of a family's own quadrature
+_NO_EFFECT = 1e-7  # in the drift of z
 
 
-def side_of(
-    direction: str | None,
-    sides: int,
-    test: str | Family,
-    covariates: Sequence[str],
-    index: int | None,
-) -> int | None:
-    """The side that the user asked for, or None for a Wald test that is to face the true effect.
+def _effect_on_survival(times: Array, estimator: Estimator) -> Array:
+    return estimator.large_sample().effect_on_survival(times)
 
-    Args:
-        direction, sides: As given to ``power``.
-        test: "logrank", "restricted_mean", "cox" or a family.
-        covariates: The names of the model's covariates.
-        index: For a Wald test, the place of its parameter among the model's.
+
+def side_of_longer_life(estimator: Estimator) -> int:
+    """The sign of a coefficient that makes life longer, or 0 if neither sign simply does.
+
+    It is found from what the linear predictor does to the survival curve. If that lifts the curve
+    at some times and lowers it at others, as a shape parameter would, there is no such sign.
     """
+    users_code = own_code(estimator)
+    if users_code is not None and users_code.traced:  # It cannot be compiled apart from its caller.
+        with computing_in(), jax.ensure_compile_time_eval():
+            changes = _effect_on_survival(jnp.asarray(_TRIAL_TIMES), estimator)
+    else:
+        with edition(users_code):
+            static = {"estimator": estimator}
+            changes = run_unpadded(_effect_on_survival, [_TRIAL_TIMES], static, users_code)
+    rises, falls = np.any(changes > _NO_CHANGE), np.any(changes < -_NO_CHANGE)
+    return int(rises) - int(falls)
+
+
+def _longer_side_of(test: ZTest) -> int:
+    """The side on which life is longer, or 0 if what is tested says nothing simple about that."""
+    if test.estimator is None:
+        return 1
+    return side_of_longer_life(test.estimator) if test.tests_a_coefficient else 0
+
+
+def side_of(test: ZTest, direction: str | None, sides: int) -> int | None:
+    """The side that the user asked for, or None for a Wald test that is to face the true effect."""
     if direction is None:
-        return 1 if index is None else None
-    one_of("direction", direction, _SIGNS)
+        return 1 if test.estimator is None else None
+    one_of("direction", direction, [*OF_LIFE, *_OF_VALUE])
     if sides != 1:
         raise InputError(
             "A direction is for a one-sided test. Give sides=1 as well, and its alpha."
         )
-    if direction in ("greater", "less"):
-        if test == "logrank":
-            raise InputError('The log-rank test has no parameter: say "longer" or "shorter".')
-        return _SIGNS[direction]
-    if not (longer := _side_of_longer_life(test, covariates, index)):
+    if direction in _OF_VALUE:
+        if not test.has_parameter:
+            raise InputError(f'The {test.title} has no parameter: say "longer" or "shorter".')
+        return _OF_VALUE[direction]
+    longer_side = _longer_side_of(test)
+    if longer_side == 0:
         raise InputError(
             f'This parameter does not simply make life {direction}. Give direction="greater" or '
             '"less", for the side of null on which it is to be shown to lie.'
         )
-    return longer * _SIGNS[direction]
+    return longer_side * OF_LIFE[direction]
 
 
-def oriented(drift: Array | float, side: int | None) -> Array | float:
-    """The drift of z, made positive on the side where the test rejects."""
+def title_of(test: ZTest, direction: str | None) -> str:
+    """The test's name in a sentence, with the way that it faces."""
+    if direction is None:
+        return test.title
+    aim = f"for {direction} life" if direction in OF_LIFE else direction
+    return f"{test.title} ({aim})"
+
+
+def oriented(drift: Scalar, side: int | None) -> Scalar:
+    """The drift of z, with the sign that makes it positive on the side where the test rejects."""
     if side is None:
         return abs(drift)  # type: ignore[return-value]
     return side * drift
 
 
-def warn_of_a_harmful_guess(
-    drift: Array | float, test: str | Family, covariates: Sequence[str], index: int
-) -> None:
+def warn_of_a_harmful_guess(test: ZTest, drift: Scalar) -> None:
     """Warn if a Wald test that was left to face the true effect has turned to shorter life."""
-    if longer := _side_of_longer_life(test, covariates, index):
+    longer_side = _longer_side_of(test)
+    if longer_side != 0:
         warn_if(
-            longer * drift < -1e-7,  # with no effect, the power is alpha on either side
+            longer_side * drift < -_NO_EFFECT,  # with no effect, the power is alpha on either side
             "The one-sided test was given no direction, and the true effect is towards shorter "
             'life than null allows, so this is the power to show harm. Give direction="longer" for '
             'the power to show benefit or non-inferiority, or "shorter" if harm is what you mean.',

@@ -1,7 +1,9 @@
-"""What ``power`` returns."""
+"""What ``power`` returns, and the normal law from which it gets a power or a sample size."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
+from types import ModuleType
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -9,140 +11,160 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxsurv.core.options import is_known
+from jaxsurv.core.options import Scalar, is_known
 from jaxsurv.errors import InputError
-from jaxsurv.populations.accrual import Accrual
 from jaxsurv.populations.reporting import warn_the_user
-from jaxsurv.theory.computing import computed, misses_subjects
-from jaxsurv.theory.covariates import numbers
-from jaxsurv.theory.population import population
-from jaxsurv.theory.refinement import until_settled
-from jaxsurv.theory.setting import Setting, ending
-from jaxsurv.theory.times import RULE
+from jaxsurv.theory.computing import float_if_known, misses_subjects
+from jaxsurv.theory.covariates import Numbers, numbers
+from jaxsurv.theory.directions import oriented
+from jaxsurv.theory.follow_up import deaths_by_arm, share_entered
+from jaxsurv.theory.setting import Setting, Vector, ending
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_NO_DRIFT = 1e-9  # A smaller one is the quadrature's error, and not an effect.
+_ROUNDS = 7  # of allowing for rejections on the wrong side, which are rare at any useful power
+_DEFAULT_DATES = 20
 
-def _special(*values: Any) -> Any:
+
+def _special_functions(*values: object) -> ModuleType:
+    """SciPy's, which are in float64 and compile nothing; or JAX's, if it is tracing a value."""
     import scipy.special
 
     return scipy.special if is_known(values) else jax.scipy.special
 
 
 class ZLaw(NamedTuple):
-    """With n subjects, z is normal with mean sqrt(n) ``drift`` and deviation ``spread``."""
+    """With n subjects, z is normal with mean sqrt(n) ``drift`` and standard deviation ``spread``.
 
-    drift: Any
-    spread: Any
-    alpha: Any
+    A one-sided test rejects when z is large. Pickled results hold these fields by name.
+    """
+
+    drift: Scalar
+    spread: Scalar
+    alpha: Scalar
     sides: int
 
-    def _beyond(self, mean: Any) -> Any:
-        special = _special(self, mean)
-        return special.ndtr((mean + special.ndtri(self.alpha / self.sides)) / self.spread)
+    def _chance_above(self, mean: Scalar | Numbers) -> Scalar:
+        """The chance that a z of that mean is above the upper critical value."""
+        special = _special_functions(self, mean)
+        critical = -special.ndtri(self.alpha / self.sides)
+        return special.ndtr((mean - critical) / self.spread)
 
-    def power(self, n: Any) -> Any:
-        """The chance of rejecting, on either side if the test has two."""
+    def power(self, n: Scalar | Numbers) -> Scalar:
+        """The chance of rejecting with n subjects, on either side if the test has two."""
         mean = n**0.5 * self.drift
-        return self._beyond(mean) + (self.sides - 1) * self._beyond(-mean)
+        if self.sides == 1:
+            return self._chance_above(mean)
+        return self._chance_above(mean) + self._chance_above(-mean)
 
-    def subjects(self, power: Any) -> Any:
-        """The inverse of ``power``, rounded up unless it is traced."""
-        special, known = _special(self, power), is_known(self, power)
-        drift, wrong_side = abs(self.drift) if self.sides == 2 else self.drift, 0.0
-        if known and drift < 1e-9:
+    def subjects(self, power: Scalar) -> Scalar:
+        """The n that has that power, rounded up unless it is traced."""
+        special, known = _special_functions(self, power), is_known(self, power)
+        drift = self.drift if self.sides == 1 else oriented(self.drift, side=None)
+        if known and drift < _NO_DRIFT:
             raise InputError("No n gives that power: there is no effect in the test's direction.")
-        for _ in range(8):
-            mean = self.spread * special.ndtri(power - wrong_side) - special.ndtri(
-                self.alpha / self.sides
-            )
-            wrong_side = (self.sides - 1) * self._beyond(-mean)
-        return math.ceil(round((mean / drift) ** 2, 7)) if known else (mean / drift) ** 2
-
-
-def _deaths(setting: Setting) -> tuple[jax.Array, jax.Array]:
-    people = population(setting, RULE)
-    return jnp.sum(people.deaths.reshape(len(setting.truths), -1), axis=1), people.unaccounted
-
-
-def deaths_by_arm(setting: Setting) -> tuple[np.ndarray, float]:
-    """Each arm's events for each subject in the study, and the share that the grid missed."""
-
-    def attempt(setting: Setting) -> tuple[tuple[np.ndarray, float], float]:
-        deaths, unaccounted = computed(_deaths, setting)
-        return (deaths, unaccounted), unaccounted
-
-    return until_settled(attempt, setting)[0]
-
-
-def _entered(setting: Setting, date: Any) -> jax.Array:
-    shares = [d.entered(date) if isinstance(d, Accrual) else 1.0 for d in setting.designs]
-    return jnp.sum(setting.weights() * jnp.stack(shares)[:, None])
+        critical = -special.ndtri(self.alpha / self.sides)
+        mean = critical + self.spread * special.ndtri(power)
+        if self.sides == 2:
+            # A rejection on the wrong side counts too, so a little less is needed on the right one.
+            for _ in range(_ROUNDS):
+                mean = critical + self.spread * special.ndtri(power - self._chance_above(-mean))
+        n = (mean / drift) ** 2
+        # Rounding first keeps an n that is whole, but for rounding error, from going up by one.
+        return math.ceil(round(n, 7)) if known else n
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Power:
-    """The ``power`` with ``n`` subjects, who are expected to have ``events`` by the ``end``."""
+    """A planned study, and the power of its test.
 
-    power: Any
-    n: Any
-    events: Any
-    end: Any
-    _test: str
+    Attributes:
+        power: The chance of rejecting.
+        n: The subjects in all arms together.
+        events: How many events are expected by the end.
+        end: The date of the analysis, or the longest follow-up. It is infinite if there is none.
+    """
+
+    power: Scalar
+    n: Scalar
+    events: Scalar
+    end: Scalar
+    _test: str  # its name in a sentence
     _law: ZLaw
     _setting: Setting
 
     @classmethod
-    def _of(cls, law: ZLaw, n: Any, died: Any, test: str, setting: Setting) -> "Power":
-        """``died`` is the share who have an event."""
+    def _of(cls, law: ZLaw, n: Scalar, share_dying: Scalar, test: str, setting: Setting) -> "Power":
+        """The plan with n subjects."""
         limits = [limit for design in setting.designs for limit in design.cohorts().limits]
-        values = (
-            law.power(n),
-            n,
-            n * died,
-            max(limits) if is_known(limits) else jnp.max(jnp.stack(limits)),
-        )
-        power, n, events, end = (float(a) if is_known(a) else a for a in values)
+        end = max(limits) if is_known(limits) else jnp.max(jnp.stack(limits))
+        is_whole = is_known(n) and float(n).is_integer()
         return cls(
-            power, int(n) if is_known(n) and n.is_integer() else n, events, end, test, law, setting
+            power=float_if_known(law.power(n)),
+            n=int(n) if is_whole else float_if_known(n),
+            events=float_if_known(n * share_dying),
+            end=float_if_known(end),
+            _test=test,
+            _law=law,
+            _setting=setting,
         )
 
-    def _to_stored(self) -> dict[str, Any]:
+    def _to_stored(self) -> dict[str, object]:
+        """What a pickle holds. Its keys are a stored format, and its records are plain dicts."""
         stored = {f.name.lstrip("_"): getattr(self, f.name) for f in fields(self)}
         return stored | {"law": self._law._asdict(), "setting": self._setting._asdict()}
 
     @classmethod
-    def _from_stored(cls, test: str, law: Any, setting: Any, **public: Any) -> "Power":
+    def _from_stored(
+        cls, test: str, law: Mapping[str, Any], setting: Mapping[str, Any], **public: Scalar
+    ) -> "Power":
+        """The inverse of ``_to_stored``."""
         return cls(**public, _test=test, _law=ZLaw(**law), _setting=Setting(**setting))
 
-    def expected_events(self, dates: Any = None) -> pd.DataFrame:
-        """The subjects ``enrolled`` and the ``events``, in all and by arm, on each date.
+    def _events_by_arm(self, date: float) -> np.ndarray:
+        if date <= 0:
+            return np.zeros(len(self._setting.truths))
+        shares, unaccounted = deaths_by_arm(ending(self._setting, date))
+        if misses_subjects(unaccounted):
+            warn_the_user(f"The events by {date:g} may be wrong: an integral does not settle.")
+        return np.asarray(self.n * shares)
 
-        By default there are 20 dates up to the end. A later one supposes that follow-up goes on.
+    def expected_events(self, dates: Vector | None = None) -> pd.DataFrame:
+        """How the study is expected to fill with subjects and events.
+
+        Args:
+            dates: One date or several, counted from the first entry. By default there are 20, up to
+                the end. A later one supposes that follow-up goes on.
+
+        Returns:
+            A row for each ``date``, with the subjects ``enrolled`` and the ``events`` by then. If
+            there are several arms, ``events_0``, ``events_1`` and so on give each one's.
         """
-        if dates is None and self.end == math.inf:
-            raise InputError("This design has no end, so give the dates.")
-        dates = np.linspace(0, self.end, 21)[1:] if dates is None else numbers("dates", dates)
+        if dates is None:
+            if self.end == math.inf:
+                raise InputError("This design has no end, so give the dates.")
+            dates = np.linspace(0, self.end, _DEFAULT_DATES + 1)[1:]
         rows = []
-        for date in map(float, dates.flat):
-            deaths = np.zeros(len(self._setting.truths))
-            if date > 0:
-                shares, unaccounted = deaths_by_arm(ending(self._setting, date))
-                deaths = self.n * shares
-                if misses_subjects(unaccounted):
-                    warn_the_user(
-                        f"The events by {date:g} may be wrong: an integral does not settle."
-                    )
-            enrolled = self.n * float(computed(_entered, self._setting, date))
-            arms = (
-                {f"events_{k}": count for k, count in enumerate(deaths)} if deaths[1:].size else {}
-            )
-            rows.append({"date": date, "enrolled": enrolled, "events": deaths.sum(), **arms})
+        for date in map(float, np.ravel(numbers("dates", dates))):
+            events = self._events_by_arm(date)
+            enrolled = self.n * share_entered(self._setting, date)
+            row = {"date": date, "enrolled": enrolled, "events": events.sum()}
+            if len(events) > 1:
+                row |= {f"events_{arm}": count for arm, count in enumerate(events)}
+            rows.append(row)
         return pd.DataFrame(rows)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """The power against the number of subjects."""
+        """Draw the power against the number of subjects, with this plan marked.
+
+        Args:
+            ax: The matplotlib axes to draw on. By default a new figure is made.
+
+        Returns:
+            The axes.
+        """
         from jaxsurv import plots
 
         return plots.power_curve(self, ax=ax)

@@ -1,47 +1,72 @@
-"""Test statistics as functions of a population. With n subjects, z is near sqrt(n) times each."""
+"""Test statistics as functions of a population. With n subjects, z is near sqrt(n) times each.
 
-from typing import Any
+The two-sample tests compare groups 0 and 1 of the first covariate, and are positive if group 1
+lives longer.
+"""
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsurv.core.estimator import Estimator
 from jaxsurv.core.nonparametric.risk_sets import ratio
-from jaxsurv.theory.estimates import cox_fit, family_fit
+from jaxsurv.theory.estimates import fit_to_population
 from jaxsurv.theory.population import Population
 
 
-def by_group(people: Population, values: Array) -> Array:
-    """Totals over the rows of groups 0 and 1, which the model's first covariate tells apart."""
-    second = people.x[:, :1] == 1
-    return jnp.stack([jnp.sum(jnp.where(own, values, 0.0), axis=0) for own in (~second, second)])
+def _by_group(population: Population, values: Array) -> Array:
+    """From values (rows, times), their totals in groups 0 and 1, as (2, times)."""
+    in_group_1 = population.data.x[:, :1] == 1
+    groups = (~in_group_1, in_group_1)
+    return jnp.stack([jnp.sum(jnp.where(member, values, 0.0), axis=0) for member in groups])
 
 
-def logrank(people: Population, rho: Array, gamma: Array) -> Array:
-    """(E - O)/sd in group 1, so it is positive for longer life."""
-    deaths, at_risk = by_group(people, people.deaths), by_group(people, people.at_risk)
-    every, total = deaths[0] + deaths[1], at_risk[0] + at_risk[1]
-    cumulative = jnp.maximum(
-        people.grid.before(ratio(every, total)), jnp.finfo(total.dtype).tiny ** 0.3
-    )
-    weight = jnp.exp(-rho * cumulative + gamma * jnp.log(-jnp.expm1(-cumulative)))
-    first, second = ratio(at_risk, total[None, :])
-    excess = jnp.sum(weight * (deaths[0] * second - deaths[1] * first))
-    return excess / jnp.sqrt(jnp.sum(weight**2 * every * first * second))
+def logrank(population: Population, rho: Array, gamma: Array) -> Array:
+    """Group 1's expected less its observed deaths, over the standard error under the null.
+
+    Each time has Fleming and Harrington's weight S^rho (1 - S)^gamma, where S is the pooled curve.
+    """
+    deaths = _by_group(population, population.data.deaths)
+    at_risk = _by_group(population, population.data.at_risk)
+    all_deaths, all_at_risk = deaths[0] + deaths[1], at_risk[0] + at_risk[1]
+    # The floor keeps ln(1 - S) and its derivatives finite before anyone has died.
+    floor = jnp.finfo(all_at_risk.dtype).tiny ** 0.3
+    hazard_so_far = jnp.maximum(population.grid.before(ratio(all_deaths, all_at_risk)), floor)
+    weight = jnp.exp(-rho * hazard_so_far + gamma * jnp.log(-jnp.expm1(-hazard_so_far)))
+    share_0, share_1 = ratio(at_risk, all_at_risk[None, :])
+    deaths_avoided = jnp.sum(weight * (deaths[0] * share_1 - deaths[1] * share_0))
+    return deaths_avoided / jnp.sqrt(jnp.sum(weight**2 * all_deaths * share_0 * share_1))
 
 
-def restricted_mean(people: Population, tau: Array, null: Array) -> Array:
+def restricted_mean(population: Population, tau: Array, null: Array) -> Array:
     """The difference in restricted means, less ``null``, over Greenwood's standard error."""
-    grid, at_risk = people.grid, by_group(people, people.at_risk)
-    inside = (grid.time > 0) & (grid.time < tau)
-    hazard = jnp.where(grid.time < tau, ratio(by_group(people, people.deaths), at_risk), 0.0)
-    areas = jnp.where(inside, grid.weight, 0.0)[None, :] * jnp.exp(-grid.before(hazard))
+    grid = population.grid
+    at_risk = _by_group(population, population.data.at_risk)
+    deaths = _by_group(population, population.data.deaths)
+    hazard = jnp.where(grid.time < tau, ratio(deaths, at_risk), 0.0)
+    widths = jnp.where((grid.time > 0) & (grid.time < tau), grid.weight, 0.0)
+    areas = widths[None, :] * jnp.exp(-grid.before(hazard))  # under each group's curve, by node
     variance = jnp.sum(grid.after(areas) ** 2 * ratio(hazard, at_risk))
     return (jnp.sum(areas[1]) - jnp.sum(areas[0]) - null) / jnp.sqrt(variance)
 
 
-def coefficient(people: Population, model: Any, index: Array) -> tuple[Array, Array]:
-    """A parameter of Cox's model or of a family, and its model standard error."""
-    params, cov = (
-        cox_fit(people, None)[:2] if model == "cox" else family_fit(people, model, None)[:2]
-    )
-    return params[index], jnp.sqrt(cov[index, index])
+def both_groups_reach(population: Population, time: Array) -> Array:
+    """Whether both groups are followed to that time: past it, or to a limit that is just there."""
+    data = population.data
+    at_risk_later = jnp.where(data.nodes > time, data.at_risk, 0.0)
+    late_enough = data.limits >= time * (1 - 4 * jnp.finfo(data.at_risk.dtype).eps)
+    at_late_limits = jnp.where(late_enough, data.losses[:, len(data.nodes) :], 0.0)
+    followed = _by_group(population, jnp.concatenate([at_risk_later, at_late_limits], axis=1))
+    return jnp.all(jnp.any(followed > 0, axis=1))
+
+
+def wald(
+    population: Population, index: Array, null: Array, estimator: Estimator, sandwich: bool
+) -> Array:
+    """The parameter at ``index``, less ``null``, over its model standard error.
+
+    For a test by the ``sandwich`` it is left undivided. That error is the numerator's own standard
+    deviation, which the caller finds from its influence function.
+    """
+    fit = fit_to_population(estimator, population.data, fixed=None)
+    difference = fit.params[index] - null
+    return difference if sandwich else difference / jnp.sqrt(fit.cov_model[index, index])

@@ -81,3 +81,9 @@ def test_failed_conditions_are_warned_of():
 def test_bad_settings(call, message):
     with pytest.raises(js.InputError, match=message):
         call()
+
+
+def test_a_coverage_needs_a_real_sample_size():
+    limit = js.asymptotics(js.Exponential(), js.FixedTime(0.5), "exponential")
+    with pytest.raises(js.InputError, match="n must be positive"):
+        limit.coverage({"Intercept": 0.1}, n=0)

@@ -146,6 +146,7 @@ def test_gradients_against_finite_differences(function, at):
         ({"test": "restricted_mean", "tau": 41}, "not followed past tau"),
         ({"test": "log-rank"}, "Did you mean 'logrank'"),
         ({"truth": DELAYED[0]}, "needs two truths"),
+        ({"design": [js.Accrual(5, events=9), js.FixedTime(9)]}, "all must be Accruals"),
     ],
 )
 def test_mistakes(options, message):
