@@ -1,12 +1,13 @@
 """The commands that analyse a file. Each one's docstring is its help."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Unpack
 
 import click
 
 import jaxsurv as js
 from jaxsurv.cli.file_commands import (
+    FormulaArguments,
     cluster_option,
     fixed_option,
     fixed_values,
@@ -44,18 +45,14 @@ if TYPE_CHECKING:
 @save_option
 @reads_a_file()
 def fit(
-    formula: str,
-    data: "pd.DataFrame",
     output: Output,
-    missing: str,
     family: str,
     varying: tuple[str, ...],
     counts: str | None,
     fixed: tuple[str, ...],
-    weights: str | None,
-    id: str | None,
     cluster: str | None,
     save: Path | None,
+    **shared: Unpack[FormulaArguments],
 ) -> None:
     """Fit a parametric model.
 
@@ -64,16 +61,12 @@ def fit(
       jaxsurv fit heart.csv "Surv(time, status) ~ age" --family weibull --plot fit.png
     """
     model = js.fit(
-        formula,
-        data,
-        family,
+        **shared,
+        family=family,
         varying=varying_terms(varying),
         counts=counts,
         fixed=fixed_values(fixed),
-        weights=weights,
-        id=id,
         cluster=cluster,
-        missing=missing,
     )
     report_fit(model, output, save)
 
@@ -88,17 +81,13 @@ def fit(
 @save_option
 @reads_a_file()
 def cox(
-    formula: str,
-    data: "pd.DataFrame",
     output: Output,
-    missing: str,
     ties: str,
     firth: bool,
     fixed: tuple[str, ...],
-    weights: str | None,
-    id: str | None,
     cluster: str | None,
     save: Path | None,
+    **shared: Unpack[FormulaArguments],
 ) -> None:
     """Fit Cox's proportional hazards model.
 
@@ -106,17 +95,7 @@ def cox(
     Example:
       jaxsurv cox trial.csv "Surv(time, status) ~ age + arm + strata(site)" --json
     """
-    model = js.cox(
-        formula,
-        data,
-        ties=ties,
-        firth=firth,
-        fixed=fixed_values(fixed),
-        weights=weights,
-        id=id,
-        cluster=cluster,
-        missing=missing,
-    )
+    model = js.cox(**shared, ties=ties, firth=firth, fixed=fixed_values(fixed), cluster=cluster)
     report_fit(model, output, save)
 
 
@@ -128,15 +107,11 @@ def cox(
 @cluster_option
 @reads_a_file()
 def km(
-    formula: str,
-    data: "pd.DataFrame",
     output: Output,
-    missing: str,
     times: str | None,
     interval: str,
-    weights: str | None,
-    id: str | None,
     cluster: str | None,
+    **shared: Unpack[FormulaArguments],
 ) -> None:
     """Estimate Kaplan-Meier curves. JSON and CSV hold every step.
 
@@ -144,15 +119,13 @@ def km(
     Example:
       jaxsurv km trial.csv "Surv(time, status) ~ arm" --times 365,730 --plot km.png
     """
-    curves = js.kaplan_meier(
-        formula, data, interval=interval, weights=weights, id=id, cluster=cluster, missing=missing
-    )
+    curves = js.kaplan_meier(**shared, interval=interval, cluster=cluster)
     text, table = str(curves), curves.table()
     if times:
         table = curves.survival(listed_times(times))
         text = with_table(text, table)
     record = {
-        "formula": formula,
+        "formula": shared["formula"],
         "dropped": curves.dropped,
         "summary": curves.summary(),
         "curve": table,
@@ -170,16 +143,12 @@ def km(
 @id_option
 @reads_a_file()
 def logrank(
-    formula: str,
-    data: "pd.DataFrame",
     output: Output,
-    missing: str,
     rho: float,
     gamma: float,
     permutations: int,
     seed: int,
-    weights: str | None,
-    id: str | None,
+    **shared: Unpack[FormulaArguments],
 ) -> None:
     """Compare groups by the log-rank test.
 
@@ -187,26 +156,12 @@ def logrank(
     Example:
       jaxsurv logrank trial.csv "Surv(time, status) ~ arm + strata(site)"
     """
-    test = js.logrank(
-        formula,
-        data,
-        rho=rho,
-        gamma=gamma,
-        permutations=permutations,
-        seed=seed,
-        weights=weights,
-        id=id,
-        missing=missing,
-    )
+    test = js.logrank(**shared, rho=rho, gamma=gamma, permutations=permutations, seed=seed)
     facts = ("statistic", "df", "p_value", "permutation_p_value")
     numbers = {name: getattr(test, name) for name in facts}
     record = {"formula": test.formula, **numbers, "dropped": test.dropped, "groups": test.summary()}
     output.show(str(test), record, test.summary().assign(**numbers))
-
-    def curves() -> "Axes":
-        return js.kaplan_meier(formula, data, weights=weights, id=id, missing=missing).plot()
-
-    output.draw(curves)
+    output.draw(lambda: js.kaplan_meier(**shared).plot())
 
 
 @click.command()

@@ -1,12 +1,13 @@
 """The commands for competing risks. Each one's docstring is its help."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Unpack
 
 import click
 
 import jaxsurv as js
 from jaxsurv.cli.file_commands import (
+    FormulaArguments,
     cluster_option,
     fixed_option,
     fixed_values,
@@ -22,8 +23,6 @@ from jaxsurv.cli.output import Output
 from jaxsurv.errors import InputError
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from jaxsurv.formulas.causes import Label
 
 _censored = click.option("--censored", multiple=True, help="The label of censoring; 0 by default.")
@@ -37,15 +36,11 @@ _censored = click.option("--censored", multiple=True, help="The label of censori
 @cluster_option
 @reads_a_file()
 def incidence(
-    formula: str,
-    data: "pd.DataFrame",
     output: Output,
-    missing: str,
     times: str | None,
     censored: tuple[str, ...],
-    weights: str | None,
-    id: str | None,
     cluster: str | None,
+    **shared: Unpack[FormulaArguments],
 ) -> None:
     """Estimate each cause's cumulative incidence, and compare groups by Gray's test.
 
@@ -54,18 +49,14 @@ def incidence(
       jaxsurv incidence trial.csv "Surv(time, cause) ~ arm" --times 365 --plot incidence.png
     """
     labels = list(censored) or None
-    curves = js.cumulative_incidence(
-        formula, data, censored=labels, weights=weights, id=id, cluster=cluster, missing=missing
-    )
+    curves = js.cumulative_incidence(**shared, censored=labels, cluster=cluster)
     text, table = str(curves), curves.table()
     if times:
         table = curves.incidence(listed_times(times))
         text = with_table(text, table)
 
     def gray_test(cause: "Label") -> float:
-        return js.gray_test(
-            formula, data, cause=cause, censored=labels, weights=weights, id=id, missing=missing
-        ).p_value
+        return js.gray_test(**shared, cause=cause, censored=labels).p_value
 
     p_values = {}
     if cluster is None and "group" in table:  # Gray's test does not allow for clusters.
@@ -97,17 +88,13 @@ def incidence(
 @save_option
 @reads_a_file()
 def finegray(
-    formula: str,
-    data: "pd.DataFrame",
     output: Output,
-    missing: str,
     cause: str,
     censored: tuple[str, ...],
     fixed: tuple[str, ...],
-    weights: str | None,
-    id: str | None,
     cluster: str | None,
     save: Path | None,
+    **shared: Unpack[FormulaArguments],
 ) -> None:
     """Fit Fine and Gray's model of one cause's cumulative incidence.
 
@@ -116,15 +103,11 @@ def finegray(
       jaxsurv finegray trial.csv "Surv(time, cause) ~ age + arm" --cause relapse
     """
     model = js.fine_gray(
-        formula,
-        data,
+        **shared,
         cause=cause,
         censored=list(censored) or None,
         fixed=fixed_values(fixed),
-        weights=weights,
-        id=id,
         cluster=cluster,
-        missing=missing,
     )
     report_fit(model, output, save)
 

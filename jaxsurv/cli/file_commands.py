@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from functools import wraps
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, TypedDict
 
 import click
 
@@ -53,6 +53,16 @@ save_option = click.option("--save", type=FILE, help="Save the fit, for jaxsurv.
 fixed_option = click.option(
     "--fixed", multiple=True, metavar="NAME=VALUE", help="Hold a parameter."
 )
+
+
+class FormulaArguments(TypedDict):
+    """What a command passes on unchanged, since every function of a formula takes it."""
+
+    formula: str
+    data: "pd.DataFrame"
+    missing: str
+    weights: str | None
+    id: str | None
 
 
 def number(text: str, option: str) -> float:

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxsurv.core.estimator import Estimator
 from jaxsurv.core.fingerprint import edition
-from jaxsurv.core.options import Scalar
+from jaxsurv.core.options import Scalar, is_known
 from jaxsurv.errors import InputError, one_of
 from jaxsurv.populations.own_code import own_code
 from jaxsurv.populations.reporting import warn_if
@@ -23,8 +23,10 @@ _NO_CHANGE = 1e-8  # in ln S; less than this may be the error of a family's own 
 _NO_EFFECT = 1e-7  # in the drift of z
 
 
-def _effect_on_survival(times: Array, estimator: Estimator) -> Array:
-    return estimator.large_sample().effect_on_survival(times)
+def _sign_of_effect(times: Array, estimator: Estimator) -> Array:
+    changes = estimator.large_sample().effect_on_survival(times)
+    rises, falls = jnp.any(changes > _NO_CHANGE), jnp.any(changes < -_NO_CHANGE)
+    return rises.astype(int) - falls.astype(int)
 
 
 def side_of_longer_life(estimator: Estimator) -> int:
@@ -36,13 +38,12 @@ def side_of_longer_life(estimator: Estimator) -> int:
     users_code = own_code(estimator)
     if users_code is not None and users_code.traced:  # It cannot be compiled apart from its caller.
         with computing_in(), jax.ensure_compile_time_eval():
-            changes = _effect_on_survival(jnp.asarray(_TRIAL_TIMES), estimator)
-    else:
-        with edition(users_code):
-            static = {"estimator": estimator}
-            changes = run_unpadded(_effect_on_survival, [_TRIAL_TIMES], static, users_code)
-    rises, falls = np.any(changes > _NO_CHANGE), np.any(changes < -_NO_CHANGE)
-    return int(rises) - int(falls)
+            sign = _sign_of_effect(jnp.asarray(_TRIAL_TIMES), estimator)
+        # It is not known if the family holds a number that the caller's jit is tracing.
+        return int(sign) if is_known(sign) else 0
+    with edition(users_code):
+        static = {"estimator": estimator}
+        return int(run_unpadded(_sign_of_effect, [_TRIAL_TIMES], static, users_code))
 
 
 def _longer_side_of(test: ZTest) -> int:

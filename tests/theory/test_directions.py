@@ -145,3 +145,18 @@ def test_a_coefficient_that_makes_curves_cross_has_no_direction_of_life():
     )
     with pytest.raises(js.InputError, match="does not simply make life longer"):
         js.power(HARM, DESIGN, n=100, estimator=shape, **ONE_SIDED, direction="longer")
+
+
+def test_the_sign_is_found_inside_a_trace_unless_the_family_holds_a_jitted_number():
+    def sign_times(number, in_family):
+        rate = number if in_family else 2.0
+        family = js.Family(
+            "scaled",
+            lambda t, eta: jnp.log(rate) + eta - rate * t * jnp.exp(eta),
+            lambda t, eta: -rate * t * jnp.exp(eta),
+        )
+        return number * side_of_longer_life(estimator_for_data(family, columns=None))
+
+    assert jax.jit(sign_times, static_argnums=1)(1.0, False) == -1
+    assert jax.grad(sign_times)(1.0, True) == -1
+    assert jax.jit(sign_times, static_argnums=1)(1.0, True) == 0
