@@ -66,7 +66,10 @@ class Fitted:
         raise NotImplementedError
 
     def _columns(self) -> Numbers:
-        """The columns that the estimator takes, always with weights, and without clusters."""
+        """The columns that the estimator takes, without clusters.
+
+        They always have weights, which it must heed: padding and refits set some to 0.
+        """
         raise NotImplementedError
 
     def _title(self) -> str:
@@ -110,7 +113,7 @@ class Fitted:
         return []
 
     def _is_built_in(self) -> bool:
-        """Whether a saved file says all about the model, so that loading needs nothing more."""
+        """Whether it has a ``Family`` that loading can make again from its name alone."""
         return False
 
     # Fitting.
@@ -127,15 +130,17 @@ class Fitted:
         """Fit a checked frame, and warn if that fails. ``solving`` goes to ``_solve``."""
         model = cls(frame, cls._design_of(frame, options), dict(options), {})
         names, positive = model._names(), model._positive()
-        if not model._design.intercept and "" not in model._design.owners():
+        has_covariate = "" in model._design.owners()  # "" stands for the linear predictor
+        if not (model._design.intercept or has_covariate):
             raise InputError("The formula needs an intercept or a covariate.")
         fixed = checked_values(fixed, names, positive, "fixed")
         start = checked_values(start, names, positive, "start")
+        model = replace(model, _options={**options, "fixed": fixed})
         numbers = model._solve(fixed, start, **solving)
-        model = replace(model, _options={**options, "fixed": fixed}, _numbers=numbers)
-
-        if model.status == Status.NO_EVENTS:  # no search was made, so its start is no estimate
+        if numbers["status"] == Status.NO_EVENTS:  # no search was made, so its start is no estimate
             numbers.update(params=model._fixed(), loglik=np.array(np.nan))
+
+        model = replace(model, _numbers=numbers)
         if not model.converged:
             model._refuse_collinear()
         model._warn_if_failed(stacklevel=4)
@@ -202,12 +207,12 @@ class Fitted:
         return self._frame.dropped
 
     def _linear(self, names: list[str]) -> np.ndarray:
-        """The offset, plus those first columns of the design times their coefficients.
+        """The offset, plus each named covariate times its coefficient. They lead the design.
 
         It adds column by column, so that equal rows get equal sums to the last bit.
         """
         offset = np.zeros(len(self._frame)) if self._frame.offset is None else self._frame.offset
-        pairs = zip(self.params[names], self._design.x, strict=False)
+        pairs = zip(self.params[names], self._design.x[: len(names)], strict=True)
         return sum((coefficient * column for coefficient, column in pairs), offset)
 
     def _new_covariates(self, newdata: Table | None) -> tuple[np.ndarray, np.ndarray]:
@@ -242,6 +247,19 @@ class Fitted:
         if kind != "model":
             self._frame.warn_of_unknown_units(f"the {kind} covariance")
 
+    def _warn_of_few_units(self, kind: str) -> None:
+        """Errors from the spread among rows or clusters need more of those than parameters."""
+        frame = self._frame
+        if kind == "model" or (frame.counts is not None and frame.units is None):
+            return
+        units = len(frame) if frame.units is None else int(frame.units.max()) + 1
+        parameters = len(self._names()) - len(self._held())
+        if units <= parameters:
+            notices.warn(
+                f"The {kind} errors take each row, subject or cluster as one unit. There are only "
+                f"{units}, for {parameters} parameters, so they cannot be trusted."
+            )
+
     def cov(self, kind: str | None = None) -> pd.DataFrame:
         """The covariance of the estimates.
 
@@ -256,6 +274,7 @@ class Fitted:
         """
         kind = self._cov_kind(kind)
         self._warn_of_unknown_units(kind)
+        self._warn_of_few_units(kind)
         return pd.DataFrame(self._matrix(kind), self._names(), self._names(), copy=True)
 
     def _shown_covariances(self, chosen: str) -> tuple[str, ...]:
@@ -278,6 +297,7 @@ class Fitted:
             scale, and it has no test.
         """
         chosen, estimate, errors = self._cov_kind(cov), self._numbers["params"], {}
+        self._warn_of_few_units(chosen)
         for kind in self._shown_covariances(chosen):
             self._warn_of_unknown_units(kind)
             errors[f"se_{kind}"] = np.sqrt(np.diag(self._matrix(kind)))
@@ -306,6 +326,7 @@ class Fitted:
             The ``replicates``, with their ``summary`` and ``cov``, and a count of ``failures``.
         """
         self._require_estimates("bootstrap")
+        self._warn_of_few_units("bootstrap")
         fixed = in_order(self._held(), self._names())
         data = self._estimator(), self._columns(), fixed, self._frame
         return resample(*data, self.params, replicates, seed, running)

@@ -16,7 +16,7 @@ from jaxsurv.analysis.normal_theory import wald_columns
 from jaxsurv.analysis.profiles import HasProfiles
 from jaxsurv.analysis.solving import Numbers
 from jaxsurv.core.estimator import Estimator
-from jaxsurv.core.glm import glm_estimator, means, residuals
+from jaxsurv.core.glm import glm_estimator, mean_interval, means, residuals
 from jaxsurv.core.numerics.newton import Status
 from jaxsurv.errors import InputError, one_of
 from jaxsurv.formulas import checks, notices
@@ -58,6 +58,9 @@ class GlmFit(HasTests, HasProfiles):
         weights = self._columns()["weights"]
         subjects = np.count_nonzero(weights) if self._frame.fractional_weights() else weights.sum()
         return float(subjects - len(self._free()))
+
+    def _shown_covariances(self, chosen: str) -> tuple[str, ...]:
+        return self._covariances if chosen == "sandwich" else (chosen,)
 
     def _parameter_count(self) -> int:
         return len(self._free()) + (self._family() == "gaussian")  # which also has its variance
@@ -108,14 +111,17 @@ class GlmFit(HasTests, HasProfiles):
         if self._design.intercept:
             x = np.vstack([np.ones_like(offset), x])
         eta = self._numbers["params"] @ x + offset
-        se = np.sqrt(np.sum(self.cov(cov).to_numpy() @ x * x, axis=0))
-        wald = wald_columns(
-            eta, se, level, self._residual_df() if self._cov_kind(cov) == "model" else None
-        )
-        etas = np.concatenate([eta, wald["lower"], wald["upper"]])
-        mean, *ends = run(means, etas, link=self._options["link"]).reshape(3, -1)
-        columns = {"row": range(len(eta)), "linear_predictor": eta, "se": se, "estimate": mean}
-        return pd.DataFrame({**columns, "lower": np.minimum(*ends), "upper": np.maximum(*ends)})
+        se = np.sqrt(np.sum((self.cov(cov).to_numpy() @ x) * x, axis=0))
+        df = self._residual_df() if self._cov_kind(cov) == "model" else None
+        wald, link = wald_columns(eta, se, level, df), self._options["link"]
+        lower, upper = run(mean_interval, eta, wald["lower"], wald["upper"], link=link)
+        of_mean = {"estimate": run(means, eta, link=link), "lower": lower, "upper": upper}
+        return pd.DataFrame({"row": range(len(eta)), "linear_predictor": eta, "se": se, **of_mean})
+
+    @property
+    def deviance(self) -> float:
+        """The residual deviance. For a Gaussian it is the residual sum of squares."""
+        return float(np.sum(self.residuals("deviance") ** 2))
 
     def residuals(self, kind: str = "deviance") -> pd.Series:
         """One residual for each fitted row, as in R.
@@ -129,14 +135,8 @@ class GlmFit(HasTests, HasProfiles):
         """
         one_of("kind of residual", kind, ["deviance", "pearson", "response"])
         self._require_estimates("residuals")
-        columns = self._columns()
-        trials = columns.get("trials", 1.0)
-        share, mass = (
-            columns["response"] / np.where(trials > 0, trials, 1.0),
-            columns["weights"] * trials,
-        )
-        model = {"family": self._family(), "link": self._options["link"]}
-        values = run(residuals, share, self._eta(), mass, **model)[kind]
+        columns, link = self._frame.columns("response", "trials"), self._options["link"]
+        values = run(residuals, columns, self._eta(), family=self._family(), link=link)[kind]
         return pd.Series(values, self._frame.table.index.copy(), name=kind)
 
 
@@ -235,9 +235,11 @@ def glm_many(
         x: (R, n, p) covariates, without a column of ones.
         family: "gaussian", "binomial" or "poisson".
         link: One of the family's links, which ``js.glm`` lists. The default is the canonical one.
-        trials: (R, n) numbers of trials, for a binomial response that counts successes.
+        trials: (R, n) numbers of trials, or one number, for a binomial response of counts.
         {shared}
     """
+    if trials is not None and np.ndim(trials) == 0:  # one number for every row
+        trials = np.broadcast_to(trials, np.shape(response))
     columns = {"response": response, "x": x, "trials": trials, "weights": weights}
     return fit_each(
         core.glm,

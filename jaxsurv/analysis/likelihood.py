@@ -57,7 +57,7 @@ class HasLikelihood(Fitted):
         """The log-likelihood if it is the maximum, and otherwise NaN."""
         return self.loglik if self._has_estimates() else np.nan
 
-    def _deviance(self) -> float:
+    def _minus_twice_loglik(self) -> float:
         return -2 * self._maximum() if self._is_true_likelihood() else np.nan
 
     def _warn_if_not_robust(self, answer: str, advice: str) -> None:
@@ -76,12 +76,13 @@ class HasLikelihood(Fitted):
     @property
     def aic(self) -> float:
         """-2 loglik + 2 k, for k free parameters. It is NaN for a penalised or a Fine-Gray fit."""
-        return self._deviance() + 2 * self._parameter_count()
+        return self._minus_twice_loglik() + 2 * self._parameter_count()
 
     @property
     def bic(self) -> float:
         """-2 loglik + k ln n, for n subjects. For Cox, as in R, n is the number of events."""
-        return self._deviance() + self._parameter_count() * float(np.log(max(self._bic_size(), 1)))
+        log_size = float(np.log(max(self._bic_size(), 1)))
+        return self._minus_twice_loglik() + self._parameter_count() * log_size
 
     def given(self, *names: str) -> Self:
         """This fit with some parameters treated as known, at their estimates.

@@ -25,7 +25,10 @@ def require_comparable(fit: HasLikelihood, other: HasLikelihood) -> None:
         )
     first, second = (rows[:, np.lexsort(rows)] for rows in map(_observations, (fit, other)))
     if not np.array_equal(first, second):
-        raise InputError("The fits must use the same rows and times. Were some rows dropped?")
+        raise InputError(
+            "The fits must use the same rows, outcomes and weights. Were some rows dropped, or an "
+            "outcome transformed?"
+        )
 
 
 def _predictors(fit: HasLikelihood) -> tuple[dict[str, np.ndarray], np.ndarray]:

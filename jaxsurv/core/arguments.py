@@ -66,6 +66,8 @@ def covariate_rows(x: Covariates | None, time: Array) -> Array:
     n = time.shape[0]
     if x is None:
         return jnp.zeros((0, n), time.dtype)
+    if isinstance(x, str):
+        raise InputError(f"x must hold the covariates, not {x!r}. Give an option by its keyword.")
     matrix = jnp.asarray(side_by_side(x, n), time.dtype)
     if matrix.ndim not in (1, 2) or matrix.shape[0] != n:
         raise InputError(f"x must have shape ({n}, p), not {matrix.shape}.")

@@ -74,7 +74,11 @@ class Estimator(NamedTuple):
         return self.describe_large_sample(**self.keywords)
 
     def _own_code(self) -> str | None:
-        """What a user's functions among the options compute now: "" if there are none."""
+        """A digest of what a user's functions among the options, such as a family's, compute now.
+
+        Compiled code is kept under it, so that an edited global is seen. It is "" if all the code
+        is ours, and None if it cannot be told.
+        """
         codes = [value._own_code() for _, value in self.options if hasattr(value, "_own_code")]
         return None if None in codes else " ".join(codes)
 
@@ -125,6 +129,6 @@ def examine(
 ) -> Examination:
     """The score, information and meat in every parameter, at the ``theta`` of a fit with ``fixed``.
 
-    Score tests are made of these.
+    Score tests are made of these. The estimator comes last, as ``runtime`` passes it by keyword.
     """
     return estimator.problem(columns, fixed, None).examine(theta)

@@ -26,6 +26,8 @@ from jaxsurv.errors import InputError, one_of
 
 Function = Callable[[Array], Array]
 
+_FAR = 30.0  # an eta whose exponential can still be squared in float32
+
 
 class Link(NamedTuple):
     """How the mean mu follows from the linear predictor eta.
@@ -35,8 +37,8 @@ class Link(NamedTuple):
 
     eta: Function  # of mu
     mean: Function
-    log_mean: Function
-    log_complement: Function  # ln(1 - mu)
+    log_mean: Function | None = None  # the binomial and the Poisson need this
+    log_complement: Function | None = None  # ln(1 - mu), for the binomial
     has_unit: bool = False  # whether eta changes scale with the response's unit
 
 
@@ -50,8 +52,13 @@ def _log_sigmoid(eta: Array, sign: int) -> Array:
     return jnp.where(is_unlikely, minus_size, 0.0) - log1p(jnp.exp(minus_size))
 
 
-def _power_link(eta: Function, mean: Function) -> Link:
-    return Link(eta, mean, lambda v: log(mean(v)), lambda v: log1p(-mean(v)), has_unit=True)
+def _cloglog_hazard(eta: Array) -> Array:
+    """exp(eta), held where the mean is 0 or 1 to every digit, so that no derivative overflows."""
+    return jnp.exp(jnp.clip(eta, -_FAR, _FAR))
+
+
+def _cloglog_log_mean(eta: Array) -> Array:
+    return jnp.where(eta < -_FAR, eta, log1mexp(-_cloglog_hazard(eta)))
 
 
 LINKS = {
@@ -70,13 +77,19 @@ LINKS = {
     "cloglog": Link(
         eta=lambda mu: log(-log1p(-mu)),
         mean=lambda eta: -jnp.expm1(-jnp.exp(eta)),
-        log_mean=lambda eta: log1mexp(-jnp.exp(eta)),
-        log_complement=lambda eta: -jnp.exp(eta),
+        log_mean=_cloglog_log_mean,
+        log_complement=lambda eta: -_cloglog_hazard(eta),
     ),
     "log": Link(eta=log, mean=jnp.exp, log_mean=lambda eta: eta, log_complement=log1mexp),
-    "identity": _power_link(eta=lambda mu: mu, mean=lambda eta: eta),
-    "sqrt": _power_link(eta=jnp.sqrt, mean=lambda eta: jnp.where(eta > 0, eta**2, jnp.nan)),
-    "inverse": _power_link(eta=lambda mu: 1 / mu, mean=lambda eta: 1 / eta),
+    "identity": Link(
+        eta=lambda mu: mu,
+        mean=lambda eta: eta,
+        log_mean=log,
+        log_complement=lambda eta: log1p(-eta),
+        has_unit=True,
+    ),
+    "sqrt": Link(eta=jnp.sqrt, mean=jnp.square, log_mean=lambda eta: 2 * log(eta), has_unit=True),
+    "inverse": Link(eta=jnp.reciprocal, mean=jnp.reciprocal, has_unit=True),
 }
 
 # Each family's links. The first is its default, and is canonical: the observed information then
@@ -94,11 +107,13 @@ def row_loglik(family: str, link: str, y: Array, eta: Array) -> Array:
     It is NaN if the mean is out of the family's range, whatever y is, so the solver steps back.
     """
     functions = LINKS[link]
-    if family == "binomial":
-        return y * functions.log_mean(eta) + (1 - y) * functions.log_complement(eta)
+    if family == "gaussian":
+        return -0.5 * (y - functions.mean(eta)) ** 2
+    assert functions.log_mean is not None
     if family == "poisson":
         return y * functions.log_mean(eta) - functions.mean(eta)
-    return -0.5 * (y - functions.mean(eta)) ** 2
+    assert functions.log_complement is not None
+    return y * functions.log_mean(eta) + (1 - y) * functions.log_complement(eta)
 
 
 class Rows(NamedTuple):
@@ -113,6 +128,13 @@ class Rows(NamedTuple):
         """Each row's linear predictor."""
         linear = combine(theta, self.design)
         return linear if self.offset is None else linear + self.offset
+
+
+def shares_and_mass(response: Array, trials: Array | None, weights: Array) -> tuple[Array, Array]:
+    """``y`` and ``mass``. Successes out of m trials act as their share, with m times the weight."""
+    if trials is None:
+        return response, weights
+    return response / jnp.where(trials > 0, trials, 1.0), weights * trials
 
 
 def _derivatives(family: str, link: str, y: Array, eta: Array) -> tuple[Array, Array, Array]:
@@ -170,8 +192,15 @@ def _is_valid(family: str, columns: Columns, weights: Array) -> Array:
     return jnp.all(good) & jnp.any(weights > 0)
 
 
-def _constant_fit(family: str, link: str, y: Array, mass: Array) -> tuple[Array, Array, Array]:
-    """Where to start and on what scale: a constant eta, a unit for eta, and the variance of y."""
+class _ConstantFit(NamedTuple):
+    """The model without covariates, which sets the start and the working scale."""
+
+    eta: Array
+    unit: Array  # of eta: 1, unless it changes scale with the response
+    variance: Array  # of y
+
+
+def _constant_fit(family: str, link: str, y: Array, mass: Array) -> _ConstantFit:
     y, mass = lax.stop_gradient((y, mass))
     functions, total = LINKS[link], jnp.sum(mass)
     mean = jnp.sum(mass * y) / total
@@ -182,13 +211,71 @@ def _constant_fit(family: str, link: str, y: Array, mass: Array) -> tuple[Array,
     mean = jnp.where(is_inside & jnp.isfinite(functions.eta(mean)), mean, 0.5)
     eta, slope = jax.jvp(functions.eta, (mean,), (jnp.ones_like(mean),))
     unit = jnp.abs(slope) * jnp.sqrt(variance) if functions.has_unit else jnp.ones_like(eta)
-    return eta, unit, variance
+    return _ConstantFit(eta, unit, variance)
 
 
-def _subjects(columns: Columns, weights: Array) -> Array:
-    """Whole weights count subjects. If any is fractional, each row with a weight is one."""
-    rows_used = jnp.sum((weights > 0).astype(weights.dtype))
-    return jnp.where(are_fractional(columns.get("weights")), rows_used, jnp.sum(weights))
+def _nearest_to_constant(rows: Rows, constant: _ConstantFit) -> Array:
+    """Without an intercept, the least-squares coefficients for that constant eta."""
+    target = constant.eta - (jnp.zeros_like(rows.y) if rows.offset is None else rows.offset)
+    inverse, _ = definite_inverse(gram(rows.design, rows.mass))
+    return matmul(inverse, matmul(rows.design, rows.mass * target))
+
+
+def _intercept_in_range(
+    family: str, link: str, rows: Rows, theta: Array, constant: _ConstantFit
+) -> Array:
+    """A working intercept to go with the offset and the slopes in ``theta``.
+
+    It gives the constant's eta to the average row, the highest or the lowest, whichever fits best.
+    One of the last two keeps every mean in its range, if that has only one edge.
+    """
+    rest = rows.eta(theta.at[0].set(0.0))
+    average = jnp.sum(rows.mass * rest) / jnp.sum(rows.mass)
+    intercepts = constant.eta - jnp.stack([average, jnp.max(rest), jnp.min(rest)])
+
+    def loglik(intercept: Array) -> Array:
+        return jnp.sum(rows.mass * row_loglik(family, link, rows.y, intercept + rest))
+
+    logliks = jax.vmap(loglik)(intercepts)
+    return intercepts[jnp.argmax(jnp.where(jnp.isnan(logliks), -jnp.inf, logliks))] / constant.unit
+
+
+class _Subjects(NamedTuple):
+    """How many subjects a Gaussian's variance is estimated from.
+
+    Whole weights count them. If any is fractional, each row with a weight is one subject, and the
+    likelihood is R's, in which that weight is a precision.
+    """
+
+    number: Array
+    log_precisions: Array  # their sum
+
+
+def _subjects(weights: Array) -> _Subjects:
+    fractional, is_used = are_fractional(weights), weights > 0
+    log_weights = jnp.sum(log(jnp.where(is_used, weights, 1.0)))
+    return _Subjects(
+        jnp.where(fractional, jnp.sum(is_used.astype(weights.dtype)), jnp.sum(weights)),
+        jnp.where(fractional, log_weights, 0.0),
+    )
+
+
+def _with_gaussian_variance(
+    plain: Examination, subjects: _Subjects, residual_df: Array, variance_of_y: Array
+) -> Examination:
+    """``plain`` takes the errors' variance to be that of y, and this estimates it.
+
+    The likelihood is maximised over it, and the covariances use its unbiased estimate.
+    """
+    value, score, information, meat = plain.expansion
+    assert meat is not None
+    squares = jnp.maximum(-2 * value, jnp.finfo(value.dtype).eps ** 2)  # a perfect fit has 0
+    most_likely = variance_of_y * squares / subjects.number
+    loglik = subjects.log_precisions - subjects.number * (jnp.log(2 * math.pi * most_likely) + 1)
+    dispersion = squares / residual_df
+    expansion = Expansion(value, score / dispersion, information / dispersion, meat / dispersion**2)
+    expected = plain.model_information
+    return Examination(expansion, loglik / 2, None if expected is None else expected / dispersion)
 
 
 def set_up(
@@ -200,45 +287,54 @@ def set_up(
     link: str,
     intercept: bool,
 ) -> Problem[Rows]:
-    """The likelihood of "response" and "x", and any "trials", "weights", "offset", "cluster"."""
-    cluster, weights = columns.get("cluster"), jnp.ones_like(columns["response"])
+    """The likelihood of "response" and "x", and any "trials", "weights", "offset", "cluster".
+
+    The coefficients are ``shift + unit * scale.to_natural(theta)``. The scale is that of the
+    covariates, and the unit is that of eta. The shift is 0 but for a linear model's intercept.
+    """
+    is_gaussian, cluster = family == "gaussian", columns.get("cluster")
+    weights = columns.get("weights", jnp.ones_like(columns["response"]))
     if "weights" in columns:
-        weights = columns["weights"]
         columns = without_idle_rows(dict(columns), weights == 0)
-    y, mass, offset = columns["response"], weights, columns.get("offset")
-    if "trials" in columns:
-        trials = columns["trials"]
-        y, mass = y / jnp.where(trials > 0, trials, 1.0), weights * trials
+    y, mass = shares_and_mass(columns["response"], columns.get("trials"), weights)
 
+    # The working scale.
     scale = scale_with_intercept(columns["x"], mass, intercept, fixed)
-    is_valid = _is_valid(family, columns, weights) & jnp.isfinite(jnp.sum(scale.center))
-    is_gaussian = family == "gaussian"
-
-    # In a linear model the intercept takes up the response's mean. Taking that off first keeps
-    # the residuals' digits when the mean is large beside their spread.
-    eta, unit, variance = _constant_fit(family, link, y, mass)
+    constant = _constant_fit(family, link, y, mass)
     shift = jnp.zeros(len(scale.center) + intercept, y.dtype)
     if is_gaussian and link == "identity" and intercept:
-        y, shift, eta = y - eta, shift.at[0].set(eta), jnp.zeros_like(eta)
-    # Dividing by the variance gives a Gaussian's objective the size of a log-likelihood.
-    design = unit * scale.design(columns["x"])
-    rows = Rows(y, design, mass / variance if is_gaussian else mass, offset)
+        # Taking off the mean keeps the residuals' digits when it is large beside their spread.
+        y = y - constant.eta
+        shift = shift.at[0].set(constant.eta)
+        constant = constant._replace(eta=jnp.zeros_like(constant.eta))
+    rows = Rows(
+        y=y,
+        design=constant.unit * scale.design(columns["x"]),
+        mass=mass / constant.variance if is_gaussian else mass,  # so that it has no unit
+        offset=columns.get("offset"),
+    )
 
     def to_natural(theta: Array) -> tuple[Array, Array]:
-        params, jacobian = scale.to_natural(unit * theta, fixed)
-        return params + shift, unit * jacobian
+        params, jacobian = scale.to_natural(constant.unit * theta, fixed)
+        return params + shift, constant.unit * jacobian
 
-    # The solver starts from the coefficients that come nearest to that constant eta.
-    target = jnp.full_like(y, eta) if offset is None else eta - offset
-    if intercept:
-        first = jnp.zeros_like(shift).at[0].set(jnp.sum(mass * target) / jnp.sum(mass) / unit)
+    def start_and_free(default: Array) -> tuple[Array, Array | None]:
+        given = [None if v is None else (v - shift) / constant.unit for v in (fixed, start)]
+        return scale.start_and_free(lax.stop_gradient(default), *given)
+
+    # The start is the constant fit, or as near to it as the offset and any given values allow.
+    if not intercept:
+        default = _nearest_to_constant(rows, constant)
+    elif rows.offset is None and fixed is None and start is None:
+        default = jnp.zeros_like(shift).at[0].set(constant.eta / constant.unit)
     else:
-        first = matmul(definite_inverse(gram(design, mass))[0], matmul(design, mass * target))
-    given = [None if values is None else (values - shift) / unit for values in (fixed, start)]
-    first, free = scale.start_and_free(lax.stop_gradient(first), *given)
+        default, _ = start_and_free(jnp.zeros_like(shift))
+        default = default.at[0].set(_intercept_in_range(family, link, rows, default, constant))
+    first_theta, free = start_and_free(default)
 
-    subjects = _subjects(columns, weights)
-    residual_df = subjects - (len(first) if free is None else jnp.sum(free))
+    subjects = _subjects(weights)
+    residual_df = subjects.number - (len(shift) if free is None else jnp.sum(free))
+    is_valid = _is_valid(family, columns, weights) & jnp.isfinite(jnp.sum(scale.center))
     status = first_failure(
         (~is_valid, Status.INVALID_DATA),
         (not is_gaussian and ~jnp.any(mass * y > 0), Status.NO_EVENTS),
@@ -246,35 +342,28 @@ def set_up(
     )
 
     def examine(theta: Array) -> Examination:
-        eta, (value, score, information, _) = rows.eta(theta), _expand(family, link, theta, rows)
-        _, slopes, _ = _derivatives(family, link, y, eta)
-        meat = score_products(design * (rows.mass * slopes)[None, :], cluster)
-        expected = None
-        if link != FAMILIES[family][0]:
-            expected = _expected_information(family, link, eta, rows)
-        if not is_gaussian:
-            loglik = value + _log_constant(family, columns, weights)
-            return Examination(Expansion(value, score, information, meat), loglik, expected)
+        eta = rows.eta(theta)
+        _, slopes, _ = _derivatives(family, link, rows.y, eta)
+        meat = score_products(rows.design * (rows.mass * slopes)[None, :], cluster)
+        expansion = _expand(family, link, theta, rows)._replace(meat=meat)
+        is_canonical = link == FAMILIES[family][0]
+        expected = None if is_canonical else _expected_information(family, link, eta, rows)
+        plain = Examination(expansion, expansion.value, expected)
+        if is_gaussian:
+            return _with_gaussian_variance(plain, subjects, residual_df, constant.variance)
+        return plain._replace(loglik=plain.loglik + _log_constant(family, columns, weights))
 
-        # The likelihood is maximised over the variance, and the errors use its unbiased estimate.
-        # Both are on the working scale, and neither is let fall below the rounding of y.
-        squares, total = jnp.maximum(-2 * value, jnp.finfo(y.dtype).eps ** 2), jnp.sum(weights)
-        loglik = -0.5 * total * (jnp.log(2 * math.pi * variance * squares / total) + 1)
-        dispersion = squares / residual_df
-        expansion = Expansion(
-            value, score / dispersion, information / dispersion, meat / dispersion**2
-        )
-        return Examination(expansion, loglik, None if expected is None else expected / dispersion)
-
-    # The solver's tolerances scale with the information that the data have about that constant.
-    _, _, curvature = _derivatives(family, link, LINKS[link].mean(eta), eta)
+    # The solver's tolerances scale with the information about the constant. That is small for a
+    # rare outcome. For huge counts it is capped, or a group of small ones would count for nothing.
+    _, _, curvature = _derivatives(family, link, LINKS[link].mean(constant.eta), constant.eta)
+    information = -curvature * constant.unit**2 * jnp.sum(rows.mass)
     return Problem(
         rows=rows,
-        units=Units(jnp.log(unit), scale.center, scale.spread),
-        start=first,
+        units=Units(jnp.log(constant.unit), scale.center, scale.spread),
+        start=first_theta,
         free=free,
         status=status,
-        size=-curvature * unit**2 * jnp.sum(rows.mass),
+        size=jnp.minimum(information, jnp.sum(mass)),
         expand=partial(_expand, family, link),
         examine=examine,
         to_natural=to_natural,
@@ -287,8 +376,18 @@ def means(eta: Array, link: str) -> Array:
     return LINKS[link].mean(eta)
 
 
-def residuals(y: Array, eta: Array, mass: Array, family: str, link: str) -> dict[str, Array]:
-    """Each row's residuals, by kind. A binomial ``y`` is a share, with its trials in ``mass``."""
+def mean_interval(eta: Array, lower: Array, upper: Array, link: str) -> tuple[Array, Array]:
+    """The ends of an interval for the mean, from those of one for the linear predictor."""
+    ends = jnp.stack([lower, upper])
+    if link in ("sqrt", "inverse"):  # these turn back at 0, so the interval stops there
+        ends = jnp.where(ends * eta[None, :] < 0, jnp.copysign(0.0, eta)[None, :], ends)
+    one, other = means(ends, link)
+    return jnp.minimum(one, other), jnp.maximum(one, other)
+
+
+def residuals(columns: Columns, eta: Array, family: str, link: str) -> dict[str, Array]:
+    """Each row's residuals, by kind, from its "response", "weights" and any "trials"."""
+    y, mass = shares_and_mass(columns["response"], columns.get("trials"), columns["weights"])
     mu = means(eta, link)
     if family == "binomial":
         variance, saturated = mu * (1 - mu), xlogy(y, y) + xlogy(1 - y, 1 - y)
@@ -359,7 +458,7 @@ def glm(
             sandwich takes each row as one subject, so it is the one to use with fractional weights.
         offset: (n,), added to the linear predictor, such as the log of a time at risk.
         cluster: (n,) integer labels from 0 to n - 1. The sandwich lets a cluster's rows be
-            dependent.
+            dependent. Without clusters its units are the rows, whatever their trials.
         fixed: Coefficients to hold: a dict by name, or one value for each, with NaN if it is free.
         start: Starting values, given in the same way.
         intercept: Whether the linear predictor has one. It is named "Intercept".

@@ -19,7 +19,8 @@ from jaxsurv.core.numerics.scaling import Units
 
 Rows = TypeVar("Rows")
 
-# Working covariates lie within [-1, 1], so a log odds or hazard ratio beyond these is separation.
+# Working covariates lie within [-1, 1]. If a fit fails with a log odds or hazard ratio beyond
+# these, separation is by far the likeliest cause.
 _HUGE_IF_STUCK, _HUGE_IF_SINGULAR = 60, 25
 
 
@@ -34,7 +35,7 @@ class Examination(NamedTuple):
 
 
 class Problem(NamedTuple, Generic[Rows]):
-    """One data set's maximisation, on a working scale where the parameters ``theta`` are near 1.
+    """One data set's maximisation, on a working scale where ``theta`` is of order 1.
 
     Attributes:
         rows: The data, as any pytree. A fit is differentiated through these and ``start`` alone,
@@ -144,7 +145,8 @@ def _confirmed_status(solution: Solution, next_step: Array, definite: Array) -> 
     """The solver's status, unless one more Newton step casts doubt on its convergence."""
     following = jnp.max(jnp.abs(next_step), initial=0.0)
     previous = jnp.max(jnp.abs(solution.step), initial=0.0)
-    # At a maximum the steps shrink quadratically. Under separation they may be short, but stay so.
+    # At a maximum each step is about the square of the last. Under separation they may be short,
+    # but stay of one size. Those below about 1e-5 (in float64) may be rounding, and are let pass.
     above_rounding = following > jnp.finfo(next_step.dtype).eps ** 0.32
     creeping = (following > 0.3 * previous) & above_rounding
     doubt = first_failure((~definite, Status.SINGULAR), (creeping, Status.UNBOUNDED))

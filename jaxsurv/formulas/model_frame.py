@@ -242,7 +242,14 @@ class Frame:
         formula, fitted = self.formula, self.table
         first_meaning = isinstance(self.rows, FirstEvaluator)
         expressions = [*formula.factors(), *formula.offset, *formula.strata]
-        table = select(data, [name for name in formula.used_by(*expressions) if name in fitted], {})
+        needed = [name for name in formula.used_by(*expressions) if name in fitted]
+        try:
+            table = select(data, needed, {})
+        except InputError as error:
+            listed = ", ".join(map(repr, needed))
+            raise InputError(
+                f"{error} The formula's right side, and so newdata, needs {listed}."
+            ) from None
         for name in table:
             table[name] = like_fitted(table[name], fitted[name], keep_width=first_meaning)
         rows = self.rows.on(table)

@@ -9,14 +9,14 @@ from collections import Counter, defaultdict
 from jaxsurv.lanes.graph import Node, is_float
 
 _LONG = 12  # operations, each of which needs the last
-_READERS = 3  # a value with so many is one that all the rest hangs on, so little else need be kept
+_READERS = 3  # a cut at a value that so many read leaves few others to store between the passes
 
 
 def cuts(body: list[Node]) -> list[list[Node]]:
     """Choose the values at which to cut a pass.
 
-    A lone replicate, in which no node is wide, is left whole: it is either quick anyway, or too
-    long to keep more of.
+    A lone replicate, in which no node is wide, is left whole: either it is short, and quick
+    anyway, or it has so many rows that storing more columns would cost more than it saves.
 
     Args:
         body: The nodes that a turn of the pass computes, each after its arguments.

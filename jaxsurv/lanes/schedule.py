@@ -63,7 +63,7 @@ def _must_reverse(step: Node) -> bool | None:
 
 
 def worth_spilling(columns: Iterable[Node], already_spilled: Collection[Node]) -> list[Node]:
-    """Return the costly columns, but for those one light operation away from others to hand."""
+    """Return the costly columns, but not any that one cheap step remakes from other spills."""
     costly = [x for x in columns if x.cost > CHEAP]
     to_hand = {*costly, *already_spilled}
 

@@ -4,8 +4,9 @@ Failures have one shape, as in a batch or a bootstrap: a ``reason`` and its ``co
 which replicate was the first, and in which outputs. In its table the count is called ``failures``,
 as it is in the study's other tables.
 
-On their way from a worker, a unit holds ``why/NAME`` for each output whose failures have known
-causes. For each replicate, that is a position in the unit's list of ``reasons``, or 0 for none.
+A worker sends back a unit, which is the arrays of a run of replicates. For each output NAME whose
+failures have known causes, it has an array ``why/NAME``. That gives each replicate's position in
+the unit's list of ``reasons``, or 0 if it did not fail.
 """
 
 from collections.abc import Mapping, Sequence

@@ -242,7 +242,9 @@ def test_the_scale_of_sampling_weights_changes_no_answer_in_silence(name):
         value = value.summary() if member in ("given", "save") else value
         return value.drop(columns=counts, errors="ignore") if hasattr(value, "columns") else value
 
-    weighted = IN_UNITS_OF_WEIGHT | ({"residuals"} if name == "glm" else set())  # as in R
+    weighted = IN_UNITS_OF_WEIGHT | (
+        {"residuals", "deviance"} if name == "glm" else set()
+    )  # as in R
     for member in set(tables.members(first)) - weighted:
         one, other = (tables.outcome(partial(answer, result, member)) for result in (first, second))
         assert tables.agree(one, other) or "fractional weights" in " ".join(one.warnings), member

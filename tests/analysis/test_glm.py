@@ -29,6 +29,11 @@ def fit_of(case, **more):
     return js.glm(case["formula"], DATA, case["family"], **options)
 
 
+def has_rs_likelihood(case):
+    """R rounds a binomial's fractional weights."""
+    return (case["family"], case["weights"]) != ("binomial", "part")
+
+
 @pytest.fixture(scope="module")
 def logistic():
     return js.glm(LOGISTIC, DATA, "binomial")
@@ -43,7 +48,7 @@ def test_the_estimate_and_both_covariances_against_r(case):
     close(fit.summary("model")["p_value"], case["p_value"])
     if case["link"] == FAMILIES[case["family"]][0]:
         close_cov(fit.cov("sandwich"), case["vcovHC"])
-    if case["weights"] != "part":  # R's likelihood takes such weights otherwise, or rounds them
+    if has_rs_likelihood(case):
         close([fit.loglik, fit.aic], [case["loglik"], case["aic"]], 1e-9)
 
 
@@ -52,8 +57,8 @@ def test_the_estimate_and_both_covariances_against_r(case):
 def test_clusters_tests_and_predictions_against_r(case):
     close_cov(fit_of(case, cluster="site").cov(), case["by_site"])
     fit = fit_of(case)
-    if case["weights"] != "part":
-        close(fit.test("x").statistic, case["lr"])
+    if has_rs_likelihood(case):
+        close(fit.test("x", cov="model").statistic, case["lr"])
     close(fit.test("x", "score", "model").statistic, case["rao"])
     predicted = fit.predict(DATA.head(3), cov="model")
     close(predicted["linear_predictor"], case["eta"])
@@ -62,6 +67,7 @@ def test_clusters_tests_and_predictions_against_r(case):
     assert (predicted["lower"] < predicted["estimate"]).all()
     assert (predicted["estimate"] < predicted["upper"]).all()
     close(fit.fitted()[:5], case["fitted"])
+    close(fit.deviance, case["deviance"])
     for kind, residuals in case["residuals"].items():
         close(fit.residuals(kind)[:5], residuals)
 
@@ -139,6 +145,41 @@ def test_separation_is_flagged_and_named(link):
         assert "NOT CONVERGED" in repr(fit)
 
 
+@pytest.mark.parametrize("link", ["logit", "probit", "cloglog"])
+def test_a_row_far_out_on_its_own_side_is_not_separation(link):
+    far = pd.DataFrame({"x": [1e4, -1e4], "g": "a", "binary": [1, 0]})
+    case = next(case for case in R["cases"] if case["link"] == link)
+    fit = js.glm(LOGISTIC, pd.concat([DATA, far]), "binomial", link=link)
+    close(fit.params, case["params"])
+    close_cov(fit.cov(), case["cov"])
+
+
+def test_the_start_is_in_range_whatever_the_offset():
+    table = {"s": [2, 7], "f": [8, 3], "t": [0.1, 1]}
+    fit = js.glm("cbind(s, f) ~ offset(log(t))", table, "binomial", link="log")
+    # The score is 0 where 9/p = 0.8/(1 - 0.1 p) + 3/(1 - p), which is a quadratic.
+    close(np.exp(fit.params), [np.roots([2, -13.7, 9]).min()], 1e-10)
+    assert np.isfinite(fit.profile("Intercept").interval()).all()
+    vast = js.glm("y ~ x", {"y": [1, 2, 3e9, 4e9], "x": [0, 0, 1, 1]}, "poisson")
+    close(np.exp(vast.params), [1.5, 7e9 / 3], 1e-6)
+
+
+def test_an_interval_stops_where_its_link_turns_back():
+    table = {"y": [3, 5, 1, 9, 12], "x": [0, 1, 2, 3, 4]}
+    root = js.glm("y ~ x", table, "poisson", link="sqrt").predict({"x": [-2]}).iloc[0]
+    assert root["lower"] == 0 < root["estimate"] < root["upper"] < np.inf
+    inverse = js.glm("y ~ x", table, link="inverse").predict({"x": [5]}).iloc[0]
+    assert 0 < inverse["lower"] < inverse["estimate"] < inverse["upper"] == np.inf
+
+
+def test_a_sandwich_of_too_few_rows_is_warned_of():
+    fit = js.glm("cbind(s, f) ~ x", {"s": [30, 50], "f": [70, 50], "x": [0, 1]}, "binomial")
+    with warnings.catch_warnings(action="error"):
+        close(fit.summary()["se"]["x"], np.sqrt(1 / 30 + 1 / 70 + 2 / 50))
+    with pytest.warns(UserWarning, match="only 2, for 2 parameters"):
+        fit.summary("sandwich")
+
+
 def test_other_failures_say_why():
     with pytest.warns(js.ConvergenceWarning, match=r"no finite maximum.*'g\[T.c\]'"):
         js.glm("count ~ x + g", DATA.assign(count=DATA["count"] * (DATA["g"] != "c")), "poisson")
@@ -175,6 +216,16 @@ def test_other_failures_say_why():
 def test_bad_input_is_named(formula, options, message):
     with pytest.raises(js.InputError, match=message):
         js.glm(formula, DATA, **options)
+
+
+def test_a_family_in_the_place_of_x_and_a_survival_plot_are_refused(logistic):
+    with pytest.raises(js.InputError, match="x must hold the covariates, not 'binomial'"):
+        js.core.glm(np.ones(3), "binomial")
+    for plot in js.plots.fitted_survival, js.plots.normal_scores, js.plots.residuals:
+        with pytest.raises(js.InputError, match=r"needs a result of js\.fit"):
+            plot(logistic)
+    with pytest.raises(js.InputError, match=r"newdata, needs 'x', 'g'"):
+        logistic.predict({"x": [0]})
 
 
 def test_only_like_fits_are_compared(logistic):

@@ -82,7 +82,7 @@ answers <- function(this) {
     params = unname(coef(fit)), cov = unname(vcov(fit)), p_value = unname(summary(fit)$coefficients[, 4]),
     sandwich = unname(crossprod(influence)), by_site = unname(crossprod(rowsum(influence, d$site))),
     vcovHC = unname(sandwich::vcovHC(fit, "HC0")),
-    loglik = c(logLik(fit)), aic = AIC(fit), lr = 2 * c(logLik(fit) - logLik(without_x)),
+    loglik = c(logLik(fit)), aic = AIC(fit), deviance = deviance(fit), lr = 2 * c(logLik(fit) - logLik(without_x)),
     rao = c(crossprod(score, solve(information, score))) / summary(without_x)$dispersion,
     eta = unname(predicted$fit), eta_se = unname(predicted$se.fit), fitted = unname(fitted(fit)[1:5]),
     residuals = sapply(c("deviance", "pearson", "response"), function(k) unname(residuals(fit, k)[1:5]), simplify = FALSE)

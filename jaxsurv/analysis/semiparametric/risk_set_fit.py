@@ -172,7 +172,7 @@ class RiskSetFit(HasTests, HasHazard):
                 raise InputError(f"reference must be one row, not {len(reference_offset)}.")
             x, offset = x - reference_x, offset - reference_offset
         eta = self._numbers["params"] @ x + offset
-        se = np.sqrt(np.sum(self.cov(cov).to_numpy() @ x * x, axis=0))
+        se = np.sqrt(np.sum((self.cov(cov).to_numpy() @ x) * x, axis=0))
         half = normal_quantile(level) * se
         with np.errstate(over="ignore"):
             risk, lower, upper = np.exp([eta, eta - half, eta + half])

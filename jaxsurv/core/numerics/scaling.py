@@ -9,7 +9,11 @@ from jaxsurv.core.numerics.linalg import matmul
 
 
 class Units(NamedTuple):
-    """Working time is t/exp(log_time), and a working covariate is (x - center)/spread."""
+    """Working time is t/exp(log_time), and a working covariate is (x - center)/spread.
+
+    A model that never changes the unit of time keeps another logarithmic shift in ``log_time``:
+    Cox's has the mean of its offset there, and a glm the logarithm of its linear predictor's unit.
+    """
 
     log_time: Array  # ()
     center: Array  # (p,)

@@ -109,7 +109,7 @@ def predicted_hazards(
     (1981). This closed form of the delta method costs little for each further row and time.
     """
     q = x[:, None, :] * baseline.hazard[None, :, None] - baseline.slope[None, :, :]
-    variance = baseline.variance + (q @ cov * q).sum(axis=-1)
+    variance = baseline.variance + ((q @ cov) * q).sum(axis=-1)
     if baseline.covariance is not None:
         variance = variance + 2 * (q * baseline.covariance).sum(axis=-1)
     return risk[:, None] * baseline.hazard, risk[:, None] * variance.clip(min=0) ** 0.5
