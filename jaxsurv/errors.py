@@ -3,8 +3,9 @@
 import difflib
 import inspect
 import os
+import traceback
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 _PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
 _MOST_LISTED = 20  # A message lists no more choices than this.
@@ -45,11 +46,20 @@ def one_of(kind: str, value: object, choices: Iterable[object]) -> None:
         raise unknown(kind, value, choices)
 
 
-def warn(message: str) -> None:
-    """Give a ``UserWarning`` from the first line outside this package, however deep the call."""
-    stack_frame = inspect.currentframe()
-    level = 1
-    while stack_frame is not None and stack_frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
-        stack_frame = stack_frame.f_back
-        level += 1
-    warnings.warn(message, stacklevel=level)
+def _is_outside_the_package(file: str) -> bool:
+    return not file.startswith(_PACKAGE_FOLDER)
+
+
+def warn(
+    message: str,
+    category: type[Warning] = UserWarning,
+    is_users: Callable[[str], bool] = _is_outside_the_package,
+) -> None:
+    """Give a warning from the user's own line, however deep the call.
+
+    That is the innermost line whose file ``is_users``. Code that JAX calls back must pass over
+    JAX's files too.
+    """
+    files = [frame.f_code.co_filename for frame, _ in traceback.walk_stack(inspect.currentframe())]
+    depth = next((depth for depth, file in enumerate(files) if is_users(file)), 0)
+    warnings.warn(message, category, stacklevel=depth + 1)

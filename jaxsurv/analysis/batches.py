@@ -1,5 +1,7 @@
 """What the functions for many data sets share: their results, and the run itself."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Hashable, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass

@@ -1,5 +1,7 @@
 """A batched bootstrap, by row, by subject or by cluster, for any fit."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeAlias

@@ -1,5 +1,7 @@
 """Each cause's cumulative incidence, predicted from fits of the causes' own hazards."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Mapping, Sequence
 
 import jax.numpy as jnp

@@ -4,6 +4,8 @@ A model's class says which estimator it is, which columns that takes, and how it
 Fitting, covariances, the summary, resampling, saving and printing are all here.
 """
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
@@ -440,7 +442,7 @@ class Fitted:
 
     # Showing.
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw a forest plot of the coefficients.
 
         Args:

@@ -5,6 +5,8 @@ starts, and ``_cut`` then makes the table. Times that differ only by rounding co
 do in a fit, so no piece is too short to be fitted.
 """
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple, TypeAlias
 

@@ -1,5 +1,7 @@
 """Generalised linear models by formula, and for many data sets at once."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import Self, Unpack
 

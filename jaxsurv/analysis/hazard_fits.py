@@ -1,5 +1,7 @@
 """What a fit's predictions of the hazard are made from, in the form that the core takes."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from jaxsurv.analysis.lifetimes import OfLifetimes

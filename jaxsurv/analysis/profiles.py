@@ -1,5 +1,7 @@
 """A parameter's profile log-likelihood, and the interval that it gives."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -100,7 +102,7 @@ class Profile:
         z = normal_quantile(level)
         return self._end_of_interval(-1, z), self._end_of_interval(1, z)
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw minus the profile log-likelihood, with its 95% interval.
 
         Args:

@@ -1,5 +1,7 @@
 """Standardised survival: a fit's mean prediction, as if everyone had some value of a covariate."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 
 import numpy as np

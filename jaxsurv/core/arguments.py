@@ -76,11 +76,12 @@ def covariate_rows(x: Covariates | None, time: Array) -> Array:
 
 def _like_outcome(name: str, column: ArrayLike, outcome_name: str, outcome: Array) -> Array:
     """A column, or one number for every row, in the shape and dtype of the outcome."""
-    if jnp.shape(column) not in ((), outcome.shape):
+    values = jnp.asarray(column, outcome.dtype)
+    if values.shape not in ((), outcome.shape):
         raise InputError(
-            f"{name} has shape {jnp.shape(column)}, but {outcome_name} has {outcome.shape}."
+            f"{name} has shape {values.shape}, but {outcome_name} has {outcome.shape}."
         )
-    return jnp.broadcast_to(jnp.asarray(column, outcome.dtype), outcome.shape)
+    return jnp.broadcast_to(values, outcome.shape)
 
 
 def per_row(time: Array, **columns: ArrayLike | None) -> list[Any]:

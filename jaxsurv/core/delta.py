@@ -1,5 +1,7 @@
 """The delta method, and what follows from any estimate with a standard error."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import NamedTuple
 

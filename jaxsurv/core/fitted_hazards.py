@@ -1,5 +1,7 @@
 """Fit and predict in one pure function: standardised survival, and cause-specific incidence."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import NamedTuple
 

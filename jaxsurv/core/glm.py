@@ -1,5 +1,7 @@
 """Generalised linear models of binomial, Poisson and Gaussian responses, as an estimator."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from functools import partial

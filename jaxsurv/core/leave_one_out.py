@@ -3,6 +3,8 @@
 A row is left out by giving it a weight of 0, so that every refit has the same shapes.
 """
 
+from __future__ import annotations
+
 import inspect
 from collections.abc import Callable
 from typing import NamedTuple

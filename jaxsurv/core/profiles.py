@@ -1,5 +1,7 @@
 """Inference from refitting: the likelihood-ratio test, and the interval that inverts it."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from types import ModuleType
 from typing import NamedTuple
@@ -82,7 +84,7 @@ class Search(NamedTuple):
     fits: Array
 
     @classmethod
-    def towards(cls, z: Array, xp: ModuleType) -> "Search":
+    def towards(cls, z: Array, xp: ModuleType) -> Search:
         """A search that first tries the end of the Wald interval."""
         zero = xp.zeros_like(z)
         return cls(z, z, zero, zero, zero, zero + np.inf, zero)
@@ -96,7 +98,7 @@ class Search(NamedTuple):
         """Whether to go on, as far as that distance. A ``z`` of NaN stops the search at once."""
         return ~self.found() & (self.fits < _MOST_FITS) & (self.inside < far) & (self.z > 0)
 
-    def after(self, root: Array, xp: ModuleType) -> "Search":
+    def after(self, root: Array, xp: ModuleType) -> Search:
         """The search once the ``root`` at its trial is known. It is NaN if that fit failed."""
         is_inside, failed = root < self.z, xp.isnan(root)
         inside = xp.where(is_inside, self.trial, self.inside)

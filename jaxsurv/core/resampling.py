@@ -1,5 +1,7 @@
 """The bootstrap of any statistic, as a pure function."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, TypeAlias
 

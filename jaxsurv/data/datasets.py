@@ -1,5 +1,7 @@
 """The public data that come with the package, for examples and for the studies in papers/."""
 
+from __future__ import annotations
+
 from importlib.resources import files
 
 import pandas as pd

@@ -4,6 +4,8 @@
 here, since curves and rank tests have none: ``design`` builds them from the ``Frame``.
 """
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -278,7 +280,7 @@ class Frame:
         dropped: int,
         meaning: int = _FIRST_MEANING,
         coding: Coding | None = None,
-    ) -> "Frame":
+    ) -> Frame:
         """The frame of a table whose rows are complete already."""
         parsed = parse(formula, _has_response(coding))
         if meaning == _FIRST_MEANING:  # the columns keep the types in which Python computed on them

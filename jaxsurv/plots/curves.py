@@ -1,5 +1,7 @@
 """Survival curves: Kaplan and Meier's, and a parametric fit's."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Checks of a fit: its profile likelihood, and Johnson's plots of residuals."""
 
+from __future__ import annotations
+
 import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike

@@ -1,5 +1,7 @@
 """The zip plot: every replicate's interval, in order of how far it is from the truth."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple

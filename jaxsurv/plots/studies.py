@@ -5,6 +5,8 @@ its Monte Carlo error in the column ``MEASURE_mcse``, and *factors*, the columns
 apart. A factor either names a method, or is a column of the grid, whose combinations are the cells.
 """
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 
 import numpy as np

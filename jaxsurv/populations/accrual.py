@@ -3,6 +3,8 @@
 A *date* is counted from the start of the trial, and a *time* from a subject's own entry.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from dataclasses import replace

@@ -3,6 +3,8 @@
 ``Accrual``, the design of a trial with a calendar, has a file of its own.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from dataclasses import field
@@ -42,7 +44,7 @@ class Censoring:
         """
         raise NotImplementedError
 
-    def stretched(self, factor: float) -> "Censoring":
+    def stretched(self, factor: float) -> Censoring:
         """Lengthen or shorten follow-up.
 
         Args:

@@ -1,5 +1,7 @@
 """Lifetimes that end from one of several causes."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 
 import jax

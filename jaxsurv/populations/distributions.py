@@ -3,6 +3,8 @@
 Most are members of a built-in family, and only translate their usual parameters into that family's.
 """
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import field
 

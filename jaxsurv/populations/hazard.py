@@ -3,6 +3,8 @@
 ``panels`` integrates a hazard and inverts the integral, and ``inversion`` inverts a cumulative one.
 """
 
+from __future__ import annotations
+
 import inspect
 import pickle
 from collections.abc import Callable, Mapping, Sequence
@@ -141,7 +143,7 @@ class Hazard(Law):
         return {**vars(self), "function": cloudpickle.dumps(self.function)}
 
     @classmethod
-    def _from_stored(cls, function: bytes, **other_fields: Any) -> "Hazard":
+    def _from_stored(cls, function: bytes, **other_fields: Any) -> Hazard:
         return cls(pickle.loads(function), **other_fields)
 
     def _own_code(self) -> str | None:
@@ -224,7 +226,7 @@ class Hazard(Law):
 
     def _answer(
         self,
-        method: Callable[["Hazard", Array, ArrayLike], Outcome],
+        method: Callable[[Hazard, Array, ArrayLike], Outcome],
         question: Array,
         option: ArrayLike,
     ) -> Array:

@@ -4,6 +4,8 @@ Everything is drawn by inversion. If T has the cumulative hazard H, then H(T) is
 exponential. So a lifetime is ``inverse_hazard`` of a standard exponential draw.
 """
 
+from __future__ import annotations
+
 from typing import ClassVar, TypeAlias
 
 import jax

@@ -1,5 +1,7 @@
 """A population of several kinds, some of whom may be cured."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 
 import jax.numpy as jnp

@@ -1,5 +1,7 @@
 """A hazard that is constant between given times."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from typing import NamedTuple

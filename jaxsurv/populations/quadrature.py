@@ -5,6 +5,8 @@ must never change, even in its rounding. It stands unless the adaptive rule of `
 shows it to be wrong.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from itertools import pairwise
 

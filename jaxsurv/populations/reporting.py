@@ -8,9 +8,6 @@ Traced code cannot raise or warn, as its values are not yet known. There are thr
   supervisor, such as a study or ``cheapest``, reads the marks and decides what to report.
 """
 
-import inspect
-import traceback
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache, partial
 from pathlib import Path
@@ -23,6 +20,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jax.extend.core import JaxprEqn
 from jax.typing import ArrayLike
 
+from jaxsurv import errors
 from jaxsurv.core.fingerprint import edition
 from jaxsurv.core.jaxprs import holds_within_jits
 from jaxsurv.core.options import is_known
@@ -37,9 +35,7 @@ _NOT_THE_USERS = (str(Path(__file__).parent.parent), str(Path(jax.__file__).pare
 
 def warn_the_user(message: str, category: type[Warning] = ConvergenceWarning) -> None:
     """A warning that points to the user's own line."""
-    files = [frame.f_code.co_filename for frame, _ in traceback.walk_stack(inspect.currentframe())]
-    users_depths = (k for k, file in enumerate(files) if not file.startswith(_NOT_THE_USERS))
-    warnings.warn(message, category, stacklevel=next(users_depths, 0) + 1)
+    errors.warn(message, category, lambda file: not file.startswith(_NOT_THE_USERS))
 
 
 def is_supervised() -> bool:

@@ -5,6 +5,8 @@ The random steps run in the scope ``SAMPLING``, and ``drawn`` names the columns 
 marks compute nothing: a study reads them in the traced program.
 """
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import TypeAlias, TypeVar
 

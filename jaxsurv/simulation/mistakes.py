@@ -4,13 +4,11 @@ Most of them make JAX raise an error in its own terms, which ``explained`` rewri
 NumPy's generator raises none and gives a wrong study, so ``watching_other_generators`` warns of it.
 """
 
-import inspect
 import linecache
 import random
 import sys
 import sysconfig
 import traceback
-import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -21,7 +19,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxsurv import core
+from jaxsurv import core, errors
 from jaxsurv.core.jaxprs import standing_aside
 from jaxsurv.errors import InputError
 
@@ -83,9 +81,7 @@ def users_line(frames: Iterable[tuple[str, int]]) -> str:
 
 def warn(message: str) -> None:
     """Give a warning that points to the user's own line."""
-    files = [frame.f_code.co_filename for frame, _ in traceback.walk_stack(inspect.currentframe())]
-    depth = next((depth for depth, file in enumerate(files) if _is_users(file)), 0)
-    warnings.warn(message, stacklevel=depth + 1)
+    errors.warn(message, is_users=_is_users)
 
 
 def _holds_placeholders(frame: FrameType) -> bool:

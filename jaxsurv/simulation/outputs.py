@@ -12,6 +12,8 @@ A unit is a flat dict of arrays, which a checkpoint stores as it is:
     why/NAME, reasons      why replicates failed, as ``failures.py`` describes
 """
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import NamedTuple, Protocol, TypeAlias, TypeGuard
 

@@ -1,5 +1,7 @@
 """The results of a simulation study: its tables, and the summaries that are made from them."""
 
+from __future__ import annotations
+
 import copy
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass

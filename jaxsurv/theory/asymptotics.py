@@ -1,5 +1,7 @@
 """Johnson's Theorem 1 for any estimator: where the estimate goes as n grows, and how it varies."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 

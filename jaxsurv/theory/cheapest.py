@@ -5,6 +5,8 @@ So it is given each value as a logarithm or a logit, the cost as a share of its 
 the target as the logarithm of a ratio. The units that the user has chosen then do not matter.
 """
 
+from __future__ import annotations
+
 import math
 import warnings
 from collections.abc import Callable, Mapping

@@ -1,5 +1,7 @@
 """What ``asymptotics`` returns."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
@@ -75,7 +77,7 @@ class Limit:
         return stored
 
     @classmethod
-    def _from_stored(cls, source: Mapping[str, Any] | None = None, **public: Any) -> "Limit":
+    def _from_stored(cls, source: Mapping[str, Any] | None = None, **public: Any) -> Limit:
         """The inverse of ``_to_stored``."""
         if source is None:
             return cls(**public)

@@ -5,6 +5,8 @@ standard deviation, the *spread*, is that of the statistic's influence function.
 the null hypothesis and the model both hold, but not in general.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple

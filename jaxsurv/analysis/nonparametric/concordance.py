@@ -1,5 +1,7 @@
 """Concordance of a score with the observed times."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np

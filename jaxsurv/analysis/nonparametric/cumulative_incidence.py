@@ -1,5 +1,7 @@
 """Competing risks by formula: cumulative incidence curves, and Gray's test that compares them."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 
 from jax import Array

@@ -1,5 +1,7 @@
 """Competing risks in many data sets at once: incidence curves, and Gray's tests."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Unpack
 

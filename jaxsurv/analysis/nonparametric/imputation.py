@@ -1,5 +1,7 @@
 """Complete times from censored ones."""
 
+from __future__ import annotations
+
 import numpy as np
 from numpy.typing import ArrayLike
 

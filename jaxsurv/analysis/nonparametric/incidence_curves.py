@@ -1,5 +1,7 @@
 """The result of ``cumulative_incidence``: the curves, and the tables that are read from them."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -125,7 +127,7 @@ class CumulativeIncidence:
 
         return self._by_group_and_cause(None, columns)
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw every cause's curve, with its band.
 
         Args:

@@ -1,5 +1,7 @@
 """Fit Kaplan-Meier curves by formula. ``survival_curves`` has what is read from them."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from jaxsurv.analysis.nonparametric.compiled_curves import product_limit

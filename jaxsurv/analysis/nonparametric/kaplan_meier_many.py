@@ -1,5 +1,7 @@
 """Kaplan-Meier curves of many data sets at once."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Unpack
 

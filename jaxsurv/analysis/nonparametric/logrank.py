@@ -1,5 +1,7 @@
 """The log-rank test by formula, with its permutation p-value. Gray's test shares its result."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np

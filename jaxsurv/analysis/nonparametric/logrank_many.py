@@ -1,5 +1,7 @@
 """Log-rank tests of many data sets at once. Gray's tests share their result."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Unpack
 

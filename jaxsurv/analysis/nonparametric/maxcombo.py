@@ -1,5 +1,7 @@
 """The max-combo test by formula."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass
 

@@ -1,5 +1,7 @@
 """The result of ``kaplan_meier``: each group's curve, and the tables that are read from them."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -61,7 +63,7 @@ class KaplanMeier:
         level: float,
         effective_events: dict[str, np.ndarray] | None = None,
         robust_rows: dict[str, dict[str, np.ndarray]] | None = None,
-    ) -> "KaplanMeier":
+    ) -> KaplanMeier:
         """Some pickles hold a robust curve's rows and not its moments, so it is fitted again."""
         for label, rows in (robust_rows or {}).items():
             curves[label] = compiled_curves.product_limit(
@@ -332,7 +334,7 @@ class KaplanMeier:
         median = self.median().rename(columns={"estimate": "median"})
         return self._by_group(counts).join(median[["median", "lower", "upper"]])
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the curves with their bands, and the numbers at risk.
 
         Args:

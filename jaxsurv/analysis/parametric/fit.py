@@ -1,5 +1,7 @@
 """Fit a parametric family by formula."""
 
+from __future__ import annotations
+
 import re
 import warnings
 from collections.abc import Hashable, Mapping, Sequence
@@ -365,7 +367,7 @@ class ParametricFit(HasTests, HasProfiles, HasSurvival, HasConcordance):
         columns = frame.columns("time", "event", "offset", x=x)
         return qq_test(model, columns, in_order(self._held(), self._names()), replicates, seed)
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the fitted survival curve over the Kaplan-Meier estimate.
 
         Args:

@@ -1,5 +1,7 @@
 """Fit a parametric family to many data sets at once."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import Unpack
 

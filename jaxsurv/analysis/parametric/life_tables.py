@@ -1,5 +1,7 @@
 """Deaths per interval as rows that ``fit`` takes."""
 
+from __future__ import annotations
+
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike

@@ -1,5 +1,7 @@
 """A test of a parametric fit that allows for censoring."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import jax

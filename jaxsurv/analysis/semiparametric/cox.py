@@ -1,5 +1,7 @@
 """Fit Cox's proportional hazards model by formula."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 
 import numpy as np

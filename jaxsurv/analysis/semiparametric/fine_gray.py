@@ -1,5 +1,7 @@
 """Fit Fine and Gray's model by formula."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Fit Fine and Gray's model to many data sets at once."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import Unpack
 

@@ -1,5 +1,7 @@
 """Buckley-James and Koul-Susarla-Van Ryzin regression by formula."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 
 import numpy as np

@@ -1,5 +1,7 @@
 """What Cox's model and Fine and Gray's share: a partial likelihood, and a baseline that steps."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Hashable, Mapping
 from functools import cached_property
 from typing import TypeVar

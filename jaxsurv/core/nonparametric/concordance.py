@@ -1,5 +1,7 @@
 """Harrell's and Uno's concordance, with the infinitesimal-jackknife standard error."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import jax.numpy as jnp

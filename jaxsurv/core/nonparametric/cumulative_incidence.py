@@ -1,5 +1,7 @@
 """Aalen and Johansen's cumulative incidence of one cause, among competing risks."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import jax.numpy as jnp

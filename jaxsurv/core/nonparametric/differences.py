@@ -4,6 +4,8 @@
 tables as well as the two estimators at the end.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple

@@ -7,6 +7,8 @@ the cause, and they are its risk set. Under the hypothesis the groups share one 
 rises by d/sum h_k at a time with d events of the cause.
 """
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import jax.numpy as jnp

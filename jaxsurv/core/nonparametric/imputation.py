@@ -5,6 +5,8 @@ the Kaplan-Meier jumps add up to 1. "Later" means at a strictly later time: deat
 censorings at the same time.
 """
 
+from __future__ import annotations
+
 import warnings
 
 import jax.numpy as jnp

@@ -4,6 +4,8 @@
 (``risk_sets``), and ``from_counts`` holds the formulas.
 """
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import jax
@@ -128,7 +130,7 @@ class RobustCurve(ProductLimit):
 
     moments: Array
 
-    def __new__(cls, curve: ProductLimit, moments: Array) -> "RobustCurve":
+    def __new__(cls, curve: ProductLimit, moments: Array) -> RobustCurve:
         self = tuple.__new__(cls, curve)
         self.moments = moments
         return self
@@ -147,7 +149,7 @@ class RobustCurve(ProductLimit):
         variance = jnp.maximum(step_values(jnp.asarray(self.time), variances, tau, 0.0), 0.0)
         return jnp.minimum(self.time[0], tau) + area, jnp.sqrt(variance)
 
-    def _replace(self, **changes: Array) -> "RobustCurve":  # type: ignore[override, misc]
+    def _replace(self, **changes: Array) -> RobustCurve:  # type: ignore[override, misc]
         return RobustCurve(ProductLimit(*self)._replace(**changes), self.moments)
 
     def tree_flatten(self) -> tuple[tuple[Array, ...], None]:
@@ -155,7 +157,7 @@ class RobustCurve(ProductLimit):
         return (*self, self.moments), None
 
     @classmethod
-    def tree_unflatten(cls, _: None, leaves: tuple[Array, ...]) -> "RobustCurve":
+    def tree_unflatten(cls, _: None, leaves: tuple[Array, ...]) -> RobustCurve:
         """The inverse of ``tree_flatten``."""
         *columns, moments = leaves
         return cls(ProductLimit(*columns), moments)

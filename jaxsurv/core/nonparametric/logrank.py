@@ -4,6 +4,8 @@
 test and Gray's test are built from the same pieces.
 """
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import jax.numpy as jnp

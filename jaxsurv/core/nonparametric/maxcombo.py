@@ -1,5 +1,7 @@
 """The max-combo test: the largest of several Fleming-Harrington statistics."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import NamedTuple
 

@@ -1,5 +1,7 @@
 """Kernel estimates weighted by Kaplan-Meier jumps (Lee's equations 3 and 4), and bandwidths."""
 
+from __future__ import annotations
+
 import math
 from typing import NamedTuple
 

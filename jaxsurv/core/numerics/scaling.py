@@ -1,5 +1,7 @@
 """The working scale of a regression, on which tolerances mean the same for every data set."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import jax.numpy as jnp

@@ -10,6 +10,8 @@ So a choice that is not taken is often given a harmless argument, by a second ``
 Users' pickled families refer to the functions here by name, the private ones included.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 

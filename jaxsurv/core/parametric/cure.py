@@ -1,5 +1,7 @@
 """A cured share, on top of any family."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 
 import jax

@@ -1,5 +1,7 @@
 """Maximum likelihood for any family, as an estimator."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from typing import TypeVar

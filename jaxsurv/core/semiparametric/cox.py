@@ -1,5 +1,7 @@
 """Cox's proportional hazards model, as an estimator."""
 
+from __future__ import annotations
+
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike

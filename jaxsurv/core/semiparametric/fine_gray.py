@@ -1,5 +1,7 @@
 """Fine and Gray's regression of one cause's cumulative incidence."""
 
+from __future__ import annotations
+
 from jax.typing import ArrayLike
 
 from jaxsurv.core.arguments import Covariates, Values, checked_columns, per_row

@@ -1,5 +1,7 @@
 """Linear regression of a censored response with no assumed error distribution."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import NamedTuple, cast
 
