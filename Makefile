@@ -18,7 +18,9 @@ lint: .venv/.test
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# Many tests start a new Python, so the package is turned into bytecode once, beforehand.
 test: lint
+	$(BIN)/python -m compileall -q jaxsurv
 	$(BIN)/pytest -q -n 2 --dist worksteal $(ARGS)
 
 fuzz: .venv/.test

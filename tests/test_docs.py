@@ -43,7 +43,7 @@ def test_the_reference_lists_every_public_name():
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-@pytest.mark.sampled(7)
+@pytest.mark.thorough
 def test_a_notebook_runs_at_a_small_size(path):
     notebook = nbformat.read(path, as_version=4)
     assert any(cell.get("outputs") for cell in notebook.cells)

@@ -135,6 +135,7 @@ def test_strata_and_weights_in_fine_gray_against_a_direct_sum():
     assert abs(loglik(beta + 1e-5) - loglik(beta - 1e-5)) / 2e-5 < 1e-4
 
 
+@pytest.mark.thorough
 def test_fine_grays_errors_agree_with_the_jackknife():
     d = dataset("pbc")
     fit = js.fine_gray("Surv(time, cause) ~ age", d)

@@ -75,6 +75,7 @@ def check_with_id(name, setting, seed):
 
 
 @pytest.mark.parametrize("name", OF_LIFETIMES)
+@pytest.mark.sampled(2)
 def test_with_id_every_answer_is_the_same(name):
     check_with_id(name, "plain", seed=1)
 
@@ -86,7 +87,7 @@ def test_with_id_every_answer_is_the_same_under_other_settings(name, setting):
 
 
 @pytest.mark.parametrize(("name", "setting"), CASES)
-@pytest.mark.sampled(4)
+@pytest.mark.sampled(8)
 def test_without_id_an_answer_is_the_same_or_asks_for_it(name, setting):
     d, options = tables.subjects(3), SETTINGS[setting]
     pieces, results = tables.cut_at_random(d, 3), []

@@ -52,7 +52,7 @@ def test_the_estimate_and_both_covariances_against_r(case):
         close([fit.loglik, fit.aic], [case["loglik"], case["aic"]], 1e-9)
 
 
-@pytest.mark.sampled(4)
+@pytest.mark.sampled(8)
 @pytest.mark.parametrize("case", R["cases"], ids=label)
 def test_clusters_tests_and_predictions_against_r(case):
     close_cov(fit_of(case, cluster="site").cov(), case["by_site"])

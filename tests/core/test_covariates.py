@@ -34,6 +34,7 @@ def draw(key, n=40):
 
 
 @pytest.mark.parametrize("name", ESTIMATORS)
+@pytest.mark.sampled(2)
 def test_columns_keep_the_order_in_which_they_were_written(name, thorough):
     def trial(key):
         time, event, arm, z = draw(key)
@@ -49,6 +50,7 @@ def test_columns_keep_the_order_in_which_they_were_written(name, thorough):
 
 
 @pytest.mark.usefixtures("x64")
+@pytest.mark.thorough
 def test_a_dicts_names_serve_fixed_and_the_new_row():
     time, event, arm, z = draw(KEY)
     x = {"treated": arm, "age": z}

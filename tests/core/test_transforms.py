@@ -33,7 +33,7 @@ def test_gradients_of_estimates_and_errors_are_implicit(model):
 
 
 @pytest.mark.parametrize("model", [core.fit, core.cox, partial(core.fit, family="gamma")])
-@pytest.mark.sampled(2)
+@pytest.mark.sampled(4)
 def test_float32_follows_its_input(model):
     single, double = (model(TIME.astype(dtype), EVENT, X) for dtype in ("float32", "float64"))
     assert single.params.dtype == single.cov_sandwich.dtype == jnp.float32
@@ -64,6 +64,7 @@ def test_nothing_is_promoted_silently(function):
         assert jax.eval_shape(function, TIME.astype("float32"), EVENT, X).dtype == jnp.float32
 
 
+@pytest.mark.thorough
 def test_a_users_optax_optimiser_reaches_the_same_maximum():
     newton, adam = core.fit(TIME, EVENT, X), core.fit(TIME, EVENT, X, solver=optax.adam(0.05))
     close(adam.params, newton.params, 1e-9)

@@ -82,6 +82,7 @@ def everything(time, event, x, at):
 
 
 @every
+@pytest.mark.thorough
 def test_the_pure_functions(name):
     found, expected = run(everything, *arrays(name), 1.0 * R[name]["at"]), R[name]
     z, ratio = expected["peto_z"], expected["weibull_ratio"]
@@ -127,6 +128,7 @@ def null_trial(key, n):
     return {**outputs, "bootstrap": {"estimate": resamples.estimate, "lower": low, "upper": high}}
 
 
+@pytest.mark.thorough
 def test_every_test_holds_its_level():
     results = js.simulate(null_trial, {"n": [400]}, 4000, seed=1)
     summary = results.summary()

@@ -142,6 +142,7 @@ def confounded_trial(key, n):
     }
 
 
+@pytest.mark.thorough
 def test_known_propensity_weights_cover_and_hold_their_level():
     summary = js.simulate(confounded_trial, {"n": [500]}, 4000, seed=1).summary(truth=0.0)
     summary = summary.set_index("method")

@@ -55,6 +55,7 @@ EVERYTHING = (
 
 
 @pytest.mark.parametrize("seed", range(40))
+@pytest.mark.sampled(2)
 def test_every_way_of_holding_a_column(seed):
     rng, expected = np.random.default_rng(seed), js.cox(EVERYTHING, TABLE)
     held = {
@@ -168,6 +169,7 @@ LEARNING = [
 
 
 @pytest.mark.parametrize("terms", LEARNING)
+@pytest.mark.sampled(2)
 def test_any_rows_get_their_own_predictions_before_and_after_saving(terms, tmp_path):
     model = js.cox if "strata" in terms else lambda *args: js.fit(*args, "weibull")
     fit, rng = model(f"Surv(end - start, e) ~ {terms}", RICH), np.random.default_rng(0)

@@ -34,7 +34,7 @@ def test_formulas_as_r_users_type_them(case):
 
 @pytest.mark.parametrize("part", range(8))
 @pytest.mark.filterwarnings("ignore:.*complete rows are dropped")
-@pytest.mark.sampled(8)
+@pytest.mark.thorough
 def test_formulas_drawn_from_the_grammar(part):
     for case in reference("generated-formulas")[part::8]:
         assert_as_in_r(case, missing="drop")

@@ -2,6 +2,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+import pytest
 from click.testing import CliRunner
 
 import jaxsurv as js
@@ -35,6 +36,7 @@ def test_each_replicate_equals_plain_numpy():
     close(ours[names], [numpy_loops.lee(*row) for row in zip(*columns, strict=True)], 1e-8)
 
 
+@pytest.mark.thorough
 def test_reproduce_writes_every_table_and_figure(tmp_path, monkeypatch):
     monkeypatch.setattr(johnson, "SIZES", [50, 200])
     monkeypatch.setitem(lee.GRID, "n", [30])

@@ -38,6 +38,7 @@ def test_a_trials_subjects_have_a_status():
     close(early.status, subjects.status * early.event)
 
 
+@pytest.mark.thorough
 def test_tests_hold_their_level_and_errors_are_right():
     def trial(key):
         x = jnp.stack([jnp.arange(400) % 2, jnp.cos(jnp.arange(400.0))], 1)

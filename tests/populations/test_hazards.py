@@ -72,6 +72,7 @@ def drawn(truth, seed):
 
 @pytest.mark.parametrize("name", TRUTHS)
 @pytest.mark.usefixtures("x64")
+@pytest.mark.sampled(2)
 def test_a_sampler_follows_its_distribution_function(name):
     truth, cumulative = TRUTHS[name]
     time, at, log_s, log_f = map(np.asarray, jax.jit(drawn)(truth, 1))

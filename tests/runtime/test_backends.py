@@ -259,7 +259,7 @@ def hard_trial(key, family):
 
 @pytest.mark.parametrize("family", ["boxcox", "weibull", "lognormal"])
 @pytest.mark.filterwarnings("ignore::jaxsurv.errors.ConvergenceWarning")
-@pytest.mark.sampled(3)
+@pytest.mark.thorough
 def test_a_hard_data_set_has_one_status_alone_in_a_batch_and_in_a_trial(family, monkeypatch):
     rows = js.simulate(partial(hard_trial, family=family), None, 1500).replicates
     time, event = (rows.filter(like=name).to_numpy() for name in ("time[", "event["))
@@ -356,7 +356,7 @@ def partly_unknown(key):
 @pytest.mark.parametrize(
     "trial", [nested, in_a_loop, jitted, differentiated, family_of_a_drawn_shape, partly_unknown]
 )
-@pytest.mark.sampled(3)
+@pytest.mark.sampled(6)
 def test_trials_agree(trial, monkeypatch):
     ours = js.simulate(trial, None, 21, seed=3)
     others = ["XLA, because lanes have no operation eigh"] * (trial is partly_unknown)
@@ -417,6 +417,7 @@ def test_every_n_shares_one_compilation(compilations):
     assert count() == 0
 
 
+@pytest.mark.thorough
 def test_a_lone_wide_model_goes_to_xla_when_there_is_much_to_do(routes, monkeypatch):
     rng = np.random.default_rng(0)
     time, x = rng.exponential(size=(3, 150)), rng.normal(size=(3, 150, 18))

@@ -52,6 +52,7 @@ def test_threads_and_chunk_sizes(expected, threads, chunk_size):
         )
 
 
+@pytest.mark.thorough
 def test_four_devices(expected, tmp_path):
     code = "import jaxsurv as js; from tests.trials import *\n"
     code += "js.simulate(fit_trial, GRID, 700, 1, chunk_size=2).save('results')"
@@ -92,6 +93,7 @@ def test_the_command_uses_a_scheduler(client, tmp_path):
     assert remote.stdout == CliRunner().invoke(main, arguments).stdout
 
 
+@pytest.mark.thorough
 def test_a_killed_dask_worker_changes_nothing(client, tmp_path):
     victim, finished = next(iter(client.run(os.getpid).values())), []
 
@@ -138,6 +140,7 @@ def test_a_dask_worker_that_dies_just_after_sending_a_result(client, monkeypatch
 
 
 @pytest.mark.usefixtures("x64")
+@pytest.mark.thorough
 def test_curves_and_rank_tests_run_under_a_users_shard_map():
     def estimates(time):
         event, index = time < 2, np.arange(len(time))
@@ -151,6 +154,7 @@ def test_curves_and_rank_tests_run_under_a_users_shard_map():
 
 
 @pytest.mark.usefixtures("x64")
+@pytest.mark.thorough
 def test_the_hot_path_lowers_for_cuda_with_no_callback():
     def trial(key, n):
         for_x, key = jax.random.split(key)

@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import pytest
 
 from tests.support import close, python, reference
 
@@ -16,6 +17,7 @@ print(json.dumps([[fit.params.tolist(), fit.se_sandwich.tolist()] for fit in fit
 """
 
 
+@pytest.mark.thorough
 def test_optimised_batches_give_the_reference_answers():
     done = python("-c", CODE, env={"XLA_FLAGS": "", "JAXSURV_BACKEND": "xla"})
     assert done.returncode == 0, done.stderr

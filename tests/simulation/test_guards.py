@@ -240,6 +240,7 @@ OWN = js.Family(
 
 
 @pytest.mark.parametrize("backend", ["auto", "xla"])
+@pytest.mark.sampled(2)
 def test_an_edited_global_is_seen_through_jit_scan_and_a_family(backend, tmp_path, monkeypatch):
     monkeypatch.setenv("JAXSURV_BACKEND", backend)
 

@@ -111,6 +111,7 @@ def two_stages(weights, time, event):
 
 
 @pytest.mark.usefixtures("x64")
+@pytest.mark.thorough
 def test_a_gradient_through_two_fits():
     def influence(key, limit):
         slopes = jax.grad(two_stages)(jnp.ones(80), *drawn(key, 0.5, limit))

@@ -131,6 +131,7 @@ def test_two_runs_share_a_folder(tmp_path):
 @pytest.mark.parametrize(
     "how", ["kill", pytest.param("Ctrl-C", marks=posix_only("it takes a console"))]
 )
+@pytest.mark.sampled(2)
 def test_an_interrupted_run_keeps_what_is_finished(tmp_path, how, computed):
     code = (
         "import signal, jaxsurv as js; from tests.trials import *\n"

@@ -19,6 +19,7 @@ VERSION_2_TABLE = dataset("formula-table").assign(
 )
 
 
+@pytest.mark.thorough
 def test_a_saved_fit_predicts_identically_in_a_new_process(tmp_path):
     veteran = dataset("veteran")
     fits = {

@@ -79,6 +79,7 @@ for result in pickle.load(open(sys.argv[1], "rb")):
 """
 
 
+@pytest.mark.thorough
 def test_results_open_where_pyarrow_is_not_installed(tmp_path):
     table = SMALL.assign(sex=np.where(SMALL["male"], "man", "woman")).rename(index=str)
     results = [call("Surv(t, e) ~ sex", table) for call in (js.cox, js.kaplan_meier, js.logrank)]

@@ -58,6 +58,7 @@ TRUTHS = {
     "name",
     [*list(TRUTHS)[:2], *(pytest.param(k, marks=pytest.mark.thorough) for k in [*TRUTHS][2:])],
 )
+@pytest.mark.sampled(2)
 def test_the_limit_of_a_rate(name):
     truth, survival = TRUTHS[name]
     limit = js.asymptotics(truth, js.FixedTime(24), "exponential")
@@ -88,6 +89,7 @@ def restricted_mean_law(survivals):
     return drift(totals), np.sqrt(slopes @ (products - np.outer(totals, totals)) @ slopes)
 
 
+@pytest.mark.thorough
 def test_the_power_and_the_events_with_a_peak():
     truths = [js.Hazard(peaked, {"height": height}) for height in (10.0, 6.0)]
     survivals = [after_peak, lambda t: after_peak(t, 6.0)]
@@ -117,6 +119,7 @@ def test_a_peak_in_the_dropout():
     close(1 - limit.censored, area(lambda t: 0.05 * np.exp(-0.05 * t) * after_peak(t)), 1e-7)
 
 
+@pytest.mark.thorough
 def test_under_jit_a_grid_that_is_too_coarse_warns():
     def events(sigma):
         truth = js.Mixture([js.Exponential(0.05), js.LogNormal(np.log(10), sigma)])
@@ -140,6 +143,7 @@ def test_restricted_means_up_to_the_very_end_of_follow_up():
         js.power(truths, js.FixedTime(24), n=400, test="restricted_mean", tau=24.01)
 
 
+@pytest.mark.thorough
 def test_a_cox_curve_at_the_very_end_of_follow_up():
     limit = js.asymptotics([js.Exponential(0.05), js.Exponential(0.035)], js.FixedTime(24), "cox")
     close(limit.survival(24)["limit"], np.exp([-1.2, -0.84]), 1e-9)

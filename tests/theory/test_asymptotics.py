@@ -53,6 +53,7 @@ def test_random_censoring_against_scipy(design, uncensored):
         (js.BoxCoxNormal(-0.5, 1.0, 0.8, outside="keep"), "boxcox", [-0.5, 1.0, 0.8]),
     ],
 )
+@pytest.mark.sampled(2)
 def test_a_true_model_is_recovered_with_the_information_identity(truth, family, theta):
     limit = js.asymptotics(truth, js.FixedTime(9), family)
     close([*limit.theta0, limit.H], [*theta, 0], 1e-8, 1e-10)

@@ -52,7 +52,7 @@ OWN = js.Family(
         {"estimator": OWN},
     ],
 )
-@pytest.mark.sampled(2)
+@pytest.mark.sampled(4)
 def test_longer_and_shorter_mean_life_in_every_test(test):
     def power(truths, **options):
         return js.power(truths, DESIGN, n=100, **test, **options).power

@@ -73,6 +73,7 @@ def test_power_against_20_000_trials_in_each_design(thorough):
     assert np.abs(errors).max() < 0.015
 
 
+@pytest.mark.thorough
 def test_wald_tests_of_a_family_with_a_covariate_against_simulation():
     truth, design, n = js.LogNormal(0, 1), js.FixedTime(3), 400
 
@@ -125,7 +126,7 @@ def error_of(model):
     ],
     ids=["power", "cox", "lognormal"],
 )
-@pytest.mark.sampled(3)
+@pytest.mark.thorough
 def test_gradients_against_finite_differences(function, at):
     at = np.array(at, float)
     expected = [(function(at + h) - function(at - h)) / (2 * h.sum()) for h in np.diag(1e-5 * at)]

@@ -20,6 +20,7 @@ SHIFT = 0.0
 
 
 @pytest.mark.parametrize("model", ["cox", "weibull", "boxcox"])
+@pytest.mark.sampled(3)
 def test_an_omitted_covariate_against_scipy(model, compilations):
     limit = js.asymptotics(TRUTH, DESIGN, model, **ROWS)
     for name, values in CASE[model].items():
@@ -55,6 +56,7 @@ def test_exponential_regression_in_closed_form():
     close([*limit.coverage(), limit.censored], [0.95, 0.95, 1 - shares @ dead], 1e-9)
 
 
+@pytest.mark.thorough
 def test_continuous_covariates_omitted_or_cut_in_closed_form():
     x = {"seen": stats.norm(1, 2), "unseen": stats.uniform(0, 1)}
     limit = js.asymptotics(
@@ -71,6 +73,7 @@ def test_continuous_covariates_omitted_or_cut_in_closed_form():
     close(cut.theta0, [-np.log(low), np.log(low / high)], 1e-8)
 
 
+@pytest.mark.thorough
 def test_cox_with_a_truth_and_a_design_for_each_arm_against_scipy():
     designs = [js.FixedTime(12), js.RandomCensoring(js.Exponential(0.2), 9)]
     limit = js.asymptotics(ARMS, designs, "cox", ratio=[1, 2])
@@ -88,6 +91,7 @@ def test_cox_with_a_truth_and_a_design_for_each_arm_against_scipy():
     close(by_row.cov, limit.cov, 1e-10)
 
 
+@pytest.mark.thorough
 def test_the_variances_and_curves_against_simulation():
     design, n = js.Accrual(6, 14, js.Weibull(2, 30), ramp=2), 1000
     truths = [js.LogLogistic(3, 6), js.Mixture(js.Weibull(0.7, 4), cure=0.3)]
@@ -130,6 +134,7 @@ def test_the_variances_and_curves_against_simulation():
     assert np.all(np.abs(of_truth["coverage"] - covers) < 4 * of_truth["coverage_mcse"])
 
 
+@pytest.mark.thorough
 def test_coxs_curves_in_closed_form_and_against_a_large_fit():
     limit = js.asymptotics([js.Exponential(0.2)] * 2, js.FixedTime(9), "cox", fixed={"arm": 0})
     row = limit.survival(4).iloc[0]
@@ -168,7 +173,7 @@ def test_coxs_curves_in_closed_form_and_against_a_large_fit():
     ],
     ids=lambda truth: type(truth).__name__,
 )
-@pytest.mark.sampled(3)
+@pytest.mark.sampled(9)
 def test_every_truth_can_be_integrated(truth):
     design = js.Accrual(4, 3, js.Uniform(1, 9), ramp=[1, 2])  # it ends before all have entered
     limit = js.asymptotics(truth, design, "exponential")
@@ -183,6 +188,7 @@ def test_every_truth_can_be_integrated(truth):
     )
 
 
+@pytest.mark.thorough
 def test_negative_lifetimes_and_a_parameter_for_each_row():
     limit = js.asymptotics(js.Distribution("normal", 1, {"sigma": 2}), None, "normal")
     close([*limit.theta0, *np.diag(limit.cov)], [1, 2, 4, 2], 1e-8)
@@ -196,6 +202,7 @@ def rising(t):
     return 0.5 + SHIFT * t
 
 
+@pytest.mark.thorough
 def test_an_edited_global_is_seen_and_a_limit_can_be_pickled(monkeypatch):
     def limit():
         return js.asymptotics(js.Hazard(rising), js.FixedTime(1), "exponential")

@@ -76,7 +76,7 @@ def scipy_model(family, eta, p):
 
 
 @pytest.mark.parametrize("family", BUILT_IN)
-@pytest.mark.sampled(2)
+@pytest.mark.sampled(4)
 def test_every_censoring_with_delayed_entry_against_scipy(family):
     d = regression_data(1)
     d["entry"] = np.minimum(d["time"] / 2, np.random.default_rng(0).uniform(0.01, 0.4, len(d)))

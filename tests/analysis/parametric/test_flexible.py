@@ -69,7 +69,7 @@ def test_the_generalised_gammas_mean():
     ],
     ids=str,
 )
-@pytest.mark.sampled(2)
+@pytest.mark.sampled(4)
 def test_special_cases(family, fixed, twin):
     d, new = dataset("pbc"), {"z": [0.5, 6]}
     ours, theirs = js.fit(PBC, d, family, fixed=fixed), js.fit(PBC, d, twin)
@@ -109,6 +109,7 @@ def test_splines_against_scipys_natural_spline(name, scale):
     is_the_maximum(fit, loss)
 
 
+@pytest.mark.thorough
 def test_a_cure_with_covariates_on_each_parameter_against_scipy():
     d = regression_data(5, 400)
     cured = np.random.default_rng(5).random(400) < special.expit(-1 + d["z"])
@@ -140,7 +141,7 @@ def test_a_cure_with_covariates_on_each_parameter_against_scipy():
 @pytest.mark.parametrize(
     ("family", "name"), [("boxcox", "lambda"), ("gompertz", "alpha"), ("gengamma", "Q")]
 )
-@pytest.mark.sampled(3)
+@pytest.mark.thorough
 def test_everything_by_group_is_one_fit_for_each(family, name):
     d = regression_data(6, 300)
     every = dict.fromkeys(js.fit("Surv(time, status) ~ 1", d, family).family.parameters, "z")

@@ -58,7 +58,7 @@ def test_large_data_agree_with_a_direct_sum(ties, n):
         close(rate, [died.sum() / d["time"].sum(), np.sqrt(died.sum()) / d["time"].sum()], 1e-9)
 
 
-@pytest.mark.sampled(3)
+@pytest.mark.thorough
 @pytest.mark.parametrize("ties", ["efron", "breslow"])
 @pytest.mark.parametrize(
     "formula",
