@@ -7,10 +7,7 @@ theirs, from ``core.nonparametric.risk_sets``.
 import numpy as np
 
 from jaxsurv.core.nonparametric.risk_sets import distinct_from_previous
-from jaxsurv.core.nonparametric.steps import steps_until
 from jaxsurv.core.numerics.scans import PACKED_ROWS, packed
-
-__all__ = ["argsort", "deaths_first_order", "mid_ranks", "steps_until", "time_order"]
 
 
 def argsort(time: np.ndarray) -> np.ndarray:

@@ -114,11 +114,11 @@ def checked_columns(
             continue
         if other not in ("cluster", "strata"):
             columns[other] = _like_outcome(other, column, name, outcome)
-        elif jnp.shape(column) == outcome.shape:
+        elif np.shape(column) == outcome.shape:
             columns[other] = jnp.asarray(column)
         else:
             raise InputError(
-                f"{other} has shape {jnp.shape(column)}, but {name} has {outcome.shape}."
+                f"{other} has shape {np.shape(column)}, but {name} has {outcome.shape}."
             )
     return columns
 

@@ -1,4 +1,4 @@
-"""Robust tests, the order of levels, and arguments that used to be ignored or misread."""
+"""Robust tests, the order of levels, and arguments that must not be ignored or misread."""
 
 import pickle
 import warnings
