@@ -36,6 +36,7 @@ EXACT = {
         "jnp.where(M, A, «B¦0.0¦-0.0¦jnp.nan¦jnp.inf»)",
         "jnp.select([M, A > 0], [A, B], 2.0)",
         "A «+¦-» «0.0¦-0.0¦jnp.zeros_like(A)¦like(jnp.arange(A.size), A)»",
+        "jnp.copysign(0.0, tame(A)) «+¦+¦-» like(jnp.arange(A.size), A)",
         "A * «0.0¦1.0¦-1.0¦M¦(B > 0)¦(A > 0)¦like(jnp.arange(A.size) > 0, A > 0)»",
         "A.astype(«'int32'¦'int64'¦'uint8'¦bool»)",
         "X.astype(real)",
@@ -233,19 +234,16 @@ def first(x):
 
 
 def like(x, model, dtype=None):
-    """Repeat or cut x to the shape of the model."""
     """x, repeated or cut to the shape of the model, and of its type."""
     return jnp.resize(x, jnp.shape(model)).astype(dtype or model.dtype)
 
 
 def tame(x):
-    """Replace what is large, infinite or NaN by an ordinary number."""
     """Finite, and no further than 3 from 0."""
     return jnp.where(jnp.abs(x) <= 3, x, 1.25)
 
 
 def unit(x):
-    """Make numbers from 0 to 1."""
     """From 0 to 1, and often at an end."""
     return jnp.clip(tame(x), 0.0, 1.0)
 
@@ -262,7 +260,6 @@ def definite(x, size):
 
 
 def regular(x, size):
-    """Make a well-conditioned matrix that needs pivoting, since its weight is off the diagonal."""
     """A square matrix that is far from singular, and whose elimination must exchange rows."""
     return jnp.resize(tame(x), (size, size)) + 4 * size * jnp.eye(size, dtype=x.dtype)[::-1]
 
@@ -273,7 +270,6 @@ def tall(x, size):
 
 
 def names(real):
-    """Return all that a template may refer to, in a program whose floats have that type."""
     """What the source of a program may refer to, if its floats are of that type."""
     modules = {"jax": jax, "jnp": jnp, "np": np, "lax": lax, "random": random}
     modules |= {"linalg": linalg, "special": special, "stats": stats}
