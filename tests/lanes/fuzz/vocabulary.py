@@ -38,6 +38,7 @@ EXACT = {
         "A «+¦-» «0.0¦-0.0¦jnp.zeros_like(A)¦like(jnp.arange(A.size), A)»",
         "jnp.copysign(0.0, tame(A)) «+¦+¦-» like(jnp.arange(A.size), A)",
         "A * «0.0¦1.0¦-1.0¦M¦(B > 0)¦(A > 0)¦like(jnp.arange(A.size) > 0, A > 0)»",
+        "(A / 0.0) * (first(B) > 0)",
         "A.astype(«'int32'¦'int64'¦'uint8'¦bool»)",
         "X.astype(real)",
     ],
