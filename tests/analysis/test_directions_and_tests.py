@@ -149,7 +149,7 @@ def test_a_binary_outcome_is_no_logistic_regression():
         lambda: js.fit("Surv(y) ~ x", {"y": y, "x": x}, "logistic"),
         lambda: js.fit_many([y], np.ones(8), x, "logistic"),
     ):
-        with pytest.warns(UserWarning, match=r"location-scale.*generalised linear model \(glm\)"):
+        with pytest.warns(UserWarning, match=r"location-scale.*use js\.glm"):
             call()
     with warnings.catch_warnings(action="error"):
         js.fit("Surv(y) ~ x", {"y": y + x % 3, "x": x}, "logistic")

@@ -89,7 +89,7 @@ def test_a_binary_outcome_is_no_logistic_regression():
         return core.fit(y, np.ones(8), x, family="logistic").params
 
     for call in (lambda: fit(y), lambda: jax.eval_shape(fit, y > 0)):
-        with pytest.warns(UserWarning, match=r"not logistic regression.*\(glm\)"):
+        with pytest.warns(UserWarning, match=r"not logistic regression.*js\.core\.glm"):
             call()
     with warnings.catch_warnings(action="error"):
         fit(y + x % 3)
