@@ -11,7 +11,7 @@ import math
 import os
 import re
 import weakref
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -212,6 +212,15 @@ def computed_by(calls: Iterable[tuple[Callable[..., object], tuple[object, ...]]
     return " ".join(traced.digest for traced in descriptions)
 
 
+def _digests_among(values: Iterable[object]) -> Iterator[str | None]:
+    """The digest of each value that may hold a user's code, within tuples at any depth too."""
+    for value in values:
+        if hasattr(value, "_own_code"):
+            yield value._own_code()
+        elif isinstance(value, tuple):
+            yield from _digests_among(value)
+
+
 def edition_for(static: Iterable[object]) -> Hashable:
     """The edition in which to trace a function that has those static arguments.
 
@@ -221,7 +230,7 @@ def edition_for(static: Iterable[object]) -> Hashable:
     """
     if edition.value is not None:
         return edition.value
-    digests = [value._own_code() for value in static if hasattr(value, "_own_code")]
+    digests = list(_digests_among(static))
     if None in digests:
         return object()  # equal to no other, so that nothing old is found under it
     return " ".join(digest for digest in digests if digest) or None

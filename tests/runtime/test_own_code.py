@@ -22,7 +22,6 @@ both_back_ends = pytest.mark.parametrize("backend", ["lanes", "xla"])
 
 @both_back_ends
 @pytest.mark.usefixtures("x64")
-@pytest.mark.sampled(2)
 def test_an_edited_global_is_read_again(backend, monkeypatch):
     monkeypatch.setenv("JAXSURV_BACKEND", backend)
     notebook = {"shift": 0.0}
