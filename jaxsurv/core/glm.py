@@ -10,7 +10,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import gammaln, ndtri, xlogy
 from jax.typing import ArrayLike
 
 from jaxsurv.core.arguments import Covariates, Values, checked_columns, without_idle_rows
@@ -71,7 +70,7 @@ LINKS = {
         log_complement=partial(_log_sigmoid, sign=-1),
     ),
     "probit": Link(
-        eta=ndtri,
+        eta=lambda mu: jax.scipy.special.ndtri(mu),
         mean=lambda eta: jnp.exp(normal_log_survival(-eta)),
         log_mean=lambda eta: normal_log_survival(-eta),
         log_complement=normal_log_survival,
@@ -168,11 +167,11 @@ def _log_constant(family: str, columns: Columns, weights: Array) -> Array:
     """The part of a binomial or Poisson log-likelihood that holds no parameter."""
 
     def log_choose(n: Array, k: Array) -> Array:
-        return gammaln(n + 1) - gammaln(k + 1) - gammaln(n - k + 1)
+        return lax.lgamma(n + 1) - lax.lgamma(k + 1) - lax.lgamma(n - k + 1)
 
     response = columns["response"]
     if family == "poisson":
-        return -jnp.sum(weights * gammaln(response + 1))
+        return -jnp.sum(weights * lax.lgamma(response + 1))
     if "trials" in columns:
         return jnp.sum(weights * log_choose(columns["trials"], response))
     if "weights" in columns:  # as in R, a share may come with its trials as the weight
@@ -390,7 +389,7 @@ def mean_interval(eta: Array, lower: Array, upper: Array, link: str) -> tuple[Ar
 def residuals(columns: Columns, eta: Array, family: str, link: str) -> dict[str, Array]:
     """Each row's residuals, by kind, from its "response", "weights" and any "trials"."""
     y, mass = shares_and_mass(columns["response"], columns.get("trials"), columns["weights"])
-    mu = means(eta, link)
+    mu, xlogy = means(eta, link), jax.scipy.special.xlogy
     if family == "binomial":
         variance, saturated = mu * (1 - mu), xlogy(y, y) + xlogy(1 - y, 1 - y)
     elif family == "poisson":
