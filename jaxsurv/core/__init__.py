@@ -20,6 +20,7 @@ from jaxsurv.core.nonparametric.imputation import impute
 from jaxsurv.core.nonparametric.kaplan_meier import kaplan_meier
 from jaxsurv.core.nonparametric.logrank import logrank
 from jaxsurv.core.nonparametric.maxcombo import maxcombo
+from jaxsurv.core.nonparametric.multistate import multistate
 from jaxsurv.core.nonparametric.smoothing import (
     cross_validated_bandwidth,
     plug_in_bandwidth,
@@ -61,6 +62,7 @@ __all__ = [
     "linear_regression",
     "logrank",
     "maxcombo",
+    "multistate",
     "normal_hazard",
     "normal_log_survival",
     "plug_in_bandwidth",

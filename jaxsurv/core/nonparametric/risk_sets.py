@@ -123,7 +123,7 @@ def find_slots(time: Array, entry: Array | None = None, order: Array | None = No
     return Slots(distinct, exit=slot[:n], entry=None if entry is None else slot[n:])
 
 
-def _at_risk_with_entries(
+def at_risk_with_entries(
     net_exits: Array, leaving: Array, weights: Array, strata: Array | None
 ) -> Array:
     """The weight at risk: all exits from a time on, less all entries from that time on.
@@ -151,7 +151,7 @@ def tally(slots: Slots, event: Array, weights: Array) -> tuple[Array, Array, Arr
     if slots.entry is None:
         return running_sum(leaving, reverse=True), events, censored
     entering = total_by(slots.entry, tables=1)[0]
-    return _at_risk_with_entries(leaving - entering, leaving, weights, None), events, censored
+    return at_risk_with_entries(leaving - entering, leaving, weights, None), events, censored
 
 
 class GroupCounts(NamedTuple):
@@ -206,5 +206,5 @@ def tally_by_row(
         at_risk = running_sum(net_exits, reverse=True, segments=strata)
     else:
         leaving = total_of_ties(jnp.maximum(net_exits, 0.0))
-        at_risk = _at_risk_with_entries(net_exits, leaving, weights, strata)
+        at_risk = at_risk_with_entries(net_exits, leaving, weights, strata)
     return GroupCounts(at_risk, events, strata)
