@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,9 +12,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsurv.core.arguments import two_sided_z
-from jaxsurv.core.numerics.linalg import matmul
+from jaxsurv.core.numerics.linalg import definite_inverse, matmul
 from jaxsurv.core.numerics.numpy_or_jax import two_sided_p_value
-from jaxsurv.core.numerics.special import as_float
+from jaxsurv.core.numerics.special import as_float, chi_square_tail
+from jaxsurv.core.routines import unless
 from jaxsurv.errors import InputError
 
 
@@ -44,6 +46,40 @@ class Wald(NamedTuple):
         """
         half = two_sided_z(level, self.se.dtype) * self.se
         return self.estimate - half, self.estimate + half
+
+
+class Test(NamedTuple):
+    """A chi-square test: its ``statistic``, degrees of freedom ``df``, and ``p_value``."""
+
+    statistic: Array
+    df: Array
+    p_value: Array
+
+
+def joint_test(gap: Array, cov: Array, tested: Array) -> Test:
+    """The test that a normal vector has a mean of 0, by gap' cov^-1 gap.
+
+    Args:
+        gap: The vector, (..., q). Any leading axes are those of a batch.
+        cov: Its covariance, (..., q, q).
+        tested: Which of its elements enter the test, (..., q).
+    """
+    size = gap.shape[-1]
+
+    def of_one(gap: Array, cov: Array, tested: Array) -> tuple[Array, Array]:
+        # An element that is left out becomes an independent one that is exactly 0.
+        both = tested[:, None] & tested[None, :]
+        inverse, definite = definite_inverse(jnp.where(both, cov, jnp.eye(size, dtype=cov.dtype)))
+        gap = jnp.where(tested, gap, 0.0)
+        return jnp.sum(gap[:, None] * inverse * gap[None, :]), definite
+
+    statistic, definite = jnp.vectorize(of_one, signature="(q),(q,q),(q)->(),()")(gap, cov, tested)
+    df = jnp.sum(tested, axis=-1)
+    singular = ~definite & ~jnp.isnan(statistic)
+    statistic = unless(singular, "the Wald test's covariance is singular", statistic)
+    statistic = unless(df == 0, "the Wald test has no parameter to test", statistic)
+    tail = jnp.vectorize(partial(chi_square_tail, most=size))
+    return Test(statistic, df, tail(statistic, df))
 
 
 def delta_method(function: Callable[[Array], ArrayLike], params: ArrayLike, cov: ArrayLike) -> Wald:

@@ -12,7 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsurv.core.arguments import Covariates, Values, by_name, default_names
-from jaxsurv.core.estimate import Estimate
+from jaxsurv.core.estimate import Estimate, with_defaults
 from jaxsurv.core.hazards import HazardModel
 from jaxsurv.core.large_sample import LargeSample
 from jaxsurv.core.problem import Examination, Problem, solve
@@ -108,19 +108,28 @@ def estimate_by_name(
     fixed: Values | ArrayLike | None,
     start: Values | ArrayLike | None = None,
     last_names: Sequence[str] = (),
+    *,
+    positive: Sequence[str] = (),
+    only_sandwich: bool = False,
 ) -> Estimate:
     """``estimate``, with ``fixed`` and ``start`` as users give them to a function of ``js.core``.
 
     ``x`` is the covariates as they were given, since a dict of them lends its names. They are
     also called x0, x1, ..., but for any at the end that have ``last_names`` of their own.
+    ``positive`` and ``only_sandwich`` say how intervals and tests are formed, as in
+    ``with_defaults``.
     """
     covariates = columns["x"]
-    names = estimator.names([*default_names(len(covariates) - len(last_names)), *last_names])
-    return estimate(
+    slopes = [*default_names(len(covariates) - len(last_names)), *last_names]
+    names = estimator.names(slopes)
+    fit = estimate(
         estimator,
         columns,
         by_name(fixed, names, x, covariates.dtype),
         by_name(start, names, x, covariates.dtype),
+    )
+    return with_defaults(
+        fit, columns, names, slopes=slopes, positive=positive, only_sandwich=only_sandwich
     )
 
 

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxsurv.core.arguments import two_sided_z
+from jaxsurv.core.delta import Test
 from jaxsurv.core.estimate import Estimate
 from jaxsurv.core.numerics.special import chi_square_tail
 from jaxsurv.core.options import whole_number
@@ -21,14 +22,6 @@ from jaxsurv.errors import InputError
 
 _MOST_FITS = 60
 FAR = 1e4  # standard errors, beyond which a profile is taken never to fall
-
-
-class Test(NamedTuple):
-    """A chi-square test: its ``statistic``, degrees of freedom ``df``, and ``p_value``."""
-
-    statistic: Array
-    df: Array
-    p_value: Array
 
 
 def _is_held(fit: Estimate) -> Array:

@@ -119,11 +119,11 @@ def _add_output(name: str, value: object, own: dict[str, Array], common: dict[st
     """Add an output's arrays to the two dicts. Those within a dict are named "outer.inner"."""
     if isinstance(value, Curve):
         _add_curve(name, value, own, common)
+    elif _is_fit(value):  # first, since a fit has a p-value too
+        _add_output(name, _method_of(value), own, common)
     elif _is_test(value):
         fields = {key: getattr(value, key) for key in _FIELDS_OF_A_TEST if hasattr(value, key)}
         _add_output(name, fields, own, common)
-    elif _is_fit(value):
-        _add_output(name, _method_of(value), own, common)
     elif isinstance(value, Mapping):
         for key, item in value.items():
             _add_output(f"{name}.{key}" if name else str(key), item, own, common)

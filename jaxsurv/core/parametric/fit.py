@@ -163,4 +163,6 @@ def fit(
         columns["x"] = jnp.concatenate([columns["x"], *blocks])
         family = varied(family, widths)
     estimator = parametric(family, intercept, solver)
-    return estimate_by_name(estimator, columns, x, fixed, start, later_names)
+    return estimate_by_name(
+        estimator, columns, x, fixed, start, later_names, positive=family.positive
+    )

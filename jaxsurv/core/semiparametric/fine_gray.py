@@ -48,8 +48,8 @@ def fine_gray(
         fixed: Coefficients to hold: a dict by name, or (p,) values with NaN for the free ones.
 
     Returns:
-        An ``Estimate`` of the p log subdistribution hazard ratios. Use its ``se_sandwich``, which
-        allows for the estimate of G. The model's own errors do not hold here.
+        An ``Estimate`` of the p log subdistribution hazard ratios. Its ``se``, intervals and tests
+        are the sandwich's, which allows for the estimate of G. The model's own do not hold here.
 
     >>> import jax.numpy as jnp
     >>> status, x = jnp.array([1, 2, 1, 1, 0, 1]), jnp.array([0, 1, 0, 1, 0, 1])
@@ -70,4 +70,4 @@ def fine_gray(
         strata=strata,
         cluster=cluster,
     )
-    return estimate_by_name(with_ties(FINE_GRAY, ties), columns, x, fixed)
+    return estimate_by_name(with_ties(FINE_GRAY, ties), columns, x, fixed, only_sandwich=True)
