@@ -61,6 +61,7 @@ from .simulation.outputs import Curve as Curve
 from .simulation.planning import replicates_needed as replicates_needed
 from .simulation.study import simulate as simulate
 from .theory.asymptotics import asymptotics as asymptotics
+from .theory.boundaries import boundaries as boundaries
 from .theory.cheapest import cheapest as cheapest
 from .theory.power import power as power
 

@@ -50,6 +50,8 @@ HOMES = {
     "curve": "simulation.outputs.Curve",
     "limit": "theory.limit.Limit",
     "power": "theory.plan.Power",
+    "boundaries": "theory.stopping.Boundaries",
+    "decision": "theory.stopping.Decision",
     "cheapest": "theory.cheapest.Cheapest",
     "core jackknife": "core.leave_one_out.Jackknife",
     "family": "core.parametric.family.Family",
