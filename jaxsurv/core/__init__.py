@@ -11,6 +11,7 @@ survival methods, and ``numerics`` what they compute with.
 from jaxsurv.core.delta import delta_method
 from jaxsurv.core.fitted_hazards import predict_incidence, standardised_survival
 from jaxsurv.core.glm import glm
+from jaxsurv.core.influence_function import influence
 from jaxsurv.core.leave_one_out import jackknife
 from jaxsurv.core.nonparametric.concordance import concordance
 from jaxsurv.core.nonparametric.cumulative_incidence import cumulative_incidence
@@ -56,6 +57,7 @@ __all__ = [
     "glm",
     "gray_test",
     "impute",
+    "influence",
     "jackknife",
     "kaplan_meier",
     "likelihood_ratio",

@@ -13,10 +13,12 @@ from jax.typing import ArrayLike
 
 from jaxsurv.core.arguments import Covariates, Values, by_name, default_names
 from jaxsurv.core.estimate import Estimate, with_defaults
+from jaxsurv.core.fit_derivatives import for_reverse_mode
 from jaxsurv.core.hazards import HazardModel
 from jaxsurv.core.large_sample import LargeSample
 from jaxsurv.core.problem import Examination, Problem, solve
 from jaxsurv.core.routines import routine
+from jaxsurv.core.weight_derivatives import taking_influence
 
 # One data set, as arrays whose last axis runs over its rows. "x" holds the covariates, as (p, n).
 # Optional columns that were not given are absent.
@@ -122,12 +124,13 @@ def estimate_by_name(
     covariates = columns["x"]
     slopes = [*default_names(len(covariates) - len(last_names)), *last_names]
     names = estimator.names(slopes)
-    fit = estimate(
-        estimator,
-        columns,
-        by_name(fixed, names, x, covariates.dtype),
-        by_name(start, names, x, covariates.dtype),
-    )
+    held = by_name(fixed, names, x, covariates.dtype)
+    first = by_name(start, names, x, covariates.dtype)
+    # A user's own functions may hold traced values, which a rule for derivatives would not see.
+    if taking_influence.value and "weights" in columns and estimator._own_code() == "":
+        fit = for_reverse_mode(estimate, estimator, columns, held, first)
+    else:
+        fit = estimate(estimator, columns, held, first)
     return with_defaults(
         fit, columns, names, slopes=slopes, positive=positive, only_sandwich=only_sandwich
     )

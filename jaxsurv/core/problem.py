@@ -96,7 +96,7 @@ def _free_information(information: Array, free: Array | None) -> Array:
     return jnp.where(free[:, None] & free[None, :], information, identity)
 
 
-def _free_inverse(information: Array, free: Array | None) -> tuple[Array, Array]:
+def free_inverse(information: Array, free: Array | None) -> tuple[Array, Array]:
     """The inverse among the free parameters, with 0 for the others; and whether it is definite."""
     inverse, definite = definite_inverse(_free_information(information, free))
     if free is not None:
@@ -181,14 +181,14 @@ def solve(problem: Problem[Rows], fixed: Array | None) -> Estimate:
     examination = problem.examine(solution.theta)
     _, score, information, meat = examination.expansion
     assert meat is not None
-    inverse, definite = _free_inverse(information, free)
+    inverse, definite = free_inverse(information, free)
     next_step = jnp.sum(inverse * _free_score(score, free)[None, :], axis=1)
     status = _confirmed_status(solution, next_step, definite)
     at_maximum = status == Status.CONVERGED
     theta = solution.theta + jnp.where(at_maximum, next_step, 0.0)
 
     def inverse_of(other: Array | None) -> Array:
-        matrix = inverse if other is None else _free_inverse(other, free)[0]
+        matrix = inverse if other is None else free_inverse(other, free)[0]
         return jnp.where(at_maximum, matrix, jnp.nan)
 
     working_model = inverse_of(examination.model_information)
@@ -209,8 +209,9 @@ def solve(problem: Problem[Rows], fixed: Array | None) -> Estimate:
         step = problem.in_reported_order(step)
     loglik = examination.loglik
     working = Working(theta, working_model, working_sandwich, problem.units, params, loglik, step)
+    # A product, and not a choice, so that the derivative of a failed fit is NaN too, and not 0.
+    one_or_nan = jnp.where(status == Status.CONVERGED, 1.0, jnp.nan).astype(params.dtype)
     params, cov_model, cov_sandwich, loglik = (
-        jnp.where(status == Status.CONVERGED, values, jnp.nan)
-        for values in (params, cov_model, cov_sandwich, loglik)
+        one_or_nan * values for values in (params, cov_model, cov_sandwich, loglik)
     )
     return Estimate(params, cov_model, cov_sandwich, loglik, status, solution.iterations, working)

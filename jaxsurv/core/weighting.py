@@ -45,6 +45,20 @@ def either(robust: Robust, find_robust: Callable[[], Array], model: Array) -> Ar
     return jnp.where(robust, find_robust(), model)
 
 
+def cluster_totals(values: Array, cluster: Array) -> Array:
+    """The total of ``values`` (k, n) in each cluster, as (k, n), for any numeric labels.
+
+    The number of clusters is not known while tracing. So each one's total is kept in the place of
+    its last row in order of label, and the other places hold 0.
+    """
+    order = jnp.argsort(cluster).astype(jnp.int32)
+    labels = take(cluster, order)
+    is_first = labels != shifted(labels, 0)
+    is_last = shifted(is_first, True, left=True)
+    totals = running_sum(take(values, order), segments=labels)
+    return jnp.where(is_last[None, :], totals, 0.0)
+
+
 def sum_of_products(influence: Array, cluster: Array | None) -> Array:
     """The (k, k) covariance of k statistics, from each row's influence on them, as (k, n).
 
@@ -52,14 +66,7 @@ def sum_of_products(influence: Array, cluster: Array | None) -> Array:
     With no ``cluster`` labels, each row stands alone.
     """
     if cluster is not None:
-        # The number of clusters is not known while tracing. So each one's total is kept in the
-        # place of its last row, and the other places hold 0.
-        order = jnp.argsort(cluster).astype(jnp.int32)
-        labels = take(cluster, order)
-        is_first = labels != shifted(labels, 0)
-        is_last = shifted(is_first, True, left=True)
-        totals = running_sum(take(influence, order), segments=labels)
-        influence = jnp.where(is_last[None, :], totals, 0.0)
+        influence = cluster_totals(influence, cluster)
     return matmul(influence, influence.T)
 
 

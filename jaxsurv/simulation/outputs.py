@@ -23,6 +23,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxsurv.core.influence_function import Influence
 from jaxsurv.errors import InputError
 from jaxsurv.simulation.failures import Causes, Columns, reasons_of, succeeded
 
@@ -123,6 +124,8 @@ def _add_output(name: str, value: object, own: dict[str, Array], common: dict[st
         _add_output(name, _method_of(value), own, common)
     elif _is_test(value):
         fields = {key: getattr(value, key) for key in _FIELDS_OF_A_TEST if hasattr(value, key)}
+        if isinstance(value, Influence) and value.estimate.shape == (1,):  # as for a whole fit
+            fields = {key: values[0] for key, values in fields.items()}
         _add_output(name, fields, own, common)
     elif isinstance(value, Mapping):
         for key, item in value.items():

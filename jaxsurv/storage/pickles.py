@@ -53,6 +53,7 @@ HOMES = {
     "boundaries": "theory.stopping.Boundaries",
     "decision": "theory.stopping.Decision",
     "cheapest": "theory.cheapest.Cheapest",
+    "core influence": "core.influence_function.Influence",
     "core jackknife": "core.leave_one_out.Jackknife",
     "family": "core.parametric.family.Family",
     "status": "core.numerics.newton.Status",
