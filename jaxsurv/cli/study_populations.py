@@ -108,7 +108,7 @@ _DESIGNS: dict[str, tuple[Callable[..., Censoring], list[str]]] = {
     "uniform": (_uniform, ["low", "high"]),
     "fixed": (_fixed, ["limit"]),
     "staggered": (js.StaggeredEntry, ["limits", "shares", "fixed_sizes"]),
-    "accrual": (_accrual, ["duration", "end", "events", "ramp", "dropout"]),
+    "accrual": (_accrual, ["duration", "end", "events", "ramp", "breaks", "dropout"]),
 }
 
 

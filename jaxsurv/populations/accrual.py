@@ -7,7 +7,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
+from itertools import pairwise
 
 import jax
 import jax.numpy as jnp
@@ -41,9 +42,11 @@ class Accrual(Censoring):
         dropout: The distribution of the time from entry to loss, or a list with one for each arm.
             Covariates do not act on it. None, the default, means that no one is lost.
         ramp: By default entry is uniform. A number is how long its rate takes to rise from 0, in a
-            line. A list gives the relative rates in equal parts of ``duration``.
+            line. A list gives the relative rates in successive periods.
         events: Analyse as soon as there are this many, or at ``end`` if that comes first. By
             default only ``end`` counts.
+        breaks: The rising dates, within ``duration``, on which one rate of a ``ramp`` gives way to
+            the next. There is one fewer than there are rates. By default the periods are equal.
 
     >>> import jaxsurv as js
     >>> _, event = js.sample(jax.random.key(1), 200, js.Exponential(0.1), Accrual(12, events=90))
@@ -56,6 +59,7 @@ class Accrual(Censoring):
     dropout: Law | Sequence[Law | None] | None = None
     ramp: Scalar | Sequence[Scalar] | None = None
     events: Scalar | None = None
+    breaks: Sequence[Scalar] | None = None
 
     def __post_init__(self) -> None:
         set_fields(
@@ -72,6 +76,23 @@ class Accrual(Censoring):
             set_fields(self, ramp=_checked_ramp(self.ramp, self.duration))
         if self.events is not None:
             set_fields(self, events=whole_events(self.events))
+        if self.breaks is not None:
+            set_fields(self, breaks=_checked_breaks(self.breaks, self.ramp, self.duration))
+
+    def __repr__(self) -> str:
+        # This text seeds a study's cell, so it must not change for a design that has no breaks.
+        names = [f.name for f in fields(self) if f.name != "breaks" or self.breaks is not None]
+        values = ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
+        return f"{type(self).__qualname__}({values})"
+
+    def _periods(self) -> list[tuple[Scalar, Scalar, Scalar]]:
+        """For a design with breaks: each period's first date, length, and share of the subjects."""
+        assert self.breaks is not None
+        assert isinstance(self.ramp, Sequence)
+        starts = [0.0, *self.breaks]
+        lengths = [end - start for start, end in pairwise([*starts, self.duration])]
+        sizes = [rate * length for rate, length in zip(self.ramp, lengths, strict=True)]
+        return list(zip(starts, lengths, [size / sum(sizes) for size in sizes], strict=True))
 
     def _rising_share(self, ramp: Scalar | None) -> Scalar:
         """The share of the duration over which the rate rises, for a ramp that is not a list."""
@@ -89,6 +110,12 @@ class Accrual(Censoring):
             The share of the subjects who are expected to have entered by each date.
         """
         date = as_float(date)
+        if self.breaks is not None:
+            by_period = [
+                share * jnp.clip((date - start) / length, 0, 1)
+                for start, length, share in self._periods()
+            ]
+            return sum(by_period[1:], by_period[0])
         all_at_once = self.duration == 0
         elapsed = jnp.clip(date / jnp.where(all_at_once, 1.0, self.duration), 0.0, 1.0)
         if isinstance(self.ramp, Sequence):
@@ -111,6 +138,8 @@ class Accrual(Censoring):
 
     def _entry_dates(self, share: Array) -> Array:
         """The date by which each ``share`` has entered, which is the inverse of ``entered``."""
+        if self.breaks is not None:
+            return self._entry_dates_between_breaks(share)
         if isinstance(self.ramp, Sequence):
             elapsed = _elapsed_at_rates(share, self.ramp)
         elif self.ramp is None:
@@ -126,8 +155,26 @@ class Accrual(Censoring):
         reason = "Accrual's duration, end or ramp is negative"
         return nan_where(negative, reason, self.duration * elapsed)
 
+    def _entry_dates_between_breaks(self, share: Array) -> Array:
+        dates = jnp.zeros_like(share)
+        in_earlier_periods: Scalar = 0.0
+        for start, length, in_period in self._periods():
+            into_period = (share - in_earlier_periods) / jnp.where(
+                in_period > 0, in_period, jnp.inf
+            )
+            dates = jnp.where(share >= in_earlier_periods, start + length * into_period, dates)
+            in_earlier_periods = in_earlier_periods + in_period
+        if is_known(self):
+            return dates
+        lengths = jnp.stack([length for _, length, _ in self._periods()])
+        rates = jnp.stack(jax.tree.leaves((self.end, self.ramp)))
+        reason = "Accrual's breaks do not rise within its duration, or its end or ramp is negative"
+        return nan_where(jnp.any(lengths <= 0) | jnp.any(rates < 0), reason, dates)
+
     def _rate_changes(self) -> list[Scalar]:
         """The dates at which the rate of entry is not smooth."""
+        if self.breaks is not None:
+            return [*self.breaks, self.duration]
         if isinstance(self.ramp, Sequence):
             periods = len(self.ramp)
             return [self.duration * (k + 1) / periods for k in range(periods)]
@@ -156,8 +203,8 @@ class Accrual(Censoring):
         """Stretch the calendar, and leave dropout as it is.
 
         Args:
-            factor: A positive number, which multiplies ``duration``, ``end``, and a ``ramp`` that
-                is a length of time.
+            factor: A positive number, which multiplies ``duration``, ``end``, ``breaks``, and a
+                ``ramp`` that is a length of time.
 
         Returns:
             A new ``Accrual``.
@@ -165,7 +212,10 @@ class Accrual(Censoring):
         ramp = self.ramp
         if ramp is not None and not isinstance(ramp, Sequence):
             ramp = ramp * factor
-        return replace(self, duration=self.duration * factor, end=self.end * factor, ramp=ramp)
+        breaks = None if self.breaks is None else [date * factor for date in self.breaks]
+        return replace(
+            self, duration=self.duration * factor, end=self.end * factor, ramp=ramp, breaks=breaks
+        )
 
     def draw(self, key: Array, n: int) -> Array:
         self._single_dropout("A list of designs")
@@ -195,6 +245,18 @@ def _checked_ramp(ramp: object, duration: Scalar) -> Scalar | tuple[Scalar, ...]
     if is_known(length, duration) and length > duration:
         raise InputError(f"ramp is {length}, but entry lasts only {duration}.")
     return length
+
+
+def _checked_breaks(breaks: object, ramp: object, duration: Scalar) -> tuple[Scalar, ...]:
+    """A tuple of dates that cut the duration into a period for each of the ramp's rates."""
+    dates = tuple(number("breaks", date, positive=True) for date in listed("breaks", breaks))
+    if not isinstance(ramp, tuple) or len(ramp) != len(dates) + 1:
+        raise InputError(
+            f"breaks make {len(dates) + 1} periods, so ramp must be a list with a rate for each."
+        )
+    if is_known(dates, duration) and any(a >= b for a, b in pairwise([0.0, *dates, duration])):
+        raise InputError(f"breaks must rise, and come before entry ends at {duration}: {dates}.")
+    return dates
 
 
 def _elapsed_at_rates(share: Array, rates: Sequence[Scalar]) -> Array:
