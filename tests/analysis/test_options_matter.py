@@ -61,6 +61,7 @@ OPTIONS = {
     "censoring": (True, {}),
     "rho": (1, {}),
     "gamma": (1, {}),
+    "time_weight": (lambda s: 1 / s, {}),
     "maxcombo.rho": ((0, 0, 2, 2), {}),
     "maxcombo.gamma": ((0, 2, 0, 2), {}),
 }

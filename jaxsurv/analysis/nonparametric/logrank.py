@@ -12,6 +12,7 @@ from jaxsurv.analysis.display import as_html, as_text
 from jaxsurv.analysis.nonparametric.rank_rows import GroupedRows, grouped_rows
 from jaxsurv.analysis.nonparametric.tables import Text, note_on_dropped
 from jaxsurv.core.nonparametric.logrank import RankData, RankTest, rank_test, signed_z
+from jaxsurv.core.nonparametric.time_weight import TimeWeight, WeightFunction, checked_time_weight
 from jaxsurv.core.numerics.numpy_or_jax import upper_p_value
 from jaxsurv.core.options import checked_seed, exponents, whole_number
 from jaxsurv.errors import InputError
@@ -123,19 +124,33 @@ def labelled_test(
     )
 
 
-def _test(data: RankData, powers: dict[str, Array], groups: int, robust: bool) -> RankTest:
-    return rank_test(data, groups, powers.get("rho"), powers.get("gamma"), robust)
+def _test(
+    data: RankData,
+    powers: dict[str, Array],
+    groups: int,
+    robust: bool,
+    time_weight: TimeWeight | None,
+) -> RankTest:
+    return rank_test(data, groups, powers.get("rho"), powers.get("gamma"), robust, time_weight)
 
 
 def _shuffled_test(
-    shared: tuple[RankData, dict[str, Array]], group: Array, groups: int
+    shared: tuple[RankData, dict[str, Array]],
+    group: Array,
+    groups: int,
+    time_weight: TimeWeight | None,
 ) -> RankTest:
     data, powers = shared
-    return _test(data._replace(group=group), powers, groups, robust=False)
+    return _test(data._replace(group=group), powers, groups, robust=False, time_weight=time_weight)
 
 
 def _permutation_p_value(
-    rows: GroupedRows, powers: dict[str, float], observed: float, count: int, seed: int
+    rows: GroupedRows,
+    powers: dict[str, float],
+    time_weight: TimeWeight | None,
+    observed: float,
+    count: int,
+    seed: int,
 ) -> float:
     """The share of ``count`` shuffles whose statistic is as large as the ``observed`` one.
 
@@ -155,9 +170,8 @@ def _permutation_p_value(
         return group
 
     largest_array = np.asarray(data.order).size * groups**2 // 2
-    tests = map_replicates(
-        _shuffled_test, {"groups": groups}, (data, powers), shuffles, count, largest_array
-    )
+    static = {"groups": groups, "time_weight": time_weight}
+    tests = map_replicates(_shuffled_test, static, (data, powers), shuffles, count, largest_array)
     as_large = np.sum(tests.statistic >= observed * (1 - _TIED_STATISTICS))
     return float((1 + as_large) / (1 + count))
 
@@ -173,6 +187,7 @@ def logrank(
     seed: int = 0,
     missing: str = "error",
     id: Column | None = None,
+    time_weight: WeightFunction | None = None,
 ) -> LogRank:
     """Test that the groups share one survival curve, by the log-rank test (Mantel, 1966).
 
@@ -198,6 +213,10 @@ def logrank(
         seed: The seed of those shuffles.
         missing: "error" refuses a row with a missing value, and "drop" leaves it out.
         id: A column that says whose each (start, stop] row is. By default each row is a subject.
+        time_weight: Your own factor in each time's weight, written with ``jax.numpy``. It is a
+            function of ``(s)``, ``(s, t)`` or ``(s, t, curve)``, where s is S(t-) and ``curve(u)``
+            is S at a time u. ``lambda s, t, curve: 1 / jnp.maximum(s, curve(12))`` gives the
+            modestly weighted test (Magirr and Burman, 2019). By default there is none.
 
     Returns:
         The ``statistic``, ``df``, ``p_value`` and ``permutation_p_value``, with O and E in
@@ -214,12 +233,22 @@ def logrank(
         frame = joined(frame, "A permutation test")
     rows = grouped_rows("The log-rank test", frame)
     powers = exponents(rho, gamma)
-    test = run(_test, rows.data, powers, groups=len(rows.labels), robust=rows.robust)
+    users_weight = checked_time_weight(time_weight)
+    test = run(
+        _test,
+        rows.data,
+        powers,
+        groups=len(rows.labels),
+        robust=rows.robust,
+        time_weight=users_weight,
+    )
+    if users_weight is not None and (np.isnan(test.expected).any() or not test.observed.any()):
+        raise InputError("time_weight must be finite at every event, and other than 0 at some.")
 
     permutation_p_value = None
     if permutations and test.df > 0:
         count = whole_number("permutations", permutations)
         permutation_p_value = _permutation_p_value(
-            rows, powers, float(test.statistic), count, checked_seed(seed)
+            rows, powers, users_weight, float(test.statistic), count, checked_seed(seed)
         )
     return labelled_test("Log-rank test", test, frame, rows, permutation_p_value)

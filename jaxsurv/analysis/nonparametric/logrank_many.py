@@ -23,6 +23,7 @@ from jaxsurv.analysis.nonparametric.batch_steps import (
     count_of_groups,
     fields_of_test,
 )
+from jaxsurv.core.nonparametric.time_weight import WeightFunction, checked_time_weight
 from jaxsurv.core.options import exponents
 
 
@@ -45,8 +46,14 @@ class Tests(Batch):
     expected: np.ndarray
 
 
-def _one_test(shared: dict[str, Array], row: Rows, groups: int) -> tuple[Array, ...]:
-    return fields_of_test(core.logrank(**without_negative_times(row), **shared, groups=groups))
+def _one_test(
+    shared: dict[str, Array], row: Rows, groups: int, time_weight: WeightFunction | None
+) -> tuple[Array, ...]:
+    return fields_of_test(
+        core.logrank(
+            **without_negative_times(row), **shared, groups=groups, time_weight=time_weight
+        )
+    )
 
 
 def logrank_many(
@@ -59,6 +66,7 @@ def logrank_many(
     rho: float = 0.0,
     gamma: float = 0.0,
     weights: ArrayLike | None = None,
+    time_weight: WeightFunction | None = None,
     **running: Unpack[Running],
 ) -> Tests:
     """Run the log-rank test on each of many data sets.
@@ -81,6 +89,10 @@ def logrank_many(
         gamma: The exponent that stresses late differences, 0 or more.
         weights: Case weights; by default 1. Whole weights count repeated rows. A data set with a
             fractional weight gets a robust variance, in which each row is one subject.
+        time_weight: Your own factor in each time's weight, written with ``jax.numpy``. It is a
+            function of ``(s)``, ``(s, t)`` or ``(s, t, curve)``, where s is S(t-) and ``curve(u)``
+            is S at a time u. ``lambda s, t, curve: 1 / jnp.maximum(s, curve(12))`` gives the
+            modestly weighted test (Magirr and Burman, 2019). By default there is none.
         **running: How to run the batch. ``precision`` is "float64" (the default) or "float32".
             ``chunk_size`` is the number of data sets to compute together, ``progress`` whether to
             show progress, and ``executor`` a thread pool. By default the library chooses.
@@ -93,6 +105,6 @@ def logrank_many(
     rows = checked_arrays(
         time, event=event, group=group, strata=strata, weights=weights, entry=entry
     )
-    static = {"groups": count_of_groups(rows)}
+    static = {"groups": count_of_groups(rows), "time_weight": checked_time_weight(time_weight)}
     fields = run_batch(_one_test, static, shared, rows, running, takes_order=True)
     return reported(Tests(*fields))

@@ -11,7 +11,8 @@ import pandas as pd
 from jaxsurv.analysis.display import as_html, as_text
 from jaxsurv.analysis.nonparametric.rank_rows import grouped_rows
 from jaxsurv.analysis.nonparametric.tables import Text, note_on_dropped
-from jaxsurv.core.nonparametric.maxcombo import exponent_pairs, most_extreme
+from jaxsurv.core.nonparametric.maxcombo import exponent_pairs, most_extreme, own_tests
+from jaxsurv.core.nonparametric.time_weight import WeightFunction
 from jaxsurv.core.numerics.numpy_or_jax import two_sided_p_value
 from jaxsurv.errors import InputError
 from jaxsurv.formulas.columns import Column, Table
@@ -44,7 +45,7 @@ class MaxCombo:
 
         Returns:
             The columns ``rho``, ``gamma``, ``z`` and the two-sided ``p_value``. A z is negative if
-            the second group lives longer.
+            the second group lives longer. A test with a weight of your own has no exponents.
         """
         return self._table.copy()
 
@@ -73,6 +74,7 @@ def maxcombo(
     weights: Column | None = None,
     missing: str = "error",
     id: Column | None = None,
+    time_weight: WeightFunction | Sequence[WeightFunction] | None = None,
 ) -> MaxCombo:
     """Compare two groups by the most extreme of several weighted log-rank tests.
 
@@ -91,6 +93,8 @@ def maxcombo(
             repeated rows, and fractional ones make the covariance robust.
         missing: "error" refuses a row with a missing value, and "drop" leaves it out.
         id: A column that says whose each (start, stop] row is. By default each row is a subject.
+        time_weight: A weight of your own, as ``logrank`` takes it, or a list of them. Each adds a
+            test after those of ``rho`` and ``gamma``, up to 8 in all, and must not be negative.
 
     Returns:
         The two-sided ``p_value``, the one-sided ``p_longer`` and ``p_shorter``, and each test alone
@@ -102,16 +106,19 @@ def maxcombo(
     True
     """
     pairs = exponent_pairs(rho, gamma)
+    own = own_tests(time_weight, pairs)
     frame = model_frame(formula, data, missing, weights=weights, id=id)
     rows = grouped_rows("The max-combo test", frame)
     if len(rows.labels) != 2:
         raise InputError(
             f"The max-combo test compares two groups, and there are {len(rows.labels)}."
         )
-    test = run(most_extreme, rows.data, pairs=pairs, robust=rows.robust)
+    test = run(most_extreme, rows.data, pairs=pairs, robust=rows.robust, own=own)
+    if np.isnan(test.z[len(pairs) :]).any() and not np.isnan(test.z[: len(pairs)]).any():
+        raise InputError("time_weight must be finite and 0 or more at every event, and not all 0.")
     if np.isnan(test.p_value):
         raise InputError("There are too few events at times when both groups are at risk.")
-    table = pd.DataFrame(pairs, columns=["rho", "gamma"])
+    table = pd.DataFrame([*pairs, *[(np.nan, np.nan)] * len(own)], columns=["rho", "gamma"])
     table = table.assign(z=test.z, p_value=two_sided_p_value(test.z))
     first, second = rows.labels
     return MaxCombo(

@@ -73,7 +73,7 @@ def _estimates_by_group(data: RankData, cause: ArrayLike, groups: int) -> _Group
     this_cause, other_cause = own_and_other(status, cause)
     label, weights = checked_groups(time, this_cause, label, groups, weights, None)
     order = sort_order(time, data.strata) if data.order is None else data.order
-    at_risk, events, strata = tally_by_row(
+    at_risk, events, strata, _ = tally_by_row(
         time, this_cause, weights, label, groups, None, data.strata, order
     )
     competing = tally_by_row(

@@ -1,4 +1,4 @@
-"""The log-rank test, with strata and Fleming-Harrington weights.
+"""The log-rank test, with strata, and with Fleming and Harrington's weights or the user's.
 
 ``rank_table`` counts what each time adds to a test, and ``rank_test`` adds that up. The max-combo
 test and Gray's test are built from the same pieces.
@@ -13,7 +13,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxsurv.core.arguments import per_row
-from jaxsurv.core.nonparametric.risk_sets import checked_weights, ratio, tally_by_row
+from jaxsurv.core.nonparametric.risk_sets import checked_weights, ratio, tally_by_row, tie_width
+from jaxsurv.core.nonparametric.time_weight import TimeWeight, WeightFunction, checked_time_weight
 from jaxsurv.core.numerics.numpy_or_jax import Values, library_of, upper_p_value
 from jaxsurv.core.numerics.running_sums import running_sum
 from jaxsurv.core.numerics.special import as_float, chi_square_tail
@@ -107,6 +108,9 @@ class RankTable(NamedTuple):
     deaths: Array  # d, the deaths in all groups
     spread: Array  # d (r - d)/(r - 1), the factor of the hypergeometric variance that all share
     log_survival_before: Array  # ln S(t-), with the groups pooled
+    log_steps: Array  # ln S(t) - ln S(t-)
+    time: Array
+    strata: Array | None
 
     def excess(self) -> Array:
         """The observed less the expected deaths, as (groups, rows)."""
@@ -120,6 +124,20 @@ class RankTable(NamedTuple):
         if gamma is not None:
             weight *= (-jnp.expm1(self.log_survival_before)) ** gamma
         return weight
+
+    def survival_at(self, when: ArrayLike) -> Array:
+        """The pooled curve of each row's stratum at one time, after any deaths there."""
+        steps = jnp.where(self.time - tie_width(self.time) <= when, self.log_steps, 0.0)
+        if self.strata is None:
+            return jnp.broadcast_to(jnp.exp(jnp.sum(steps)), steps.shape)
+        up_to_row = running_sum(steps, segments=self.strata)
+        from_row_on = running_sum(steps, reverse=True, segments=self.strata)
+        return jnp.exp(up_to_row + from_row_on - steps)
+
+    def users_weight(self, time_weight: TimeWeight) -> Array:
+        """The user's weight at each row. It need be finite only where there are deaths."""
+        weight = time_weight.at(jnp.exp(self.log_survival_before), self.time, self.survival_at)
+        return jnp.where(self.deaths == 0, 0.0, jnp.where(jnp.isfinite(weight), weight, jnp.nan))
 
 
 def checked_groups(
@@ -154,6 +172,9 @@ def rank_table(data: RankData, groups: int) -> RankTable:
         deaths=deaths,
         spread=deaths * ratio(at_risk - deaths, at_risk - 1),
         log_survival_before=log_before,
+        log_steps=log_steps,
+        time=counts.time,
+        strata=counts.strata,
     )
 
 
@@ -218,11 +239,18 @@ def factors_by_group(time_weight: Array, groups: int) -> Array:
 
 
 def rank_test(
-    data: RankData, groups: int, rho: ArrayLike | None, gamma: ArrayLike | None, robust: Robust
+    data: RankData,
+    groups: int,
+    rho: ArrayLike | None,
+    gamma: ArrayLike | None,
+    robust: Robust,
+    users_weight: TimeWeight | None = None,
 ) -> RankTest:
     """``logrank`` for a caller that has decided whether the variance is robust."""
     table = rank_table(data, groups)
     time_weight = table.weight(rho, gamma)
+    if users_weight is not None:
+        time_weight *= table.users_weight(users_weight)
     share = table.share
     observed = jnp.sum(time_weight[None, :] * table.events, axis=1)
     expected = jnp.sum((time_weight * table.deaths)[None, :] * share, axis=1)
@@ -240,7 +268,17 @@ def rank_test(
     return chi_square_test(observed, expected, either(robust, robust_variance, model_variance))
 
 
-@routine("groups")
+@routine("groups", "time_weight")
+def _logrank(
+    data: RankData,
+    rho: ArrayLike | None,
+    gamma: ArrayLike | None,
+    groups: int,
+    time_weight: TimeWeight | None,
+) -> RankTest:
+    return rank_test(data, groups, rho, gamma, are_fractional(data.weights), time_weight)
+
+
 def logrank(
     time: ArrayLike,
     event: ArrayLike,
@@ -253,6 +291,7 @@ def logrank(
     rho: ArrayLike | None = None,
     gamma: ArrayLike | None = None,
     order: Array | None = None,
+    time_weight: WeightFunction | None = None,
 ) -> RankTest:
     """Test that several groups share one survival curve, by the log-rank test (Mantel, 1966).
 
@@ -281,6 +320,10 @@ def logrank(
         gamma: The exponent that stresses late differences; by default 0.
         order: The order that sorts the times (followed by the entries) by stratum and then by time,
             if it is already known.
+        time_weight: Your own factor in each time's weight, written with ``jax.numpy``. It is a
+            function of ``(s)``, ``(s, t)`` or ``(s, t, curve)``, where s is S(t-) and ``curve(u)``
+            is S at a time u. ``lambda s, t, curve: 1 / jnp.maximum(s, curve(12))`` gives the
+            modestly weighted test (Magirr and Burman, 2019). By default there is none.
 
     Returns:
         The ``statistic``, ``df`` and ``p_value``, with O, E and V. Two groups also have ``z``,
@@ -292,4 +335,4 @@ def logrank(
     2.882
     """
     data = RankData(time, event, group, strata, weights, entry, order)
-    return rank_test(data, groups, rho, gamma, are_fractional(weights))
+    return _logrank(data, rho, gamma, groups=groups, time_weight=checked_time_weight(time_weight))

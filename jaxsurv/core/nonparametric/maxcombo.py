@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsurv.core.nonparametric.logrank import RankData, rank_failure, rank_table, robust_covariance
+from jaxsurv.core.nonparametric.time_weight import TimeWeight, WeightFunction, checked_time_weight
 from jaxsurv.core.numerics.normal_maximum import maximum_tail
 from jaxsurv.core.options import known_number
 from jaxsurv.core.routines import routine
@@ -66,11 +67,28 @@ def exponent_pairs(rho: Sequence[float], gamma: Sequence[float]) -> ExponentPair
     )
 
 
-def most_extreme(data: RankData, pairs: ExponentPairs, robust: Robust) -> MaxCombo:
+def own_tests(
+    time_weight: WeightFunction | Sequence[WeightFunction] | None, pairs: ExponentPairs
+) -> tuple[TimeWeight, ...]:
+    """Check the user's own weights, each of which adds a test to those of the ``pairs``."""
+    functions = time_weight if isinstance(time_weight, Sequence) else [time_weight]
+    checked = tuple(filter(None, map(checked_time_weight, functions)))
+    if len(pairs) + len(checked) > _MOST_TESTS:
+        raise InputError(f"rho and time_weight may give at most {_MOST_TESTS} tests in all.")
+    return checked
+
+
+def most_extreme(
+    data: RankData, pairs: ExponentPairs, robust: Robust, own: tuple[TimeWeight, ...] = ()
+) -> MaxCombo:
     """``maxcombo`` for a caller that has decided whether the covariance is robust."""
     table = rank_table(data, 2)
-    # As (tests, rows). An exponent of 0 is passed as None, so that its power is not computed.
-    weight = jnp.stack([table.weight(rho or None, gamma or None) for rho, gamma in pairs])
+    # An exponent of 0 is passed as None, so that its power is not computed.
+    by_test = [table.weight(rho or None, gamma or None) for rho, gamma in pairs]
+    for users_weight in map(table.users_weight, own):
+        # The integral for the p-value holds only for tests that are positively correlated.
+        by_test.append(jnp.where(users_weight < 0, jnp.nan, users_weight))
+    weight = jnp.stack(by_test)  # (tests, rows)
     excess = table.events[1] - table.deaths * table.share[1]
     scores = jnp.sum(weight * excess[None, :], axis=1)
 
@@ -93,9 +111,9 @@ def most_extreme(data: RankData, pairs: ExponentPairs, robust: Robust) -> MaxCom
     )
 
 
-@routine("pairs")
-def _maxcombo(data: RankData, pairs: ExponentPairs) -> MaxCombo:
-    return most_extreme(data, pairs, are_fractional(data.weights))
+@routine("pairs", "own")
+def _maxcombo(data: RankData, pairs: ExponentPairs, own: tuple[TimeWeight, ...]) -> MaxCombo:
+    return most_extreme(data, pairs, are_fractional(data.weights), own)
 
 
 def maxcombo(
@@ -109,6 +127,7 @@ def maxcombo(
     weights: ArrayLike | None = None,
     entry: ArrayLike | None = None,
     order: Array | None = None,
+    time_weight: WeightFunction | Sequence[WeightFunction] | None = None,
 ) -> MaxCombo:
     """Compare two groups by the most extreme of several weighted log-rank tests.
 
@@ -136,6 +155,8 @@ def maxcombo(
         entry: When each row came under observation, (n,); by default from the start.
         order: The order that sorts the times (followed by the entries) by stratum and then by time,
             if it is already known.
+        time_weight: A weight of your own, as ``logrank`` takes it, or a list of them. Each adds a
+            test after those of ``rho`` and ``gamma``, up to 8 in all, and must not be negative.
 
     Returns:
         Each test's ``z``, their ``correlation``, the two-sided ``p_value``, and the one-sided
@@ -147,4 +168,5 @@ def maxcombo(
     (-2.22, 0.03)
     """
     pairs = exponent_pairs(rho, gamma)
-    return _maxcombo(RankData(time, event, group, strata, weights, entry, order), pairs=pairs)
+    data = RankData(time, event, group, strata, weights, entry, order)
+    return _maxcombo(data, pairs=pairs, own=own_tests(time_weight, pairs))

@@ -160,6 +160,7 @@ class GroupCounts(NamedTuple):
     at_risk: Array  # (groups, rows); it is the risk set only in the first row of a time
     events: Array  # (groups, rows); all the events at a time are counted in its first row
     strata: Array | None  # of the sorted rows
+    time: Array  # likewise
 
 
 def tally_by_row(
@@ -207,4 +208,4 @@ def tally_by_row(
     else:
         leaving = total_of_ties(jnp.maximum(net_exits, 0.0))
         at_risk = at_risk_with_entries(net_exits, leaving, weights, strata)
-    return GroupCounts(at_risk, events, strata)
+    return GroupCounts(at_risk, events, strata, time)
