@@ -28,7 +28,7 @@ def power_curve(plan: Power, label: str | None = None, *, ax: Axes | None = None
     earlier_plans = sum(line.get_gid() == _CURVE_ID for line in ax.lines)
     n = np.linspace(0.02, 2, 200) * plan.n
     text = f"{label or title(plan._test)}: {plan.power:.1%} with {plan.n:,g}"
-    ax.plot(n, plan._law.power(n), label=plain(text), gid=_CURVE_ID, **look(earlier_plans))
+    ax.plot(n, plan._power_with(n), label=plain(text), gid=_CURVE_ID, **look(earlier_plans))
     ax.plot(np.array([1, 1, 0]) * plan.n, np.array([0, 1, 1]) * plan.power, **GUIDE)
     ax.plot(plan.n, plan.power, **marked(earlier_plans))
     _, right_so_far = ax.get_xlim()

@@ -54,7 +54,7 @@ class _NotPlainJax(InputError, TypeError):
     """
 
 
-def _switching_times(function: Callable[[Array], Array]) -> list[Array]:
+def switching_times(function: Callable[[Array], Array]) -> list[Array]:
     """The values that a function compares its argument with, as in ``where(t < 4, ...)``.
 
     They are read from its trace, and keep their derivatives in whatever the function closes over.
@@ -194,7 +194,7 @@ class Hazard(Law):
         return slope
 
     def _kinks(self, shift: ArrayLike = 0.0) -> list[ArrayLike]:
-        return [*self.breaks, *_switching_times(self._function_at)]
+        return [*self.breaks, *switching_times(self._function_at)]
 
     def _finite(self, t: Array) -> Array:
         """The hazard is taken to stop at a time that stands in for infinity."""

@@ -21,6 +21,7 @@ from jaxsurv.theory.times import RULE
 # effect wanes, so the first steps are short.
 _LADDER = [1.25] * 30 + [2.0] * 60
 _SHORTEST_STUDY = 1e-30
+_SHORT_STUDY = 0.005  # where a search starts, if the design has no period of entry
 
 
 def _deaths_by_arm(setting: Setting) -> tuple[Array, Array]:
@@ -50,6 +51,13 @@ def _share_entered(setting: Setting, date: Array) -> Array:
 def share_entered(setting: Setting, date: float) -> float:
     """The share of the subjects who have entered by a date. Only an ``Accrual`` takes time."""
     return float(computed(_share_entered, setting, date))
+
+
+def short_study(setting: Setting) -> float:
+    """An end of follow-up that is likely to be too early, from which to start a search."""
+    design = setting.designs[0]
+    period_of_entry = float(design.duration) if isinstance(design, Accrual) else 0.0
+    return period_of_entry / 2 if period_of_entry > 0 else _SHORT_STUDY
 
 
 def earliest_end(excess: Callable[[float], float], start: float, goal: str) -> float:

@@ -17,15 +17,16 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsurv.core.estimator import Estimator
+from jaxsurv.core.nonparametric.time_weight import TimeWeight, WeightFunction
 from jaxsurv.core.options import Scalar, is_known, number
 from jaxsurv.core.parametric.family import Family
 from jaxsurv.core.spellings import either_spelling
 from jaxsurv.errors import InputError, one_of
-from jaxsurv.populations.accrual import Accrual
 from jaxsurv.populations.columns import Effects
 from jaxsurv.populations.law import Law
 from jaxsurv.populations.reporting import warn_the_user
 from jaxsurv.populations.sampling import Designs
+from jaxsurv.theory.boundaries import Futility
 from jaxsurv.theory.computing import (
     UNSETTLED,
     computed,
@@ -35,7 +36,8 @@ from jaxsurv.theory.computing import (
     warn_if_traced_badly,
 )
 from jaxsurv.theory.directions import oriented, side_of, title_of, warn_of_a_harmful_guess
-from jaxsurv.theory.follow_up import earliest_end, ending_at_the_events
+from jaxsurv.theory.follow_up import earliest_end, ending_at_the_events, short_study
+from jaxsurv.theory.looks import Analysis, GivenLooks, Monitoring, monitoring_of, sequential_law
 from jaxsurv.theory.plan import Power, ZLaw
 from jaxsurv.theory.population import Missed, Population, linearise, population_of
 from jaxsurv.theory.refinement import until_settled
@@ -47,13 +49,13 @@ from jaxsurv.theory.setting import (
     ending,
     settings_of,
 )
+from jaxsurv.theory.spending import Spending
 from jaxsurv.theory.times import CHECK, RULE, Rule
-from jaxsurv.theory.z_statistics import both_groups_reach
+from jaxsurv.theory.z_statistics import Z, both_groups_reach, kinks_of
 from jaxsurv.theory.z_tests import Options, ZTest, z_test_for
 
 # How far the drift and the spread may differ between two grids.
 _RELATIVE_TOLERANCE, _ABSOLUTE_TOLERANCE = 2e-3, 1e-7
-_SHORT_STUDY = 0.005  # where the search for an end starts, if the design has no period of entry
 
 
 class _Integrals(NamedTuple):
@@ -61,6 +63,7 @@ class _Integrals(NamedTuple):
 
     drift: Array
     spread: Array
+    information: Array
     share_dying: Array
     missed: Missed
 
@@ -71,9 +74,10 @@ def _integrate(
     numbers: dict[str, Array],
     horizon: Array | None,
     *,
-    statistic: Callable[..., Array],
+    statistic: Callable[..., Z],
     estimator: Estimator | None,
     sandwich: bool,
+    time_weight: TimeWeight | None,
 ) -> _Integrals:
     """The law of z. The arguments after ``rule`` are the fields of a ``ZTest``.
 
@@ -83,18 +87,24 @@ def _integrate(
     if estimator is not None:
         statistic = partial(statistic, estimator=estimator, sandwich=sandwich)
         kinks += estimator.large_sample().kinks
+    if time_weight is not None:
+        statistic = partial(statistic, time_weight=time_weight)
+        kinks += kinks_of(time_weight)
 
-    def as_vector(population: Population) -> tuple[Array, None]:
-        return statistic(population, **numbers)[None], None
+    def as_vector(population: Population) -> tuple[Array, Array]:
+        value, information = statistic(population, **numbers)
+        return value[None], information
 
     population = population_of(setting, rule, kinks)
     z = linearise(as_vector, population)
-    drift, spread = z.limit[0], jnp.sqrt(z.cov[0, 0])
+    drift, spread, information = z.limit[0], jnp.sqrt(z.cov[0, 0]), z.extra
     if sandwich:  # The statistic has yet to be divided by its true standard deviation.
-        drift, spread = drift / spread, jnp.ones_like(spread)
+        drift, spread, information = drift / spread, jnp.ones_like(spread), 1 / spread**2
     if horizon is not None:
         drift = jnp.where(both_groups_reach(population, horizon), drift, jnp.nan)
-    return _Integrals(drift, spread, jnp.sum(population.data.deaths), population.missed)
+    return _Integrals(
+        drift, spread, information, jnp.sum(population.data.deaths), population.missed
+    )
 
 
 def _settled_integrals(test: ZTest, setting: Setting, rule: Rule) -> tuple[_Integrals, Setting]:
@@ -110,6 +120,7 @@ def _settled_integrals(test: ZTest, setting: Setting, rule: Rule) -> tuple[_Inte
             statistic=test.statistic,
             estimator=test.estimator,
             sandwich=test.sandwich,
+            time_weight=test.time_weight,
         )
         return integrals, integrals.missed.unaccounted
 
@@ -120,7 +131,9 @@ def _check(test: ZTest, integrals: _Integrals, setting: Setting, rough: Setting)
     """Raise if z has no law, and warn if the ``rough`` setting on another grid gives another."""
     require_integrable(integrals.missed, setting)
     if np.isnan(integrals.drift + integrals.spread):
-        if test.horizon is None:
+        if test.time_weight is not None:
+            why = "time_weight is not finite, or is always 0"
+        elif test.horizon is None:
             why = "the model has no limit"
         else:
             why = "a group is not followed past tau, nor to a limit at tau"
@@ -154,10 +167,41 @@ def _ending_with_power(
         integrals, _ = _settled_integrals(test, ending(setting, end), RULE)
         return float(law_of(integrals).power(n) - power)
 
-    design = setting.designs[0]
-    period_of_entry = float(design.duration) if isinstance(design, Accrual) else 0.0
-    start = period_of_entry / 2 if period_of_entry > 0 else _SHORT_STUDY
-    return ending(setting, earliest_end(excess, start, f"that power with n = {n:g}"))
+    return ending(setting, earliest_end(excess, short_study(setting), f"that power with n = {n:g}"))
+
+
+def _with_looks(
+    monitoring: Monitoring,
+    test: ZTest,
+    side: int | None,
+    settings: tuple[Setting, Setting],
+    n: Scalar | None,
+    power: Scalar | None,
+    title: str,
+) -> Power:
+    """The plan of a trial with looks. ``settings`` holds the study, and its rough twin."""
+    setting, rough = settings
+    if not is_known(setting, test.numbers, n, power, monitoring.alpha):
+        raise InputError("A trial with looks cannot be planned under jax.grad or jit.")
+
+    def analyse(study: Setting, checked: bool) -> Analysis:
+        integrals, study = _settled_integrals(test, study, RULE)
+        if checked:
+            _check(test, integrals, study, rough)
+        drift, spread, information, share_dying = map(float, integrals[:-1])
+        if test.counts_events:
+            information = share_dying
+        elif np.isnan(drift):  # The test cannot be made yet.
+            information = np.nan
+        return Analysis(drift, spread, information, share_dying)
+
+    law = sequential_law(monitoring, setting, analyse, side, n, power)
+    if monitoring.sides == 1 and side is None:
+        warn_of_a_harmful_guess(test, analyse(ending(setting, law.date[-1]), False).drift)
+    if n is None:
+        assert power is not None
+        n = law.subjects(float(power))
+    return Power._with_looks(law, n, title, setting)
 
 
 @either_spelling
@@ -184,6 +228,11 @@ def power(
     model_x: ModelCovariates | None = None,
     arm: Vector | None = None,
     test: str | Family = "logrank",
+    time_weight: WeightFunction | None = None,
+    looks: GivenLooks | None = None,
+    spending: Spending | None = None,
+    futility: Futility = None,
+    binding: bool = False,
 ) -> Power:
     """Give ``n`` to get the power, ``power`` to get n, or both to get the end of follow-up.
 
@@ -193,7 +242,7 @@ def power(
 
     Under ``jax.grad`` or ``jit`` the first two uses are pure functions of the numbers in the
     arguments, and n is not rounded up. There it warns only of a NaN, a coarse grid or a harmful
-    guess at the direction.
+    guess at the direction. A trial with ``looks`` cannot be planned there.
 
     Args:
         truth: The distribution of the lifetimes in each arm, usually ``[control, treated]``. One
@@ -229,10 +278,23 @@ def power(
         arm: The arm of each of the m rows, from 0. By default the arms are randomised, and the
             estimator's first covariate is "arm".
         test: Another spelling of ``estimator``.
+        time_weight: Your own factor in the log-rank test's weights, as ``js.logrank`` takes it.
+        looks: When the trial is analysed, the last time included. It may be fractions of the final
+            information, such as ``[0.5, 0.75, 1]``; a number of equally spaced looks;
+            ``{"events": [160, 240, 320]}``; or ``{"dates": [24, 32, 40]}``. Or it is the result of
+            ``js.boundaries``, which brings its own ``alpha`` and ``sides``. The plain log-rank
+            test's information is its events. By default there is one analysis.
+        spending: How alpha is spent on the looks, as in ``js.boundaries``. The default is
+            "obrien_fleming".
+        futility: The bounds at which the trial stops without rejecting, as in ``js.boundaries``.
+            They are taken to be obeyed. By default there are none.
+        binding: Whether the bounds for efficacy count on those for futility. By default they don't.
 
     Returns:
         A ``Power``, with the ``power``, ``n``, the ``end`` of follow-up, and the ``events`` that
-        are expected by then.
+        are expected by then. With looks, those three are for a trial that runs to its end. The
+        table ``looks`` then has each one's date and chances of stopping, and ``expected`` has the
+        mean size, events and length.
 
     >>> import jaxsurv as js
     >>> truths = [js.Exponential(0.058), js.PiecewiseExponential([0.058, 0.035], breaks=[4])]
@@ -248,14 +310,28 @@ def power(
     power = None if power is None else number("power", power)
     _require_probabilities(alpha, power)
     one_of("number of sides", sides, [1, 2])
+    monitoring = monitoring_of(looks, alpha, sides, power, spending, futility, binding)
+    if monitoring is not None:
+        alpha, sides = monitoring.alpha, monitoring.sides
 
     setting, rough, covariates = settings_of(truth, design, x, shares, beta, model_x, arm, ratio)
-    options = Options(rho=rho, gamma=gamma, tau=tau, parameter=parameter, null=null, cov=cov)
+    options = Options(
+        rho=rho,
+        gamma=gamma,
+        tau=tau,
+        parameter=parameter,
+        null=null,
+        cov=cov,
+        time_weight=time_weight,
+    )
     z_test = z_test_for(estimator, options, setting, covariates)
     if model_x is not None and z_test.estimator is None and setting.has_randomised_arms():
         message = f"The {z_test.title} compares the arms alone, so model_x is not used."
         warn_the_user(message, UserWarning)
     side = side_of(z_test, direction, sides)
+    if monitoring is not None:
+        title = title_of(z_test, direction)
+        return _with_looks(monitoring, z_test, side, (setting, rough), n, power, title)
 
     def law_of(integrals: _Integrals) -> ZLaw:
         drift = oriented(integrals.drift, side)

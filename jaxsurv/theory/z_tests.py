@@ -8,10 +8,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 
 from jaxsurv.core.catalogue import estimator_for
 from jaxsurv.core.estimator import Estimator
+from jaxsurv.core.nonparametric.time_weight import TimeWeight, WeightFunction, checked_time_weight
 from jaxsurv.core.options import Scalar, is_known, number
 from jaxsurv.core.parametric.family import Family
 from jaxsurv.errors import InputError, one_of
@@ -29,6 +29,7 @@ class Options(NamedTuple):
     parameter: str | None
     null: Scalar | None
     cov: str | None
+    time_weight: WeightFunction | None = None
 
 
 class ZTest(NamedTuple):
@@ -43,16 +44,20 @@ class ZTest(NamedTuple):
         estimator: For a Wald test, whose parameter is tested.
         sandwich: Whether a Wald test uses the sandwich's standard error.
         tests_a_coefficient: Whether a Wald test's parameter is in the linear predictor.
+        time_weight: The user's weight for each time in a log-rank test.
+        counts_events: Whether its information is measured in events, as the plain log-rank's is.
     """
 
     title: str
-    statistic: Callable[..., Array]
+    statistic: Callable[..., z_statistics.Z]
     numbers: dict[str, Scalar]
     horizon: Scalar | None = None
     has_parameter: bool = True
     estimator: Estimator | None = None
     sandwich: bool = False
     tests_a_coefficient: bool = False
+    time_weight: TimeWeight | None = None
+    counts_events: bool = False
 
 
 def _or_zero(value: Scalar | None) -> Scalar:
@@ -64,7 +69,16 @@ def _logrank(options: Options) -> ZTest:
         "rho": number("rho", _or_zero(options.rho), positive=True, zero=True),
         "gamma": number("gamma", _or_zero(options.gamma), positive=True, zero=True),
     }
-    return ZTest("log-rank test", z_statistics.logrank, exponents, has_parameter=False)
+    time_weight = checked_time_weight(options.time_weight)
+    is_plain = time_weight is None and is_known(exponents) and not any(exponents.values())
+    return ZTest(
+        "log-rank test",
+        z_statistics.logrank,
+        exponents,
+        has_parameter=False,
+        time_weight=time_weight,
+        counts_events=is_plain,
+    )
 
 
 def _restricted_mean(options: Options) -> ZTest:
@@ -90,7 +104,7 @@ def _wald(estimator: Estimator, options: Options, covariates: list[str]) -> ZTes
 
 # For each word: the options that the test takes, and the function that checks them.
 _TWO_SAMPLE_TESTS = {
-    "logrank": (("rho", "gamma"), _logrank),
+    "logrank": (("rho", "gamma", "time_weight"), _logrank),
     "restricted_mean": (("tau", "null"), _restricted_mean),
 }
 _WALD_OPTIONS = ("parameter", "null", "cov")
