@@ -40,6 +40,7 @@ from .populations.censoring import (
     RandomCensoring as RandomCensoring,
     StaggeredEntry as StaggeredEntry,
 )
+from .populations.changing import Changing as Changing
 from .populations.competing import CompetingRisks as CompetingRisks
 from .populations.distributions import (
     BoxCoxNormal as BoxCoxNormal,
@@ -54,6 +55,7 @@ from .populations.distributions import (
 )
 from .populations.hazard import Hazard as Hazard
 from .populations.mixture import Mixture as Mixture
+from .populations.multistate import MultiState as MultiState
 from .populations.piecewise import PiecewiseExponential as PiecewiseExponential
 from .populations.quadrature import calibrate as calibrate
 from .populations.sampling import recruit as recruit, sample as sample

@@ -9,6 +9,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsurv.core.arguments import Covariates, side_by_side
+from jaxsurv.core.numerics.linalg import matmul
+from jaxsurv.core.numerics.special import as_float
 from jaxsurv.core.options import is_known
 from jaxsurv.errors import InputError, one_of
 from jaxsurv.populations.settings import is_list
@@ -17,7 +19,7 @@ from jaxsurv.populations.settings import is_list
 Effects: TypeAlias = ArrayLike | Mapping[str, ArrayLike] | Sequence["Effects"]
 
 
-def _as_numbers(what: str, values: object) -> Array:
+def as_numbers(what: str, values: object) -> Array:
     """An array of floats, or an error that says ``what`` could not be made into one."""
     try:
         return jnp.asarray(np.asarray(values) if is_known(values) else values, float)
@@ -31,13 +33,13 @@ def _as_numbers(what: str, values: object) -> Array:
 def _matrix_of(columns: Mapping[Any, object]) -> Array:
     """The columns side by side. One of them may itself be a block of several."""
     blocks = {
-        name: _as_numbers(f"The column {name!r} of x", column) for name, column in columns.items()
+        name: as_numbers(f"The column {name!r} of x", column) for name, column in columns.items()
     }
     subjects = max((len(block) for block in blocks.values() if block.ndim), default=0)
     return jnp.asarray(side_by_side(blocks, subjects))
 
 
-def _in_order(beta: Effects, names: Sequence[Hashable]) -> Effects:
+def in_order(beta: Effects, names: Sequence[Hashable]) -> Effects:
     """Effects that are given by name, as a list. Competing risks have one such dict each."""
     if hasattr(beta, "keys"):  # a dict, or a pandas Series
         by_name: dict[Hashable, ArrayLike] = dict(beta)  # type: ignore[arg-type]
@@ -45,7 +47,7 @@ def _in_order(beta: Effects, names: Sequence[Hashable]) -> Effects:
             one_of("covariate in beta", name, names)
         return [by_name.get(name, 0.0) for name in names]
     if isinstance(beta, list | tuple):
-        return [_in_order(item, names) for item in beta]
+        return [in_order(item, names) for item in beta]
     return beta
 
 
@@ -73,11 +75,27 @@ def as_rows(
         table: Any = x  # a dict, or a table from any library that finds its columns by name
         names = list(getattr(table, "columns", table))
         rows = _matrix_of({name: table[name] for name in names})
-        return rows, None if beta is None else _in_order(beta, names)
+        return rows, None if beta is None else in_order(beta, names)
     if isinstance(beta, Mapping):
         raise InputError("beta can be a dict only if x is a dict of columns, or a table.")
     if isinstance(x, list | tuple):
         if _is_list_of_columns(x, beta, n):
             return _matrix_of(dict(enumerate(x))), beta
-        return _as_numbers("x", x), beta
+        return as_numbers("x", x), beta
     return x, beta  # type: ignore[return-value]
+
+
+def covariate_effect(x: Covariates | None, beta: Effects | None) -> Array | float:
+    """x beta, of shape (rows,), or 0 if there are no covariates."""
+    if x is None and beta is None:
+        return 0.0
+    if x is None or beta is None:
+        raise InputError("Give both x and beta, or neither.")
+    rows, beta = as_rows(x, beta)
+    assert rows is not None
+    matrix = as_float(rows)
+    matrix = matrix.reshape(matrix.shape[0], -1)
+    effects = jnp.atleast_1d(jnp.asarray(beta, matrix.dtype))
+    if effects.shape != matrix.shape[1:]:
+        raise InputError(f"x has {matrix.shape[1]} columns, but beta has shape {effects.shape}.")
+    return matmul(matrix, effects)

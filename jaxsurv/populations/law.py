@@ -37,7 +37,7 @@ def standard_exponential(key: Array, n: int) -> Array:
 
 
 class Law:
-    """A distribution of lifetimes. Every truth but ``CompetingRisks`` is one.
+    """A distribution of lifetimes. Every truth is one, but ``CompetingRisks`` and ``MultiState``.
 
     A parameter may be an array with a value for each subject, which is matched with the last axis
     of the times. Covariates enter as ``shift``, which is x beta; each subclass says how that acts.
@@ -162,6 +162,10 @@ class Law:
 
 def require_law(name: str, value: object) -> Law:
     """``value`` if it is one of these distributions, and otherwise an error that names it."""
+    if hasattr(value, "_why_not_a_law"):
+        raise InputError(
+            f"{name} must be a distribution such as js.Weibull(2). {value._why_not_a_law()}"
+        )
     if not isinstance(value, Law):
         raise InputError(f"{name} must be a distribution such as js.Weibull(2), not {value!r}.")
     return value

@@ -21,13 +21,13 @@ from jaxsurv.core.spellings import either_spelling
 from jaxsurv.errors import InputError
 from jaxsurv.populations.censored_share import NotIntegrable, censored_share
 from jaxsurv.populations.censoring import Censoring, RandomCensoring, as_design
-from jaxsurv.populations.columns import Covariates, Effects
+from jaxsurv.populations.changing import refuse_changing
+from jaxsurv.populations.columns import Covariates, Effects, covariate_effect
 from jaxsurv.populations.distributions import Exponential
 from jaxsurv.populations.first_rule import with_first_rule
 from jaxsurv.populations.law import Law, require_law
 from jaxsurv.populations.own_code import own_code
 from jaxsurv.populations.reporting import warn_the_user
-from jaxsurv.populations.sampling import covariate_effect
 from jaxsurv.runtime.compiling import computing_in
 from jaxsurv.runtime.padding import pad, padded_size
 
@@ -201,6 +201,7 @@ def calibrate(
     0.693147
     """
     require_law("truth", truth)
+    refuse_changing(x)
     if not 0 < number("share", share) < 1:
         raise InputError(f"share must lie between 0 and 1, such as 0.3 for 30%, not {share}.")
     design = RandomCensoring(Exponential()) if design is None else as_design(design)

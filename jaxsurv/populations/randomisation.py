@@ -16,6 +16,7 @@ from jaxsurv.core.nonparametric.risk_sets import sort_order
 from jaxsurv.core.numerics.scans import shifted, take
 from jaxsurv.core.options import Scalar, is_known, number, whole_number
 from jaxsurv.errors import InputError
+from jaxsurv.populations.reporting import nan_where
 from jaxsurv.populations.settings import is_list, listed
 
 # How the missing values of Python, NumPy and pandas print. This needs no import of pandas.
@@ -128,3 +129,19 @@ def allocate(
     none_left = [jnp.zeros((), uniform.dtype)] * len(ratio)
     _, arms = lax.scan(_take_a_place, none_left, (uniform, first_in_stratum, new_blocks))
     return jnp.zeros_like(arms).at[order].set(arms, mode="promise_in_bounds", unique_indices=True)
+
+
+def in_own_arm(by_arm: Sequence[Array], arm: Array | None, argument: str) -> Array:
+    """Each subject's value, from those (n,) that it would have in each arm."""
+    if len(by_arm) == 1:
+        return by_arm[0]
+    if arm is None or arm.shape != by_arm[0].shape:
+        raise InputError(
+            f"With a list for {argument}, arm= must give each subject's arm: 0, 1, ..."
+        )
+    chosen = by_arm[0]
+    has_an_arm = arm == 0
+    for k, values in enumerate(by_arm[1:], start=1):
+        chosen = jnp.where(arm == k, values, chosen)
+        has_an_arm = has_an_arm | (arm == k)
+    return nan_where(~has_an_arm, f"an arm is not numbered from 0 to {len(by_arm) - 1}", chosen)

@@ -56,7 +56,12 @@ def set_fields(instance: object, /, **checked: object) -> None:
 
 
 def by_subject(
-    name: str, value: Parameter, *, positive: bool = False, zero: bool = False
+    name: str,
+    value: Parameter,
+    *,
+    positive: bool = False,
+    zero: bool = False,
+    infinite: bool = False,
 ) -> Parameter:
     """A checked number, or an array with one for each subject. Traced values are not checked.
 
@@ -65,9 +70,10 @@ def by_subject(
         value: What the user gave.
         positive: Whether every value must be above 0.
         zero: Whether a ``positive`` value may also be 0.
+        infinite: Whether a value may be infinite.
     """
     if getattr(value, "ndim", 0) == 0:
-        return number(name, value, positive=positive, zero=zero)
+        return number(name, value, positive=positive, zero=zero, infinite=infinite)
     shape = np.shape(value)
     if len(shape) > 1 or 0 in shape:
         raise InputError(f"{name} must be a number, or one for each subject, not {shape}.")
@@ -75,7 +81,7 @@ def by_subject(
         return value
     values = np.array(value, float)
     for extreme in (values.min(), values.max()):  # both are NaN if any value is
-        number(name, extreme, positive=positive, zero=zero)
+        number(name, extreme, positive=positive, zero=zero, infinite=infinite)
     return values
 
 

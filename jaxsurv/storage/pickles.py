@@ -79,6 +79,10 @@ HOMES = {
     "Mixture": "populations.mixture.Mixture",
     "Accrual": "populations.accrual.Accrual",
     "subjects": "populations.subjects.Subjects",
+    "MultiState": "populations.multistate.MultiState",
+    "Changing": "populations.changing.Changing",
+    "history": "populations.history.History",
+    "history rows": "populations.history.Rows",
     **{name: f"populations.distributions.{name}" for name in _TRUTHS.split()},
     **{name: f"populations.censoring.{name}" for name in _DESIGNS.split()},
 }

@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxsurv.core.options import is_known
 from jaxsurv.errors import InputError, one_of
+from jaxsurv.populations.changing import refuse_changing
 from jaxsurv.theory.covariate_rules import CovariateLaw, distribution_rows, is_distribution
 
 # Floats that are NumPy's and have been checked, or that JAX is tracing.
@@ -148,6 +149,7 @@ def covariates(
         The rows, and rougher ones to check them by. The two are the same object, unless they stand
         for continuous distributions.
     """
+    refuse_changing(x)
     if x is None:
         if shares is not None or beta is not None or model_x is not None:
             raise InputError("shares, beta and model_x need the covariates x.")
