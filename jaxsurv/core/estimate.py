@@ -25,7 +25,7 @@ _PREDICTIONS = (
     "cumulative_hazard",
     "incidence",
     "linear_predictor",
-    "mean",
+    "predict",
     "residuals",
     "restricted_mean",
     "survival",

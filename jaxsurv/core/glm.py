@@ -14,13 +14,15 @@ from jax.typing import ArrayLike
 
 from jaxsurv.core.arguments import Covariates, Values, checked_columns, without_idle_rows
 from jaxsurv.core.coefficients import scale_with_intercept
-from jaxsurv.core.estimate import Estimate
+from jaxsurv.core.estimate import Estimate, offering
 from jaxsurv.core.estimator import Columns, Estimator, estimate_by_name, name_coefficients
+from jaxsurv.core.new_rows import block_of
 from jaxsurv.core.numerics.derivatives import sum_over_blocks, taylor
 from jaxsurv.core.numerics.linalg import combine, definite_inverse, gram, matmul
 from jaxsurv.core.numerics.newton import Expansion, Status, first_failure
 from jaxsurv.core.numerics.scaling import Units
 from jaxsurv.core.numerics.special import as_float, log, log1mexp, log1p, normal_log_survival
+from jaxsurv.core.predictions import HasMean
 from jaxsurv.core.problem import Examination, Problem, score_products
 from jaxsurv.core.weighting import are_fractional
 from jaxsurv.errors import InputError, one_of
@@ -467,6 +469,7 @@ def glm(
     Returns:
         An ``Estimate``, whose ``params`` are the intercept and then the slopes. If the fit failed,
         as it does when a covariate separates the outcomes, they are NaN and ``status`` says why.
+        It has ``predict`` for the mean, the ``linear_predictor``, and ``residuals``.
 
     >>> treated, cured = jnp.array([0, 0, 0, 1, 1, 1]), jnp.array([0, 0, 1, 0, 1, 1])
     >>> odds, odds_ratio = jnp.exp(glm(cured, treated, family="binomial").params)
@@ -487,4 +490,14 @@ def glm(
     )
     if not intercept and len(columns["x"]) == 0:
         raise InputError("The model needs an intercept or a covariate.")
-    return estimate_by_name(estimator, columns, x, fixed, start)
+    fit = estimate_by_name(estimator, columns, x, fixed, start)
+    link = str(estimator.keywords["link"])
+    predictions = HasMean(
+        fit=fit,
+        columns=columns,
+        x=block_of(columns["x"], x),
+        intercept=bool(intercept),
+        inverse_link=partial(means, link=link),
+        residuals_by_kind=partial(residuals, family=family, link=link),
+    )
+    return offering(fit, predictions)

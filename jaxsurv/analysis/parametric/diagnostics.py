@@ -2,17 +2,12 @@
 
 import math
 
-import jax
 import numpy as np
-from jax import Array
 
 from jaxsurv.analysis.parametric.prediction import Estimated, on_log_scale
-from jaxsurv.core.estimator import Columns
-from jaxsurv.core.numerics.scaling import Units
 from jaxsurv.core.parametric.family import Family
-from jaxsurv.core.parametric.likelihood import Rows, row_scores
-from jaxsurv.core.parametric.problem import in_units, on_clock, rows_of
-from jaxsurv.core.parametric.units import to_natural, working_design
+from jaxsurv.core.parametric.fit_predictions import row_effects
+from jaxsurv.core.residuals import expected_hazard
 from jaxsurv.formulas.model_frame import Frame
 from jaxsurv.runtime.compiling import run
 from jaxsurv.runtime.padding import padded_rows
@@ -63,21 +58,6 @@ def normal_residuals(
         return np.where(high > low, gap / -np.expm1(low - high), a)
 
 
-def working_rows(columns: Columns, units: Units, family: Family, intercept: bool) -> Rows:
-    """A fit's columns on its working scale, without their weights."""
-    raw = rows_of(columns)._replace(weights=None, counts=None)
-    design = working_design(columns["x"], units, intercept)
-    return in_units(family, on_clock(family, raw), units.log_time, design)
-
-
-def _effects(
-    theta: Array, cov: Array, units: Units, columns: Columns, family: Family, intercept: bool
-) -> tuple[Array, Array]:
-    """Each row's influence on the working scale, and the derivative of the data's units in it."""
-    scores = row_scores(family, theta, working_rows(columns, units, family, intercept))
-    return cov @ scores, jax.jacfwd(lambda theta: to_natural(family, theta, units))(theta)
-
-
 def working_effects(
     model: Estimated, cov: np.ndarray, columns: dict[str, np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -86,7 +66,7 @@ def working_effects(
     The second result turns such a change into the data's units.
     """
     padded = padded_rows(columns)
-    change, jacobian = run(_effects, model.theta, cov, model.units, padded, **model.static)
+    change, jacobian = run(row_effects, model.theta, cov, model.units, padded, **model.static)
     # A row that the fit left out may have any score, even NaN.
     idle = columns["weights"] * columns.get("counts", 1) == 0
     if model.family.support == "positive" and "upper" not in columns:
@@ -104,7 +84,4 @@ def dfbeta(model: Estimated, cov: np.ndarray, columns: dict[str, np.ndarray]) ->
 def cox_snell(model: Estimated, frame: Frame, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each row's cumulative hazard, and whether its event was seen."""
     low, high = _hazard_range(model, frame, x, since_entry=True)
-    bounded = (high > low) & (high < np.inf)
-    width = np.where(bounded, high - low, 1.0)  # an interval gets its expected cumulative hazard
-    hazard = low + np.where(bounded, 1 - width * np.exp(-width) / -np.expm1(-width), 0.0)
-    return hazard, high < np.inf
+    return expected_hazard(low, high), high < np.inf

@@ -11,7 +11,6 @@ from jax import Array
 
 from jaxsurv import core
 from jaxsurv.analysis.failures import warn_of_failures
-from jaxsurv.analysis.parametric.diagnostics import working_rows
 from jaxsurv.analysis.parametric.prediction import Estimated
 from jaxsurv.core.estimator import Columns, estimate
 from jaxsurv.core.numerics.scaling import Units
@@ -20,6 +19,7 @@ from jaxsurv.core.numerics.special import normal_inverse_log_survival
 from jaxsurv.core.options import checked_seed, whole_number
 from jaxsurv.core.parametric.family import Family, from_clock
 from jaxsurv.core.parametric.fit import parametric
+from jaxsurv.core.parametric.fit_predictions import working_rows
 from jaxsurv.core.parametric.likelihood import constrain, scalars
 from jaxsurv.core.parametric.prediction import clock_at, finite_clock
 from jaxsurv.runtime.compiling import run

@@ -8,6 +8,7 @@ from jaxsurv.analysis.nonparametric.compiled_curves import product_limit
 from jaxsurv.analysis.ordering import mid_ranks
 from jaxsurv.analysis.solving import Numbers
 from jaxsurv.core.nonparametric.steps import steps_until
+from jaxsurv.core.residuals import from_hazard
 from jaxsurv.core.semiparametric.cox_diagnostics import Details
 from jaxsurv.errors import one_of
 from jaxsurv.formulas import checks
@@ -25,10 +26,8 @@ def residuals(
     if kind == "martingale":
         return pd.Series(martingale, index, name=kind)
     if kind == "deviance":
-        # A death's cumulative hazard is 1 less its martingale residual.
-        log_ratio = martingale + np.log(np.where(details.hazard > 0, 1 - martingale, 1.0))
-        deviance = np.sign(martingale) * np.sqrt(np.maximum(-2 * log_ratio, 0.0))
-        return pd.Series(deviance, index, name=kind)
+        died = np.asarray(details.hazard > 0, float)
+        return pd.Series(from_hazard(kind, died - martingale, died), index, name=kind)
     if kind.endswith("schoenfeld"):
         deaths = deaths_in_order(frame, details)
         values = details.schoenfeld.T[deaths] * spread

@@ -14,11 +14,16 @@ from jaxsurv.core.numerics.numpy_or_jax import Values, library_of
 from jaxsurv.core.numerics.scans import count_until
 
 
+def reach_of(times: Values) -> Values:
+    """The latest time that is tied with each of the ``times``."""
+    xp = library_of(times)
+    with np.errstate(invalid="ignore"):  # an infinite time has an infinite width, which is not used
+        return xp.where(xp.isinf(times), times, times + tie_width(times))
+
+
 def steps_until(steps: Values, times: Values) -> Values:
     """How many of the sorted ``steps`` come before each of the ``times``, or are tied with it."""
-    xp = library_of(steps, times)
-    with np.errstate(invalid="ignore"):  # an infinite time has an infinite width, which is not used
-        reach = xp.where(xp.isinf(times), times, times + tie_width(times))
+    reach = reach_of(times)
     if isinstance(steps, np.ndarray) and isinstance(reach, np.ndarray):
         return np.searchsorted(steps, reach, side="right")
     return count_until(jnp.asarray(steps), reach)  # type: ignore[return-value]

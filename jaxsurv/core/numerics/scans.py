@@ -1,5 +1,6 @@
 """Shifting, sorting and searching along the last axis."""
 
+from collections.abc import Callable
 from typing import TypeVar
 
 import jax.numpy as jnp
@@ -57,14 +58,16 @@ def argsort_times(time: Array) -> Array:
     return (lax.sort(keys, is_stable=False) & (PACKED_ROWS - 1)).astype(jnp.int32)
 
 
-def count_until(ordered: Array, at: Array) -> Array:
-    """How many of the ascending values ``ordered`` (n,) are at most each of ``at``, by bisection.
+def count_leading(length: int, holds: Callable[[Array], Array], start: Array) -> Array:
+    """At how many of the places 0, 1, ... a condition holds before it ceases to, by bisection.
 
-    Unlike ``searchsorted``, it can be traced without knowing how many values there are.
+    Args:
+        length: How many places there are.
+        holds: Says whether it holds at some places, one for each of several searches.
+        start: An int32 zero for each search.
     """
-    n = jnp.asarray(ordered.shape[0], jnp.int32)
 
-    # The last value that counts, if there is one, is among the ``size`` that begin at ``low``.
+    # The last place that counts, if there is one, is among the ``size`` that begin at ``low``.
     def is_wide(bracket: tuple[Array, Array]) -> Array:
         _, size = bracket
         return size > 1
@@ -72,10 +75,18 @@ def count_until(ordered: Array, at: Array) -> Array:
     def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, size = bracket
         middle = low + size // 2
-        return jnp.where(take(ordered, middle) <= at, middle, low), size - size // 2
+        return jnp.where(holds(middle), middle, low), size - size // 2
 
+    low, _ = lax.while_loop(is_wide, halve, (start, jnp.asarray(length, jnp.int32)))
+    return low + holds(low)
+
+
+def count_until(ordered: Array, at: Array) -> Array:
+    """How many of the ascending values ``ordered`` (n,) are at most each of ``at``.
+
+    Unlike ``searchsorted``, it can be traced without knowing how many values there are.
+    """
     # Under shard_map, a loop's state must vary across devices from the start if it ever does. So
     # these zeros are made from both arguments.
     start = jnp.zeros_like(ordered[0] <= at, jnp.int32)
-    low, _ = lax.while_loop(is_wide, halve, (start, n))
-    return low + (take(ordered, low) <= at)
+    return count_leading(ordered.shape[0], lambda place: take(ordered, place) <= at, start)

@@ -11,12 +11,14 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxsurv.core.arguments import Covariates, Values, checked_columns, covariate_rows
-from jaxsurv.core.estimate import Estimate
+from jaxsurv.core.estimate import Estimate, offering
 from jaxsurv.core.estimator import Estimator, estimate_by_name, name_coefficients
+from jaxsurv.core.new_rows import block_of
 from jaxsurv.core.numerics.special import as_float
 from jaxsurv.core.options import is_known
 from jaxsurv.core.parametric import hazard, large_sample
 from jaxsurv.core.parametric.family import Family, as_family, varied
+from jaxsurv.core.parametric.fit_predictions import ParametricPredictions
 from jaxsurv.core.parametric.problem import Solver, knots_of, set_up
 from jaxsurv.errors import one_of
 
@@ -128,7 +130,8 @@ def fit(
     Returns:
         An ``Estimate``. Its ``params`` are the intercept, the slopes, and then the family's own
         parameters, but that Box-Cox's lambda comes first. If the fit failed they are NaN, and
-        ``status`` says why.
+        ``status`` says why. It predicts ``survival``, ``cumulative_hazard``, ``restricted_mean``
+        and the ``linear_predictor``, and has ``residuals``.
 
     >>> time, event = jnp.array([2.0, 3, 5, 7, 11]), jnp.array([1, 1, 0, 1, 1])
     >>> intercept, sigma = fit(time, event, family="weibull").params
@@ -152,17 +155,33 @@ def fit(
         upper=upper,
         cluster=cluster,
     )
+    kinks, learned_knots, covariates = family.kinks, [], block_of(columns["x"], x)
     if family.learn is not None:
-        family = family.learn(knots_of(columns, family))
+        learned_knots = knots_of(columns, family)
+        family = family.learn(learned_knots)
 
     # Covariates on the family's other parameters follow those of the linear predictor.
-    blocks = [covariate_rows(block, time) for block in by_parameter(family, varying)]
+    given = by_parameter(family, varying)
+    blocks = [covariate_rows(block, time) for block in given]
     widths = tuple(len(block) for block in blocks)
     later_names = varying_names(family, widths)
     if later_names:
         columns["x"] = jnp.concatenate([columns["x"], *blocks])
         family = varied(family, widths)
     estimator = parametric(family, intercept, solver)
-    return estimate_by_name(
+    result = estimate_by_name(
         estimator, columns, x, fixed, start, later_names, positive=family.positive
     )
+    of_parameters = zip(family.parameters, map(block_of, blocks, given), strict=True)
+    predictions = ParametricPredictions(
+        fit=result,
+        columns=columns,
+        x=covariates,
+        intercept=bool(intercept),
+        leading=family.leading,
+        varying={name: block for name, block in of_parameters if len(block.values)},
+        family=family,
+        kinks=kinks,
+        learned_knots=learned_knots,
+    )
+    return offering(result, predictions)

@@ -8,13 +8,15 @@ from jax.typing import ArrayLike
 
 from jaxsurv.core.arguments import Covariates, Values, checked_columns, without_idle_rows
 from jaxsurv.core.coefficients import Scale
-from jaxsurv.core.estimate import Estimate
+from jaxsurv.core.estimate import Estimate, offering
 from jaxsurv.core.estimator import Columns, Estimator, estimate_by_name, name_coefficients
+from jaxsurv.core.new_rows import block_of
 from jaxsurv.core.nonparametric.risk_sets import usable
 from jaxsurv.core.numerics.newton import Status, first_failure
 from jaxsurv.core.numerics.special import as_float
 from jaxsurv.core.problem import Examination, Problem
 from jaxsurv.core.semiparametric import cox_hazard, cox_large_sample
+from jaxsurv.core.semiparametric.cox_predictions import CoxPredictions
 from jaxsurv.core.semiparametric.cox_risk_sets import RiskSets
 from jaxsurv.core.semiparametric.partial_likelihood import expand, expand_with_firth, meat, prepare
 from jaxsurv.errors import one_of
@@ -133,7 +135,8 @@ def cox(
 
     Returns:
         An ``Estimate``, whose ``params`` are the p log hazard ratios. If the fit failed they are
-        NaN, and ``status`` says why.
+        NaN, and ``status`` says why. It predicts ``survival``, ``cumulative_hazard``,
+        ``restricted_mean`` and the ``linear_predictor``, and has ``residuals``.
 
     >>> time, event = jnp.array([1.0, 1, 1, 2, 2, 3]), jnp.array([1, 1, 1, 1, 1, 0])
     >>> round(float(cox(time, event, jnp.array([1, 1, 0, 1, 0, 0])).params[0]), 4)
@@ -151,4 +154,6 @@ def cox(
         strata=strata,
         cluster=cluster,
     )
-    return estimate_by_name(estimator, columns, x, fixed)
+    fit = estimate_by_name(estimator, columns, x, fixed)
+    covariates, efron = block_of(columns["x"], x), ties == "efron"
+    return offering(fit, CoxPredictions(fit=fit, columns=columns, x=covariates, efron=efron))

@@ -5,11 +5,13 @@ from __future__ import annotations
 from jax.typing import ArrayLike
 
 from jaxsurv.core.arguments import Covariates, Values, checked_columns, per_row
-from jaxsurv.core.estimate import Estimate
+from jaxsurv.core.estimate import Estimate, offering
 from jaxsurv.core.estimator import estimate_by_name
+from jaxsurv.core.new_rows import block_of
 from jaxsurv.core.nonparametric.cumulative_incidence import own_and_other
 from jaxsurv.core.numerics.special import as_float
 from jaxsurv.core.semiparametric.cox import COX, with_ties
+from jaxsurv.core.semiparametric.cox_predictions import FineGrayPredictions
 
 # It is Cox's estimator with a column "competing", whose rows stay in the risk sets.
 FINE_GRAY = COX._replace(name="fine_gray", describe_large_sample=None)
@@ -50,6 +52,8 @@ def fine_gray(
     Returns:
         An ``Estimate`` of the p log subdistribution hazard ratios. Its ``se``, intervals and tests
         are the sandwich's, which allows for the estimate of G. The model's own do not hold here.
+        It predicts ``incidence``, ``cumulative_hazard`` and the ``linear_predictor``, and has
+        ``residuals``.
 
     >>> import jax.numpy as jnp
     >>> status, x = jnp.array([1, 2, 1, 1, 0, 1]), jnp.array([0, 1, 0, 1, 0, 1])
@@ -70,4 +74,6 @@ def fine_gray(
         strata=strata,
         cluster=cluster,
     )
-    return estimate_by_name(with_ties(FINE_GRAY, ties), columns, x, fixed, only_sandwich=True)
+    fit = estimate_by_name(with_ties(FINE_GRAY, ties), columns, x, fixed, only_sandwich=True)
+    covariates, efron = block_of(columns["x"], x), ties == "efron"
+    return offering(fit, FineGrayPredictions(fit=fit, columns=columns, x=covariates, efron=efron))
