@@ -1,6 +1,7 @@
 from . import core as core, families as families, plots as plots
 from .analysis.comparison import compare as compare
 from .analysis.derived_curves import predict_incidence as predict_incidence
+from .analysis.events import with_events as with_events
 from .analysis.follow_up import (
     split_follow_up as split_follow_up,
     with_measurements as with_measurements,
@@ -21,6 +22,7 @@ from .analysis.nonparametric.kaplan_meier_many import kaplan_meier_many as kapla
 from .analysis.nonparametric.logrank import logrank as logrank
 from .analysis.nonparametric.logrank_many import logrank_many as logrank_many
 from .analysis.nonparametric.maxcombo import maxcombo as maxcombo
+from .analysis.nonparametric.multistate import multistate as multistate
 from .analysis.parametric.fit import fit as fit
 from .analysis.parametric.fit_many import fit_many as fit_many
 from .analysis.parametric.life_tables import life_table as life_table

@@ -1,4 +1,4 @@
-"""The commands for competing risks. Each one's docstring is its help."""
+"""The commands for competing risks and other states. Each one's docstring is its help."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Unpack
@@ -112,4 +112,55 @@ def finegray(
     report_fit(model, output, save)
 
 
-COMMANDS = (incidence, finegray)
+@click.command()
+@click.option("--state", metavar="COLUMN", help="The state that is held during each row.")
+@click.option("--states", metavar="S1,S2,...", help="Every state, in order.")
+@click.option("--times", metavar="T1,T2,...", help="Give the shares at these times, with errors.")
+@click.option("--time-in-state", is_flag=True, help="Give the mean time in each up to --times.")
+@_censored
+@weights_option
+@id_option
+@cluster_option
+@reads_a_file()
+def multistate(
+    output: Output,
+    state: str | None,
+    states: str | None,
+    times: str | None,
+    time_in_state: bool,
+    censored: tuple[str, ...],
+    cluster: str | None,
+    **shared: Unpack[FormulaArguments],
+) -> None:
+    """Estimate the share who are in each of several states over time.
+
+    \b
+    Example:
+      jaxsurv multistate rows.csv "Surv(start, stop, to) ~ arm" --id id --state state --times 2,5
+    """
+    if time_in_state and not times:
+        raise InputError("--time-in-state needs the end of the period, as in --times 365.")
+    curves = js.multistate(
+        **shared,
+        state=state,
+        states=None if states is None else [label.strip() for label in states.split(",")],
+        censored=list(censored) or None,
+        cluster=cluster,
+    )
+    text, table = str(curves), curves.table()
+    if times:
+        read = curves.time_in_state if time_in_state else curves.occupancy
+        table = read(listed_times(times))
+        text = with_table(text, table)
+    record = {
+        "formula": curves.formula,
+        "dropped": curves.dropped,
+        "summary": curves.summary(),
+        "transitions": curves.transitions(),
+        "time_in_state" if time_in_state else "curve": table,
+    }
+    output.show(text, record, table)
+    output.draw(curves.plot)
+
+
+COMMANDS = (incidence, finegray, multistate)

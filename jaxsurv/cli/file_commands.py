@@ -24,7 +24,7 @@ Command: TypeAlias = Callable[..., None]  # click passes each option as a keywor
 FILE = click.Path(dir_okay=False, path_type=Path, allow_dash=True)
 # The options that go to ``js.read_table``, and those that name a column to be read.
 _READING = ("sep", "decimal", "dates", "encoding", "header", "sheet", "missing_values")
-_NAMING_COLUMNS = ("weights", "counts", "cluster", "id")
+_NAMING_COLUMNS = ("weights", "counts", "cluster", "id", "state")
 _COMMON = [
     click.argument("file", type=click.Path(path_type=Path)),
     click.argument("formula"),

@@ -5,6 +5,7 @@ from jaxsurv.plots.curves import fitted_survival, kaplan_meier, log_cumulative_h
 from jaxsurv.plots.diagnostics import normal_scores, profile, residuals
 from jaxsurv.plots.incidence import cumulative_incidence
 from jaxsurv.plots.intervals import zipper
+from jaxsurv.plots.occupancy import occupancy
 from jaxsurv.plots.planning import power_curve
 from jaxsurv.plots.schoenfeld import schoenfeld
 from jaxsurv.plots.studies import lollipop, nested_loop, performance
@@ -20,6 +21,7 @@ __all__ = [
     "lollipop",
     "nested_loop",
     "normal_scores",
+    "occupancy",
     "performance",
     "power_curve",
     "profile",

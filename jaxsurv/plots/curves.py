@@ -20,7 +20,7 @@ from jaxsurv.formulas.parsing import Formula
 from jaxsurv.plots.style import HEIGHT, band, color_of, legend, look, plain, styled
 from jaxsurv.plots.words import model_name, title
 
-_MOST_CURVES = 24
+MOST_CURVES = 24
 _MOST_STEPS = 4000  # That is more than a figure has pixels across.
 _MOST_CENSORING_TICKS = 300  # More would merge into a thick line.
 _AVERAGED_ROWS = 500
@@ -35,8 +35,8 @@ _LABELS_LEFT = 22
 def series_of(table: pd.DataFrame) -> list[tuple[Any, pd.DataFrame]]:
     """Each group's label and rows. A table without the column ``group`` is one, labelled ""."""
     groups = list(table.groupby("group", sort=False)) if "group" in table else [("", table)]
-    if len(groups) > _MOST_CURVES:
-        raise InputError(f"There are {len(groups)} groups, and a plot can show {_MOST_CURVES}.")
+    if len(groups) > MOST_CURVES:
+        raise InputError(f"There are {len(groups)} groups, and a plot can show {MOST_CURVES}.")
     return groups
 
 

@@ -29,7 +29,7 @@ _DataSet: TypeAlias = dict[str, Atom]
 # The names of the core's columns. A data set has one of each of these two kinds, and the response
 # of a model without censoring serves as both.
 _TIMES = ("time", "response")
-_OUTCOMES = ("event", "status", "response")
+_OUTCOMES = ("event", "status", "to", "response")
 # An estimator takes a dict of columns, which JAX sorts, so this says which are shown first.
 _ORDER = (*_TIMES, *_OUTCOMES, "x", "weights", "counts", "offset", "entry", "upper", "strata")
 # These hold no data, even if they happen to be as long as the data.

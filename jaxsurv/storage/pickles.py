@@ -30,6 +30,7 @@ HOMES = {
     "cumulative incidence": "analysis.nonparametric.incidence_curves.CumulativeIncidence",
     "many incidences": "analysis.nonparametric.cumulative_incidence_many.Incidences",
     "core incidence": "core.nonparametric.cumulative_incidence.Incidence",
+    "occupancy": "analysis.nonparametric.occupancy_curves.OccupancyCurves",
     "core occupancy": "core.nonparametric.multistate.Occupancy",
     "core stays": "core.nonparametric.multistate.Stays",
     "core standardised": "core.fitted_hazards.Standardised",

@@ -118,6 +118,7 @@ OTHER_VALUES = {
     "reference": ["mean", {"x": [1.0], "z": [1]}],
     "transform": ["rank", "log", "identity"],
     "cause": [2],
+    "state": [2],
     "kernel": ["gaussian"],
     "bandwidth": ["cv", 0.7],
     "reflect": [True],

@@ -121,7 +121,7 @@ OF_FITS = {
     ),
 }
 WITHOUT_START_TIMES = ["concordance", "impute", "life_table"]
-THAT_CUT = ["split_follow_up", "with_measurements"]
+THAT_CUT = ["split_follow_up", "with_events", "with_measurements"]
 
 
 def test_the_other_functions_are_accounted_for():

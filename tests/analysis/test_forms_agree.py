@@ -126,6 +126,14 @@ FORMS = {
             partial(js.cumulative_incidence_many, times=AT), causes, lambda c: [c.incidence, c.se]
         ),
     ),
+    "multistate": (
+        lambda d, w: core.multistate(
+            d["time"].to_numpy(), np.array([0, 2, 3])[d["cause"]], 1, states=3, weights=w
+        ).time_in_state(AT),
+        lambda d, w: with_error(
+            js.multistate("Surv(time, cause) ~ 1", d, weights=w).time_in_state(AT)
+        ),
+    ),
     "logrank": (
         lambda d, w: of_a_test(core.logrank(*outcome(d), z(d), weights=w, rho=1.0)),
         lambda d, w: of_a_test(analyse("logrank", d, weights=w, rho=1)),

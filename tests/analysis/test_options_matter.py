@@ -50,6 +50,8 @@ OPTIONS = {
     "firth": (True, {}),
     "cause": (2, {}),
     "censored": ([0, 2], {}),
+    "state": ("z", {"censored": 0}),
+    "states": (["well", 2, 1], {}),
     "method": ("ipcw", {}),
     "log": (False, {}),
     "replicates": (21, {}),
@@ -168,6 +170,17 @@ OTHERS = {
         {"newdata": {"x": 1}, "level": 0.8},
     ),
     "split_follow_up": (partial(js.split_follow_up, ONE, 5), CUTS),
+    "with_events": (
+        partial(
+            js.with_events,
+            ONE,
+            {"id": [1], "day": [4], "size": [3], "cost": [8]},
+            "day",
+            add={"fall": "event", "latest": "tdc"},
+            value="size",
+        ),
+        CUTS | {"id": "other", "origin": "on", "value": "cost", "initial": 0},
+    ),
     "with_measurements": (
         partial(js.with_measurements, ONE, {"id": [1], "day": [4], "level": [70]}, "day"),
         CUTS | {"id": "other", "origin": "on"},

@@ -73,7 +73,7 @@ def test_rows_that_overlap_are_named(name):
         analyse(name, d, id="id")
 
 
-@pytest.mark.parametrize("name", sorted(set(OF_LIFETIMES) - {"cox"}))
+@pytest.mark.parametrize("name", sorted(set(OF_LIFETIMES) - {"cox", "multistate"}))
 def test_rows_after_an_event_are_named(name):
     d, subject = with_a_further_row(0.0)
     with pytest.raises(js.InputError, match=f"'{subject}' has an event in row 0, .* in row 500"):

@@ -22,6 +22,7 @@ COMMANDS = {
     "km": ("status", [], lambda r: [row["censored"] for row in r["curve"]]),
     "logrank": ("status", [], lambda r: [r["statistic"], r["groups"][0]["n"]]),
     "incidence": ("cause", [], lambda r: [r["p_values"]["1"], r["summary"][0]["se"]]),
+    "multistate": ("cause", [], lambda r: [r["summary"][0]["n"], r["summary"][1]["se"]]),
 }
 
 

@@ -86,6 +86,13 @@ def curve(d, **options):
     return found, found.at(jnp.arange(3.0)), found.quantile(), found.restricted_mean(4.0)
 
 
+def histories(d):
+    given = {name: d[name] for name in ("entry", "weights", "cluster")}
+    to = jnp.where(d["cause"] > 0, d["cause"] + 1, 0)
+    found = core.multistate(d["time"], to, 1 + d["strata"], states=3, **given)
+    return found.at(jnp.arange(3.0)), found.se_at(jnp.arange(3.0)), found.time_in_state(4.0)
+
+
 MADE = ["spline(1)", "spline([0.2, 2, 6], 'normal')", "piecewise(2)", "cure(weibull)"]
 CENSORING = {
     "right": "",
@@ -119,6 +126,7 @@ ESTIMATORS = {
     "incidence entry": lambda d: core.cumulative_incidence(
         d["time"], d["cause"], entry=d["entry"], cluster=d["cluster"]
     ),
+    "multistate": histories,
     "gray": lambda d: core.gray_test(d["time"], d["cause"], d["x"][:, 1], strata=d["strata"]),
     "predicted incidence": lambda d: core.predict_incidence(
         d["time"], d["cause"], d["x"][:, 0], 0.3, 2.0

@@ -25,7 +25,7 @@ from jaxsurv.runtime.compiling import run
 
 ONE_CAUSE_EACH = (
     "Among competing risks the first event ends follow-up, so keep the rows up to that. What "
-    "comes after it needs a multi-state model."
+    "comes after it needs a multi-state model: see js.multistate."
 )
 
 
