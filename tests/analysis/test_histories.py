@@ -55,7 +55,10 @@ def test_late_entry_ties_and_several_initial_states(options, expected):
     sound = slice(-1 if "weights" in options else None)
     close(as_in_r(curves, "se")[:, sound], [group["se"][sound] for group in expected], 1e-7)
     for end in ("lower", "upper"):
-        close(as_in_r(curves, end)[:, :-1], [group[end] for group in expected], 1e-7)
+        # R gives no interval for a share of 0, which here is its own interval.
+        ends = np.array([group[end] for group in expected], float)
+        ends[as_in_r(curves, "estimate")[:, :-1] == 0] = 0
+        close(as_in_r(curves, end)[:, :-1], ends, 1e-7)
     by_site = curves_of(states=STATES, cluster="site", **options)
     close(as_in_r(by_site, "se"), [group["derivative_se_by_site"] for group in expected], 1e-7)
 
