@@ -7,6 +7,7 @@ from .analysis.follow_up import (
     with_measurements as with_measurements,
 )
 from .analysis.glm import glm as glm, glm_many as glm_many
+from .analysis.nonparametric.accuracy import auc as auc, brier_score as brier_score
 from .analysis.nonparametric.concordance import concordance as concordance
 from .analysis.nonparametric.cumulative_incidence import (
     cumulative_incidence as cumulative_incidence,

@@ -13,6 +13,7 @@ from jaxsurv.core.fitted_hazards import predict_incidence, standardised_survival
 from jaxsurv.core.glm import glm
 from jaxsurv.core.influence_function import influence
 from jaxsurv.core.leave_one_out import jackknife
+from jaxsurv.core.nonparametric.accuracy import auc, brier_score
 from jaxsurv.core.nonparametric.concordance import concordance
 from jaxsurv.core.nonparametric.cumulative_incidence import cumulative_incidence
 from jaxsurv.core.nonparametric.differences import restricted_mean_difference, survival_difference
@@ -45,8 +46,10 @@ from jaxsurv.core.semiparametric.linear_regression import linear_regression
 
 __all__ = [
     "Status",
+    "auc",
     "bootstrap",
     "boxcox",
+    "brier_score",
     "concordance",
     "cox",
     "cross_validated_bandwidth",

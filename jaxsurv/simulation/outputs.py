@@ -74,8 +74,9 @@ def _is_fit(value: object) -> TypeGuard[_Fit]:
 
 
 def _is_test(value: object) -> bool:
-    """Whether it is the result of a test, a bootstrap or a jackknife in ``core``."""
-    return isinstance(value, tuple) and (hasattr(value, "p_value") or hasattr(value, "failures"))
+    """Whether it is the result of a test, a score, a bootstrap or a jackknife in ``core``."""
+    signs = ("p_value", "interval", "failures")
+    return isinstance(value, tuple) and any(hasattr(value, name) for name in signs)
 
 
 def _method_of(fit: _Fit) -> dict[str, Array]:

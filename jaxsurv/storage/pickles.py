@@ -67,6 +67,7 @@ HOMES = {
     "core robust curve": "core.nonparametric.kaplan_meier.RobustCurve",
     "core log-rank": "core.nonparametric.logrank.RankTest",
     "core concordance": "core.nonparametric.concordance.Concordance",
+    "core accuracy": "core.nonparametric.accuracy.Accuracy",
     "core smooth": "core.nonparametric.smoothing.Smoothed",
     "core wald": "core.delta.Wald",
     "core difference": "core.nonparametric.differences.Difference",

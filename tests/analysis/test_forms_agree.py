@@ -148,6 +148,14 @@ FORMS = {
         lambda d, w: [core.maxcombo(*outcome(d), z(d), weights=w).p_value],
         lambda d, w: [analyse("maxcombo", d, weights=w).p_value],
     ),
+    "brier_score": (
+        lambda d, w: core.brier_score(*outcome(d), AT, risk=0.3 + 0.4 * z(d), weights=w),
+        lambda d, w: with_error(js.brier_score(*outcome(d), AT, risk=0.3 + 0.4 * z(d), weights=w)),
+    ),
+    "auc": (
+        lambda d, w: core.auc(*outcome(d), AT, risk=-d["x"].to_numpy(), weights=w),
+        lambda d, w: with_error(js.auc(*outcome(d), AT, survival=d["x"], weights=w)),
+    ),
     "concordance": (
         lambda d, w: core.concordance(*outcome(d), -d["x"].to_numpy(), weights=w),
         lambda d, w: js.concordance(*outcome(d), predicted=d["x"], weights=w),
@@ -194,6 +202,8 @@ def test_every_form_that_takes_weights_is_compared():
     assert {name for name in tables.ANALYSES if tables.takes(name, "weights")} == {
         *tables.BY_FORMULA,
         *tables.BATCHED,
+        "auc",
+        "brier_score",
         "concordance",
     }
     assert set(tables.BY_FORMULA) <= set(FORMS)

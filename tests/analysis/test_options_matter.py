@@ -148,6 +148,19 @@ ONE = pd.DataFrame({"id": [1], "other": [2], "time": 9, "t": 7, "status": 1, "e"
 CUTS = {"time": "t", "event": "e", "start": "on", "censored": -1}
 # The functions that take no formula: a call, and another value for each option.
 OTHERS = {
+    **{
+        name: (
+            partial(getattr(js, name), TIME, EVENT, 3, risk=0.3 + 0.4 * D["z"]),
+            {
+                "risk": D["part"] / 3,
+                "survival": D["z"],
+                "weights": D["part"],
+                "cluster": D["site"],
+                "level": 0.8,
+            },
+        )
+        for name in ("auc", "brier_score")
+    },
     "compare": (None, {}),
     "concordance": (
         partial(js.concordance, TIME, EVENT, risk=D["x"]),

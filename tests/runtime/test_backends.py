@@ -132,6 +132,10 @@ ESTIMATORS = {
         d["time"], d["cause"], d["x"][:, 0], 0.3, 2.0
     ),
     "standardised": lambda d: core.standardised_survival(d["time"], d["event"], d["x"][:, ::-1], 2),
+    "brier": lambda d: core.brier_score(
+        d["time"], d["event"], 1.0, risk=d["x"][:, 1] / 2, weights=d["weights"]
+    ),
+    "auc": lambda d: core.auc(d["time"], d["event"], [1, 2], risk=d["group"], cluster=d["cluster"]),
     "harrell strata": lambda d: core.concordance(
         d["time"], d["event"], d["group"], entry=d["entry"], strata=d["strata"]
     ),
