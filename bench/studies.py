@@ -15,6 +15,7 @@ STUDIES = {
     "study": ("A study of 5 sizes x 1,000 replicates: a Cox and a log-logistic fit", "R loop"),
     "morris": ("Morris, White and Crowther's study: 2 x 1,600 replicates, three models", "R loop"),
     "looks": ("100,000 trials of 500 subjects with three looks", "rpact"),
+    "illness_death": ("10,000 illness-death trials of 500 subjects: two end points", "R loop"),
 }
 
 

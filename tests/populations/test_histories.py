@@ -384,3 +384,21 @@ def test_a_study_gives_back_a_replicates_rows():
 
     results = js.simulate(count, replicates=4, seed=1)
     assert (results.data(2)["to"] == 3).sum() == results.replicates["deaths"][2]
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("moves", [MOVES, {**MOVES, ("ill", "ill"): RATE, ("ill", "well"): RATE}])
+def test_a_table_and_its_rows_give_the_same_occupancy(moves):
+    rows = draw(js.MultiState(moves), design=js.RandomCensoring(RATE, limit=6))
+    curves = js.multistate(
+        "Surv(start, stop, to) ~ 1", rows.table(), id="id", state="state", censored="censor"
+    )
+    from_table = curves.occupancy([3]).set_index("state").loc[list(rows.states)]
+
+    @jax.jit
+    def in_the_core(rows):
+        common = {"entry": rows.start, "weights": rows.weights, "cluster": rows.id}
+        curves = js.core.multistate(rows.stop, rows.to, rows.state, states=3, **common)
+        return jnp.stack([curves.at(3.0), curves.se_at(3.0)], axis=1)
+
+    np.testing.assert_allclose(in_the_core(rows), from_table[["estimate", "se"]], equal_nan=False)
