@@ -143,9 +143,10 @@ def _product(left: Array, right: Array) -> Array:
     return sum(terms[1:], terms[0])
 
 
-def _first_transition(events: Array) -> Array:
-    """The slot of the first transition, or the first slot if there is none."""
-    return jnp.argmax(jnp.sum(events, axis=(0, 1)) > 0)
+def _first_transition(events: Array, at_risk: Array) -> Array:
+    """The slot of the first transition or, if there is none, the first with anyone at risk."""
+    has_events = jnp.sum(events, axis=(0, 1)) > 0
+    return jnp.argmax(jnp.where(jnp.any(has_events), has_events, jnp.sum(at_risk, axis=0) > 0))
 
 
 def _variance(curves: Occupancy, first_factor: Array, factors: Array) -> Array:
@@ -197,7 +198,7 @@ def _variance(curves: Occupancy, first_factor: Array, factors: Array) -> Array:
 
     # The rows that are at risk at the first transition also decide the initial shares.
     first_value += first_factor * identity
-    start = _first_transition(curves.events)
+    start = _first_transition(curves.events, curves.at_risk)
     from_the_mean = first_value - _product(curves.initial[None, :], first_value)
     on_initial = take(from_the_mean.T, stays.held).T / jnp.sum(curves.at_risk[:, start])
     decides = (stays.first <= start) & (start <= stays.last)
@@ -353,7 +354,7 @@ def multistate(
         cluster=None if labels is None else _numbered(labels),
     )
     at_risk, events = _counts(stays, to_code, states, late_entry=entry is not None)
-    at_the_start = at_risk[:, _first_transition(events)]
+    at_the_start = at_risk[:, _first_transition(events, at_risk)]
     initial = at_the_start / jnp.sum(at_the_start)
 
     def step(shares: Array, counts: tuple[Array, Array]) -> tuple[Array, Array]:

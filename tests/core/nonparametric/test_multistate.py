@@ -39,6 +39,11 @@ def test_any_labels_and_unused_rows_that_hold_anything():
     estimate, se = answers(rows | {"cluster": -1000 * rows["cluster"]})
     close(estimate, R["plain"]["estimate"], 1e-8)
     close(se, R["plain"]["se"], 1e-8)
+    # With no transition, the shares are those of the first rows that count, here the late entries.
+    still, _ = answers(
+        rows | {"to": 0 * rows["to"], "weights": rows["weights"] * (rows["entry"] > 2)}
+    )
+    close(still[:-1].sum(axis=1), 1, 1e-14)
     assert np.isnan(answers(rows | {"weights": 0 * rows["weights"]})).all()
     for name, value in [("to", 4), ("state", 0), ("entry", 99), ("time", np.nan), ("weights", -1)]:
         spoilt = rows[name].copy()
