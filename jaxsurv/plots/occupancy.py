@@ -86,7 +86,7 @@ def occupancy(
     lines = {}
     for g, (group, steps) in enumerate(groups):
         # A time before any other gives the initial shares, even if there are transitions at 0.
-        times = _band_times(steps["time"].unique(), len(curves.states)) if bands else []
+        times = _band_times(steps["time"].unique(), len(curves.states)) if bands else np.zeros(0)
         with_errors = curves._of_group(group).occupancy([-np.inf, *times], state)
         for k, label in enumerate(states):
             rows = steps[steps["state"] == label]

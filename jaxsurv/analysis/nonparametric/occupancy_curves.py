@@ -134,7 +134,7 @@ class OccupancyCurves:
             weight), for each transition that occurs in any group.
         """
         counts = {label: np.sum(curves.events, axis=-1) for label, curves in self._curves.items()}
-        left, entered = np.nonzero(sum(counts.values()))
+        left, entered = np.nonzero(np.sum(list(counts.values()), axis=0))
         pairs = {"state": [self._states[k] for k in left], "to": [self._states[k] for k in entered]}
         return stacked_by_group(
             (label, {**pairs, "events": events[left, entered]}) for label, events in counts.items()
