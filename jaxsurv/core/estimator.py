@@ -113,13 +113,15 @@ def estimate_by_name(
     *,
     positive: Sequence[str] = (),
     only_sandwich: bool = False,
+    learnt: bool = False,
 ) -> Estimate:
     """``estimate``, with ``fixed`` and ``start`` as users give them to a function of ``js.core``.
 
     ``x`` is the covariates as they were given, since a dict of them lends its names. They are
     also called x0, x1, ..., but for any at the end that have ``last_names`` of their own.
     ``positive`` and ``only_sandwich`` say how intervals and tests are formed, as in
-    ``with_defaults``.
+    ``with_defaults``. ``learnt`` says that the estimator is one of ours, made for these data as a
+    spline is for its knots, and that no derivative passes through what it took from them.
     """
     covariates = columns["x"]
     slopes = [*default_names(len(covariates) - len(last_names)), *last_names]
@@ -127,7 +129,8 @@ def estimate_by_name(
     held = by_name(fixed, names, x, covariates.dtype)
     first = by_name(start, names, x, covariates.dtype)
     # A user's own functions may hold traced values, which a rule for derivatives would not see.
-    if taking_influence.value and "weights" in columns and estimator._own_code() == "":
+    wants_short_way = taking_influence.value and "weights" in columns
+    if wants_short_way and (learnt or estimator._own_code() == ""):
         fit = for_reverse_mode(estimate, estimator, columns, held, first)
     else:
         fit = estimate(estimator, columns, held, first)

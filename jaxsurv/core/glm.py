@@ -24,6 +24,7 @@ from jaxsurv.core.numerics.scaling import Units
 from jaxsurv.core.numerics.special import as_float, log, log1mexp, log1p, normal_log_survival
 from jaxsurv.core.predictions import HasMean
 from jaxsurv.core.problem import Examination, Problem, score_products
+from jaxsurv.core.weight_derivatives import idle_rows, near_the_others
 from jaxsurv.core.weighting import are_fractional
 from jaxsurv.errors import InputError, one_of
 
@@ -181,10 +182,10 @@ def _log_constant(family: str, columns: Columns, weights: Array) -> Array:
     return jnp.zeros((), response.dtype)
 
 
-def _is_valid(family: str, columns: Columns, weights: Array) -> Array:
-    """Whether the response, the weights and any offset are in their ranges."""
+def _valid_rows(family: str, columns: Columns) -> Array:
+    """Whether each row's response, and any trials and offset, are in their ranges."""
     response = columns["response"]
-    good = jnp.isfinite(response) & (weights >= 0) & (weights < jnp.inf)
+    good = jnp.isfinite(response)
     if family != "gaussian":
         good &= response >= 0
     if family == "binomial":
@@ -192,7 +193,18 @@ def _is_valid(family: str, columns: Columns, weights: Array) -> Array:
         good &= (response <= trials) & (trials < jnp.inf)
     if "offset" in columns:
         good &= jnp.isfinite(columns["offset"])
+    return good
+
+
+def _is_valid(family: str, columns: Columns, weights: Array) -> Array:
+    """Whether every row is valid, with a weight in its range, and some weight is above 0."""
+    good = _valid_rows(family, columns) & (weights >= 0) & (weights < jnp.inf)
     return jnp.all(good) & jnp.any(weights > 0)
+
+
+def _could_be_fitted(family: str, columns: Columns, counted: Array) -> Array:
+    near = near_the_others(counted, columns["x"], columns.get("offset"))
+    return _valid_rows(family, columns) & near
 
 
 class _ConstantFit(NamedTuple):
@@ -298,7 +310,8 @@ def set_up(
     is_gaussian, cluster = family == "gaussian", columns.get("cluster")
     weights = columns.get("weights", jnp.ones_like(columns["response"]))
     if "weights" in columns:
-        columns = without_idle_rows(dict(columns), weights == 0)
+        idle, weights = idle_rows(weights, dict(columns), partial(_could_be_fitted, family))
+        columns = without_idle_rows(dict(columns), idle)
     y, mass = shares_and_mass(columns["response"], columns.get("trials"), weights)
 
     # The working scale.

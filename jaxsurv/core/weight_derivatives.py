@@ -44,11 +44,12 @@ def near_the_others(counted: Array, *columns: Array | None) -> Array:
     """For each row, whether all its values (..., n) are near those of the ``counted`` rows."""
     near = jnp.ones_like(counted)
     for column in columns:
-        if column is None:
+        if column is None or 0 in column.shape[:-1]:
             continue
         values = jnp.atleast_2d(column)
-        low = jnp.min(jnp.where(counted[None, :], values, jnp.inf), axis=1, keepdims=True)
-        high = jnp.max(jnp.where(counted[None, :], values, -jnp.inf), axis=1, keepdims=True)
+        known = counted[None, :] & jnp.isfinite(values)
+        low = jnp.min(jnp.where(known, values, jnp.inf), axis=1, keepdims=True)
+        high = jnp.max(jnp.where(known, values, -jnp.inf), axis=1, keepdims=True)
         reach = _MOST_RANGES * jnp.where(high > low, high - low, 1.0)
         near &= jnp.all((values >= low - reach) & (values <= high + reach), axis=0)
     return near

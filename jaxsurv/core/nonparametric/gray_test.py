@@ -100,6 +100,11 @@ def _pool(table: _Groups) -> _Pooled:
     return _Pooled(sizes, inverse_sizes, size, events, rise, free_before)
 
 
+def _free_where_it_counts(pooled: _Pooled) -> Array:
+    """1 - F(t-), or 1 at a time with no event by which it has reached 0, so that it can divide."""
+    return jnp.where((pooled.events > 0) | (pooled.free_before > 0), pooled.free_before, 1.0)
+
+
 def _gray_variance(table: _Groups, pooled: _Pooled, time_weight: Array) -> Array:
     """Gray's equation (2.10), with the usual factors for tied events.
 
@@ -118,16 +123,13 @@ def _gray_variance(table: _Groups, pooled: _Pooled, time_weight: Array) -> Array
         now = (time_weight * pooled.sizes[k])[None, :] * (
             (jnp.arange(groups) == k)[:, None] - ratio(pooled.sizes, pooled.size[None, :])
         )
-        hazard = jnp.where(pooled.events > 0, pooled.rise / pooled.free_before, 0.0)
+        hazard = pooled.rise / _free_where_it_counts(pooled)
         steps = now * hazard[None, :]
         later = running_sum(steps, reverse=True, segments=table.strata) - steps
         q = ratio(pooled.free_before - pooled.rise, table.survival_before[k] * table.staying[k])
 
-        for_ties = jnp.where(
-            pooled.events > 1,
-            1 - (pooled.events - 1) / (pooled.size * table.survival_before[k] - 1),
-            1.0,
-        )
+        others = jnp.where(pooled.events > 1, pooled.size * table.survival_before[k] - 1, 1.0)
+        for_ties = jnp.where(pooled.events > 1, 1 - (pooled.events - 1) / others, 1.0)
         variance += gram(
             now + (1 - q)[None, :] * later,
             jnp.where(table.at_risk[k] > 0, for_ties * pooled.inverse_sizes[k] * pooled.rise, 0.0),
@@ -149,8 +151,7 @@ def compare_incidences(
     """
     table = _estimates_by_group(data, cause, groups)
     pooled = _pool(table)
-    # Only times with an event count. At the others 1 - F may be 0, and its power not finite.
-    time_weight = jnp.where(pooled.events > 0, pooled.free_before, 1.0) ** rho
+    time_weight = _free_where_it_counts(pooled) ** rho
     observed = jnp.sum(time_weight[None, :] * table.events, axis=1)
     expected = jnp.sum(time_weight[None, :] * table.expected(), axis=1)
     model_variance = _gray_variance(table, pooled, time_weight)

@@ -18,12 +18,14 @@ from jaxsurv.core.arguments import labels_per_row, per_row
 from jaxsurv.core.nonparametric.risk_sets import Slots, checked_weights, find_slots, ratio, tally
 from jaxsurv.core.nonparametric.robust import Influences, Part
 from jaxsurv.core.nonparametric.steps import crossing, step_values
+from jaxsurv.core.numerics.edges import clipped, running_product
 from jaxsurv.core.numerics.newton import Status
 from jaxsurv.core.numerics.numpy_or_jax import Values, library_of
 from jaxsurv.core.numerics.running_sums import running_sum
 from jaxsurv.core.numerics.scans import shifted, take
 from jaxsurv.core.numerics.special import as_float
 from jaxsurv.core.routines import routine
+from jaxsurv.core.weight_derivatives import refusing_derivative
 from jaxsurv.core.weighting import Robust, are_fractional, either
 
 
@@ -80,9 +82,11 @@ class ProductLimit(NamedTuple):
 
         Returns:
             The first time at which S reaches 1 - probability, or the middle of a flat stretch at
-            that level. It is NaN if the curve never falls so far.
+            that level. It is NaN if the curve never falls so far. It is a step function of the
+            weights, so a derivative in them is refused.
         """
-        return crossing(self.time, self.survival, self.last_time(), probability)
+        survival = refusing_derivative("A quantile of a curve", self.survival, self.time)
+        return crossing(self.time, survival, self.last_time(), probability)
 
     def areas(self, tau: ArrayLike) -> Array:
         """The area under S from each slot's time to a horizon.
@@ -169,7 +173,7 @@ class RobustCurve(ProductLimit):
 def from_counts(time: Array, at_risk: Array, events: Array, censored: Array) -> ProductLimit:
     """S = prod (1 - d/r), var ln S = sum d/(r (r - d)), H = sum d/r, and var H = sum d/r^2."""
     hazard = ratio(events, at_risk)
-    survival = jnp.cumprod(1 - jnp.minimum(hazard, 1.0))  # rounding could put d/r just above 1
+    survival = running_product(1 - clipped(hazard, high=1.0))
     greenwood = jnp.where(survival == 0, jnp.inf, running_sum(ratio(hazard, at_risk - events)))
     cumulative_hazard = running_sum(hazard)
     hazard_variance = running_sum(ratio(hazard, at_risk))

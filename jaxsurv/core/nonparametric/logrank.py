@@ -15,10 +15,12 @@ from jax.typing import ArrayLike
 from jaxsurv.core.arguments import per_row
 from jaxsurv.core.nonparametric.risk_sets import checked_weights, ratio, tally_by_row, tie_width
 from jaxsurv.core.nonparametric.time_weight import TimeWeight, WeightFunction, checked_time_weight
+from jaxsurv.core.numerics.edges import flat_where, power, tidied
 from jaxsurv.core.numerics.numpy_or_jax import Values, library_of, upper_p_value
 from jaxsurv.core.numerics.running_sums import running_sum
 from jaxsurv.core.numerics.special import as_float, chi_square_tail
 from jaxsurv.core.routines import routine
+from jaxsurv.core.weight_derivatives import zeros_stay
 from jaxsurv.core.weighting import Robust, are_fractional, either, score_covariance
 from jaxsurv.errors import InputError
 
@@ -120,9 +122,9 @@ class RankTable(NamedTuple):
         """S(t-)^rho (1 - S(t-))^gamma at each row. An exponent of None is 0, and costs nothing."""
         weight = jnp.ones_like(self.deaths)
         if rho is not None:
-            weight *= jnp.exp(self.log_survival_before) ** rho
+            weight *= power(jnp.exp(self.log_survival_before), rho)
         if gamma is not None:
-            weight *= (-jnp.expm1(self.log_survival_before)) ** gamma
+            weight *= power(-jnp.expm1(self.log_survival_before), gamma)
         return weight
 
     def survival_at(self, when: ArrayLike) -> Array:
@@ -136,8 +138,13 @@ class RankTable(NamedTuple):
 
     def users_weight(self, time_weight: TimeWeight) -> Array:
         """The user's weight at each row. It need be finite only where there are deaths."""
-        weight = time_weight.at(jnp.exp(self.log_survival_before), self.time, self.survival_at)
-        return jnp.where(self.deaths == 0, 0.0, jnp.where(jnp.isfinite(weight), weight, jnp.nan))
+        survival = jnp.exp(self.log_survival_before)
+        # Its slope may be infinite at the curve's ends. Only a weightless death can move it off 1.
+        is_at_an_end = (survival == 0) | ((survival == 1) & zeros_stay.value)
+        weight = flat_where(
+            is_at_an_end, lambda s: time_weight.at(s, self.time, self.survival_at), survival
+        )
+        return jnp.where(jnp.isfinite(weight), weight, jnp.where(self.deaths == 0, 0.0, jnp.nan))
 
 
 def checked_groups(
@@ -161,11 +168,12 @@ def rank_table(data: RankData, groups: int) -> RankTable:
     deaths = jnp.sum(counts.events, axis=0)
 
     # The pooled curve is a sum of logarithms, because a running sum can restart in each stratum.
-    log_steps = jnp.maximum(jnp.log1p(-ratio(deaths, at_risk)), _LOG_OF_ZERO)
+    hazard = ratio(deaths, at_risk)
+    log_steps = jnp.maximum(flat_where(hazard >= 1, jnp.log1p, -hazard), _LOG_OF_ZERO)
     deaths_before = running_sum(deaths, segments=counts.strata) - deaths
     log_before = running_sum(log_steps, segments=counts.strata) - log_steps
     # Rounding must not move S(t-) above 1, nor off 1 at the first death, where 1 - S is a weight.
-    log_before = jnp.where(deaths_before > 0, jnp.minimum(log_before, 0.0), 0.0)
+    log_before = tidied(log_before, jnp.where(deaths_before > 0, jnp.minimum(log_before, 0.0), 0.0))
     return RankTable(
         events=counts.events,
         share=ratio(counts.at_risk, at_risk[None, :]),

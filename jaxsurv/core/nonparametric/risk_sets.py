@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsurv.core.numerics.edges import tidied
 from jaxsurv.core.numerics.numpy_or_jax import Values, library_of
 from jaxsurv.core.numerics.running_sums import running_sum
 from jaxsurv.core.numerics.scans import argsort_times, shifted, take
@@ -76,14 +77,19 @@ def in_original_order(values: Array, order: Array) -> Array:
     return blank.at[order].set(values, mode="promise_in_bounds", unique_indices=True)
 
 
-def usable(time: Array, event: Array, weights: Array | None, entry: Array | None) -> Array:
-    """Whether every time is finite, every event 0 or 1, and every weight and entry in range."""
+def usable_rows(time: Array, event: Array, weights: Array | None, entry: Array | None) -> Array:
+    """Whether each row's time is finite, its event 0 or 1, and its weight and entry in range."""
     good = jnp.isfinite(time) & ((event == 0) | (event == 1))
     if weights is not None:
         good &= (weights >= 0) & (weights < jnp.inf)
     if entry is not None:
         good &= time - entry > tie_width(entry)
-    return jnp.all(good)
+    return good
+
+
+def usable(time: Array, event: Array, weights: Array | None, entry: Array | None) -> Array:
+    """Whether every row is usable."""
+    return jnp.all(usable_rows(time, event, weights, entry))
 
 
 def checked_weights(time: Array, event: Array, weights: Array | None, entry: Array | None) -> Array:
@@ -134,7 +140,7 @@ def at_risk_with_entries(
     """
     at_risk = running_sum(net_exits, reverse=True, segments=strata)
     rounding = 4 * jnp.finfo(weights.dtype).eps * jnp.sum(weights)
-    return jnp.where(at_risk - leaving <= rounding, leaving, at_risk)
+    return tidied(at_risk, jnp.where(at_risk - leaving <= rounding, leaving, at_risk))
 
 
 def tally(slots: Slots, event: Array, weights: Array) -> tuple[Array, Array, Array]:

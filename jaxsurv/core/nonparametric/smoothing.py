@@ -19,9 +19,11 @@ from jaxsurv.core.nonparametric.kernel_sums import (
     takes_every_pair,
 )
 from jaxsurv.core.nonparametric.risk_sets import ratio
+from jaxsurv.core.numerics.edges import clipped
 from jaxsurv.core.numerics.numpy_or_jax import Values
 from jaxsurv.core.numerics.special import as_float, log
 from jaxsurv.core.routines import routine
+from jaxsurv.core.weight_derivatives import refusing_derivative
 from jaxsurv.errors import one_of
 
 # The bandwidths that cross-validation tries, as shares of the range of the times.
@@ -96,8 +98,8 @@ def smooth(
         mirrored = kernel_sum(-t, y, masses, h, kernel, order)
         return jnp.where(is_negative, 0.0, direct + mirror_sign * mirrored)
 
-    density = jnp.maximum(total(0, mirror_sign=1), 0.0) / h
-    distribution = jnp.clip(total(INTEGRAL, mirror_sign=-1), 0.0, 1.0)
+    density = clipped(total(0, mirror_sign=1), low=0.0) / h
+    distribution = clipped(total(INTEGRAL, mirror_sign=-1), 0.0, 1.0)
     survival = 1 - distribution
     hazard = jnp.where(survival > negligible(survival), ratio(density, survival), jnp.nan)
     return Smoothed(density, distribution, hazard)
@@ -121,11 +123,12 @@ def cross_validated_bandwidth(
 
     Returns:
         The best candidate. If each leaves some row with a density of 0, it is the largest. It is
-        NaN if the curve is.
+        NaN if the curve is. It is a step function of the curve's weights, so a derivative in them
+        is refused.
     """
     one_of("kernel", kernel, KERNELS)
     rows = curve.events + curve.censored
-    mass = curve.jumps()
+    mass = refusing_derivative("A cross-validated bandwidth", curve.jumps(), curve.time)
     last = curve.last_time()
     time = jnp.minimum(curve.time, last)  # finite, even in the unused slots
     if candidates is None:

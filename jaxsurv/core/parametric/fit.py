@@ -170,7 +170,14 @@ def fit(
         family = varied(family, widths)
     estimator = parametric(family, intercept, solver)
     result = estimate_by_name(
-        estimator, columns, x, fixed, start, later_names, positive=family.positive
+        estimator,
+        columns,
+        x,
+        fixed,
+        start,
+        later_names,
+        positive=family.positive,
+        learnt=bool(learned_knots),
     )
     of_parameters = zip(family.parameters, map(block_of, blocks, given), strict=True)
     predictions = ParametricPredictions(

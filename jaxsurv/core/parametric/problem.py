@@ -33,6 +33,7 @@ from jaxsurv.core.parametric.units import (
     working_order,
 )
 from jaxsurv.core.problem import Examination, Problem, score_products
+from jaxsurv.core.weight_derivatives import idle_rows, near_the_others
 
 if TYPE_CHECKING:
     import optax
@@ -81,8 +82,11 @@ def in_units(family: Family, rows: Rows, log_unit: Array, design: Array | None) 
 
 def _counted_rows(family: Family, raw: Rows) -> Rows:
     """Rows that say nothing get no weight and harmless values: those censored where time begins."""
-    idle = None if raw.weights is None and raw.counts is None else raw.mass() == 0
-    counts = raw.counts
+    weights, counts = raw.weights, raw.counts
+    idle = None if counts is None else counts == 0
+    if weights is not None:
+        weightless, weights = idle_rows(weights, raw, partial(_could_be_fitted, family))
+        idle = weightless if idle is None else idle | weightless
     if family.support == "positive":
         unseen = (raw.time == 0) & (raw.event == 0) & (raw.upper is None or raw.upper == jnp.inf)
         idle = unseen if idle is None else idle | unseen
@@ -90,11 +94,19 @@ def _counted_rows(family: Family, raw: Rows) -> Rows:
     if idle is None:
         return raw
     harmless = without_idle_rows(raw._replace(weights=None, counts=None), idle)
-    return harmless._replace(weights=raw.weights, counts=counts)
+    return harmless._replace(weights=weights, counts=counts)
 
 
-def _valid(family: Family, raw: Rows, rows: Rows) -> Array:
-    """Whether every value is in its range. ``rows`` is ``raw`` on the family's clock."""
+def _could_be_fitted(family: Family, raw: Rows, counted: Array) -> Array:
+    counted &= raw.mass() > 0
+    # An interval that is open on the left is placed by its other end.
+    time = raw.time if raw.upper is None else jnp.where(raw.time == -jnp.inf, raw.upper, raw.time)
+    near = near_the_others(counted, time, raw.design, raw.offset)
+    return near & _valid_rows(family, raw, on_clock(family, raw))
+
+
+def _valid_rows(family: Family, raw: Rows, rows: Rows) -> Array:
+    """Whether each row's values are in range. ``rows`` is ``raw`` on the family's clock."""
     begin = origin(family)
     in_support = rows.time >= begin if family.support == "nonnegative" else rows.time > begin
     if raw.upper is not None:  # an interval may open where time begins
@@ -108,7 +120,7 @@ def _valid(family: Family, raw: Rows, rows: Rows) -> Array:
             good &= (factor >= 0) & (factor < jnp.inf)
     if rows.offset is not None:
         good &= jnp.isfinite(rows.offset)
-    return jnp.all(good)
+    return good
 
 
 def _has_no_maximum(rows: Rows, fixed: Array | None) -> Array:
@@ -264,8 +276,9 @@ def working_data(
     design = working_design(x, units, intercept)
 
     may_spike = family is BOXCOX and intercept and rows.offset is None
+    is_valid = jnp.all(_valid_rows(family, raw, rows)) & jnp.all(jnp.isfinite(units.center))
     status = first_failure(
-        (~(_valid(family, raw, rows) & jnp.all(jnp.isfinite(units.center))), Status.INVALID_DATA),
+        (~is_valid, Status.INVALID_DATA),
         (~jnp.any(typical.event & (mass > 0)), Status.NO_EVENTS),
         (may_spike and _has_no_maximum(rows, fixed), Status.UNBOUNDED),
     )

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsurv.core.arguments import Covariates, Values, checked_columns, without_idle_rows
+from jaxsurv.core.arguments import Covariates, Values, checked_columns
 from jaxsurv.core.coefficients import Scale
 from jaxsurv.core.estimate import Estimate, offering
 from jaxsurv.core.estimator import Columns, Estimator, estimate_by_name, name_coefficients
@@ -18,17 +18,14 @@ from jaxsurv.core.problem import Examination, Problem
 from jaxsurv.core.semiparametric import cox_hazard, cox_large_sample
 from jaxsurv.core.semiparametric.cox_predictions import CoxPredictions
 from jaxsurv.core.semiparametric.cox_risk_sets import RiskSets
-from jaxsurv.core.semiparametric.partial_likelihood import expand, expand_with_firth, meat, prepare
+from jaxsurv.core.semiparametric.partial_likelihood import (
+    expand,
+    expand_with_firth,
+    meat,
+    prepare,
+    with_harmless_idle_rows,
+)
 from jaxsurv.errors import one_of
-
-
-def _with_harmless_idle_rows(columns: Columns) -> Columns:
-    """A row of weight 0 may hold anything. Rows that come with their order have been checked."""
-    if "weights" not in columns or "order" in columns:
-        return columns
-    kept = {name: columns[name] for name in ("weights", "cluster") if name in columns}
-    others = {name: values for name, values in columns.items() if name not in kept}
-    return without_idle_rows(others, columns["weights"] == 0) | kept
 
 
 def set_up(
@@ -42,7 +39,7 @@ def set_up(
     intercept: bool,
 ) -> Problem[RiskSets]:
     """The partial likelihood of the columns that ``prepare`` describes, with any "cluster"."""
-    columns = _with_harmless_idle_rows(columns)
+    columns = with_harmless_idle_rows(columns)
     time = columns["time"]
     sets, units = prepare(columns, efron, tied)
     scale = Scale(units.center, units.spread, intercept)

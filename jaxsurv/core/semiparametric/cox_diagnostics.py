@@ -25,6 +25,7 @@ from jaxsurv.core.semiparametric.partial_likelihood import (
     terms_at,
     weighted_scores,
 )
+from jaxsurv.core.weight_derivatives import zeros_stay
 
 
 class Details(NamedTuple):
@@ -110,7 +111,8 @@ def hazard_influence(
         hazard = jnp.sum(jnp.where(take(counted, sets.order % n), terms.hazard, 0.0))
         return hazard, in_given_order(sets, weighted_scores(sets, terms), n)
 
-    slopes, scores = jax.grad(total_hazard, has_aux=True)(columns["weights"])
+    with zeros_stay(True):  # each slope is about to be multiplied by its weight
+        slopes, scores = jax.grad(total_hazard, has_aux=True)(columns["weights"])
     influences = jnp.concatenate([(columns["weights"] * slopes)[None, :], scores])
     products = score_products(influences, columns.get("cluster"))
     return products[0, 0], products[0, 1:]

@@ -22,7 +22,11 @@ from jaxsurv.core.numerics.scaling import working_covariates
 from jaxsurv.core.numerics.scans import argsort_times, take
 from jaxsurv.core.semiparametric.cox_diagnostics import Details, details, scores_and_risk_sets
 from jaxsurv.core.semiparametric.cox_risk_sets import RiskSets, mean_over_tied_deaths
-from jaxsurv.core.semiparametric.partial_likelihood import in_given_order, terms_at
+from jaxsurv.core.semiparametric.partial_likelihood import (
+    in_given_order,
+    terms_at,
+    with_harmless_idle_rows,
+)
 from jaxsurv.core.weighting import Robust
 
 
@@ -35,6 +39,7 @@ def from_fit(
     estimate: Estimate, columns: Columns, robust: Robust, *, efron: bool, **_: Hashable
 ) -> FittedHazard:
     """The baseline of a fit without strata, and each row's influence if errors may be robust."""
+    columns = with_harmless_idle_rows(columns)  # as in the fit, whose working scale they set
     beta, cov, time = estimate.working.theta, estimate.working.cov_model, columns["time"]
     order = argsort_times(time)
     unsorted = steps_of(time, jnp.zeros(time.shape, jnp.int32), details(beta, columns, efron))

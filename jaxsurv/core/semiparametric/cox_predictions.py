@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsurv.core.arguments import Covariates, without_idle_rows
+from jaxsurv.core.arguments import Covariates
 from jaxsurv.core.estimator import Columns
 from jaxsurv.core.hazards import NewRows
 from jaxsurv.core.nonparametric.steps import reach_of, step_values
@@ -22,7 +22,11 @@ from jaxsurv.core.predictions import HasHazard, HasSurvival
 from jaxsurv.core.residuals import OF_ANY_ROWS, from_hazard
 from jaxsurv.core.routines import routine
 from jaxsurv.core.semiparametric.cox_diagnostics import Details, details
-from jaxsurv.core.semiparametric.partial_likelihood import prepare, terms_at
+from jaxsurv.core.semiparametric.partial_likelihood import (
+    prepare,
+    terms_at,
+    with_harmless_idle_rows,
+)
 
 _OF_FITTED_ROWS = ("score", "dfbeta", "schoenfeld")
 
@@ -35,17 +39,9 @@ class _Baseline(NamedTuple):
     hazard: Array  # the stratum's total so far
 
 
-def _as_fitted(columns: Columns) -> Columns:
-    """The columns with harmless values in each row of weight 0, which may hold anything."""
-    if "weights" not in columns:
-        return columns
-    weights = columns["weights"]
-    return without_idle_rows(dict(columns), weights == 0) | {"weights": weights}
-
-
 @routine("efron")
 def _baseline(beta: Array, columns: Columns, efron: bool) -> _Baseline:
-    columns = _as_fitted(columns)
+    columns = with_harmless_idle_rows(columns)
     sets, _ = prepare(columns, efron)
     # The risk sets' own times have no derivative, but a restricted mean has one in them.
     times = jnp.concatenate([columns[name] for name in ("time", "entry") if name in columns])
@@ -55,7 +51,7 @@ def _baseline(beta: Array, columns: Columns, efron: bool) -> _Baseline:
 
 @routine("efron")
 def _details(beta: Array, columns: Columns, efron: bool) -> Details:
-    return details(beta, _as_fitted(columns), efron)
+    return details(beta, with_harmless_idle_rows(columns), efron)
 
 
 def _relative_risk(params: Array, units: Units, rows: NewRows) -> Array:

@@ -11,18 +11,25 @@ any death up to that time, the two copies cancel.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
-from jaxsurv.core.nonparametric.risk_sets import group_index, opens_group, sort_order
+from jaxsurv.core.nonparametric.risk_sets import (
+    group_index,
+    in_original_order,
+    opens_group,
+    sort_order,
+)
 from jaxsurv.core.numerics.derivatives import needs_blocks
 from jaxsurv.core.numerics.running_sums import running_sum
 from jaxsurv.core.numerics.scans import argsort_times, shifted, take
 from jaxsurv.core.semiparametric.interval_sums import covering_sums
 from jaxsurv.core.semiparametric.subdistribution import Carried, still_at_risk
+from jaxsurv.core.weight_derivatives import moves, no_change_in, zeros_stay
 
 
 class Ties(NamedTuple):
@@ -110,6 +117,51 @@ def _places_of_entries(order: Array, n: int) -> Array:
     return take(place_of_row, entry_row)
 
 
+# The times of exit, and any times of entry and strata.
+_Places: TypeAlias = tuple[Array, Array | None, Array | None]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _counted_deaths(efron: bool, event: Array, weight: Array, places: _Places) -> Array:
+    """The deaths that have a term in the partial likelihood: those whose weight is above 0."""
+    return event & (weight > 0)
+
+
+@partial(_counted_deaths.defjvp, symbolic_zeros=True)
+def _counted_deaths_jvp(
+    efron: bool, primals: tuple[Array, Array, _Places], tangents: tuple[Array, Array, _Places]
+) -> tuple[Array, SymbolicZero]:
+    """A derivative in the weights needs the terms of the weightless deaths too, which are 0.
+
+    Two kinds are still left out. One with nobody else at risk has a denominator of 0. And Efron's
+    rule counts tied deaths whatever their weights, so a weightless one would change the others'.
+    """
+    event, weight, (time, entry, strata) = primals
+    has_weight = weight > 0
+    if not moves(tangents[1]):
+        return event & has_weight, no_change_in(event)
+
+    n, present, died = time.shape[0], has_weight.astype(time.dtype), event & has_weight
+    if entry is not None:
+        time = jnp.concatenate([time, entry])
+        present = jnp.concatenate([present, -present])
+        died = jnp.concatenate([died, jnp.zeros_like(died)])
+        strata = None if strata is None else jnp.concatenate([strata, strata])
+    order = sort_order(time, strata)
+    time, present, died, strata = jax.tree.map(
+        partial(take, index=order), (time, present, died.astype(time.dtype), strata)
+    )
+    group = group_index(time, strata)
+
+    def with_earlier_ties(from_here_on: Array, values: Array) -> Array:
+        return from_here_on + running_sum(values, segments=group) - values
+
+    may_count = with_earlier_ties(running_sum(present, reverse=True, segments=strata), present) > 0
+    if efron:
+        may_count &= with_earlier_ties(running_sum(died, reverse=True, segments=group), died) == 0
+    return event & (has_weight | in_original_order(may_count, order)[:n]), no_change_in(event)
+
+
 def arrange(
     time: Array,
     event: Array,
@@ -138,8 +190,10 @@ def arrange(
     """
     time = lax.stop_gradient(time)  # The partial likelihood depends only on the times' order.
     event = event != 0
-    if weight is not None:
+    if weight is not None and (order is not None or zeros_stay.value):
         event &= weight > 0
+    elif weight is not None:
+        event = _counted_deaths(efron, event, weight, (time, entry, strata))
     if entry is not None:
         weight = jnp.ones_like(time) if weight is None else weight
         time = jnp.concatenate([time, entry])

@@ -17,6 +17,7 @@ from jaxsurv.core.nonparametric.risk_sets import find_slots, usable
 from jaxsurv.core.numerics.linalg import combine, definite_inverse, gram, matmul
 from jaxsurv.core.numerics.newton import REASONS, Status, first_failure
 from jaxsurv.core.numerics.special import as_float
+from jaxsurv.core.weight_derivatives import refusing_derivative
 from jaxsurv.errors import one_of
 
 _MOST_ITERATIONS = 500
@@ -109,7 +110,8 @@ def least_squares(columns: Columns, *, method: str, intercept: bool) -> Line:
         beta, cycle = _mean_of_cycle(buckley_james_step, regress(y), tolerance, can_start)
         status = jnp.where(can_start & (cycle == 0), jnp.int32(Status.ITERATION_LIMIT), status)
     params, _ = scale.to_natural(beta)
-    return Line(jnp.where(status == Status.CONVERGED, params, jnp.nan), status, cycle)
+    # A product, so that the derivative of a failed fit is NaN too.
+    return Line(params * jnp.where(status == Status.CONVERGED, 1.0, jnp.nan), status, cycle)
 
 
 def linear_estimator(method: str) -> Estimator:
@@ -139,7 +141,8 @@ def linear_regression(
             so it often ends in a cycle, whose mean is returned. "ipcw" (Koul, Susarla and Van
             Ryzin, 1981) completes the response once, as event y/G(y-), where G is the
             Kaplan-Meier curve of censoring.
-        weights: (n,) case weights.
+        weights: (n,) case weights. Only "ipcw" is smooth in them, so the other method refuses a
+            derivative in them.
 
     Returns:
         A ``Line``, whose ``params`` are the intercept and the slopes. It has no errors, for which
@@ -150,4 +153,6 @@ def linear_regression(
     True
     """
     columns = checked_columns("response", as_float(response), x, event=event, weights=weights)
+    if method == "buckley_james" and weights is not None:
+        columns["weights"] = refusing_derivative("Buckley and James's line", columns["weights"])
     return cast(Line, estimate(linear_estimator(method), columns))

@@ -16,8 +16,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsurv.core.arguments import without_idle_rows
 from jaxsurv.core.coefficients import scale_with_baseline
 from jaxsurv.core.estimator import Columns
+from jaxsurv.core.nonparametric.risk_sets import usable_rows
 from jaxsurv.core.numerics.derivatives import sum_over_blocks
 from jaxsurv.core.numerics.linalg import combine, gram, log_determinant, matmul
 from jaxsurv.core.numerics.newton import Expansion
@@ -33,6 +35,24 @@ from jaxsurv.core.semiparametric.cox_risk_sets import (
     mean_over_tied_deaths,
 )
 from jaxsurv.core.semiparametric.subdistribution import carried, censoring_scores
+from jaxsurv.core.weight_derivatives import idle_rows, near_the_others
+
+
+def _could_be_fitted(columns: Columns, counted: Array) -> Array:
+    valid = usable_rows(columns["time"], columns["event"], None, columns.get("entry"))
+    if "strata" in columns:
+        valid &= ~jnp.isnan(columns["strata"])
+    return valid & near_the_others(counted, columns["x"], columns.get("offset"))
+
+
+def with_harmless_idle_rows(columns: Columns) -> Columns:
+    """A row of weight 0 may hold anything. Rows that come with their order have been checked."""
+    if "weights" not in columns or "order" in columns:
+        return columns
+    kept = {name: columns[name] for name in ("weights", "cluster") if name in columns}
+    others = {name: values for name, values in columns.items() if name not in kept}
+    idle, kept["weights"] = idle_rows(columns["weights"], others, _could_be_fitted)
+    return without_idle_rows(others, idle) | kept
 
 
 def prepare(columns: Columns, efron: bool, tied: bool = True) -> tuple[RiskSets, Units]:
