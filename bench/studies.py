@@ -14,6 +14,7 @@ from bench.processes import start
 STUDIES = {
     "study": ("A study of 5 sizes x 1,000 replicates: a Cox and a log-logistic fit", "R loop"),
     "morris": ("Morris, White and Crowther's study: 2 x 1,600 replicates, three models", "R loop"),
+    "propensity": ("Cox's model with estimated propensity weights: 2,000 x n = 500", "R loop"),
     "looks": ("100,000 trials of 500 subjects with three looks", "rpact"),
     "illness_death": ("10,000 illness-death trials of 500 subjects: two end points", "R loop"),
 }
