@@ -91,6 +91,9 @@ def _is_list_of_columns(given: Covariates) -> bool:
 def new_covariates(name: str, given: Covariates, fitted: Block) -> Array:
     """Covariates like the ``fitted`` ones, as (rows, p), or as (p,) for one row with no axis."""
     dtype = fitted.values.dtype
+    if fitted.widths and hasattr(given, "columns"):  # a table's columns are known by name too
+        given = {key: given[key] for key in given.columns if key in fitted.widths}  # type: ignore[call-overload, index]
+        return _from_dict(name, given, fitted)
     if isinstance(given, Mapping) and given:
         return _from_dict(name, given, fitted)
     if not _is_list_of_columns(given):

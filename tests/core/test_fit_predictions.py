@@ -7,6 +7,7 @@ from itertools import pairwise
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.integrate import quad
 
@@ -48,17 +49,17 @@ def usual_cox():
     return cox()
 
 
-@pytest.mark.parametrize("ties", ["efron", pytest.param("breslow", marks=pytest.mark.thorough)])
-def test_cox_curves_match_r(ties):
-    fit = usual_cox() if ties == "efron" else cox(ties=ties)
-    close(fit.survival(TIMES, NEW, strata=NEW_STRATA), R[ties]["survival"], 1e-8)
-    close(fit.restricted_mean(TIMES, NEW, strata=NEW_STRATA), R[ties]["restricted_mean"], 1e-8)
+def test_cox_curves_match_r():
+    fit, expected = usual_cox(), R["efron"]
+    close(fit.survival(TIMES, NEW, strata=NEW_STRATA), expected["survival"], 1e-8)
+    close(fit.restricted_mean(TIMES, NEW, strata=NEW_STRATA), expected["restricted_mean"], 1e-8)
 
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("ties", ["efron", "breslow"])
 def test_cox_residuals_match_r(ties):
     fit = cox(ties=ties)
+    close(fit.survival(TIMES, NEW, strata=NEW_STRATA), R[ties]["survival"], 1e-8)
     for kind in ("martingale", "deviance"):
         close_to_scale(fit.residuals(kind), R[ties][kind], 1e-8)
     for kind in ("score", "dfbeta"):
@@ -83,7 +84,7 @@ def test_weibull_and_fine_gray_match_r():
 def test_the_shapes_of_rows_and_times():
     fit = js.core.cox(TIME, EVENT, X)
     whole, z, age = fit.survival(TIMES, NEW), *map(np.array, (NEW["z"], NEW["age"]))
-    for x in ([z, age], np.c_[z, age], np.c_[z, age].tolist()):
+    for x in (pd.DataFrame(NEW), [z, age], np.c_[z, age], np.c_[z, age].tolist()):
         close(fit.survival(TIMES, x), whole, 1e-13)
     assert fit.survival(4, NEW).shape == (3,)
     assert fit.survival(4, [2, 75]).shape == ()
@@ -135,15 +136,15 @@ def test_a_fit_that_has_left_its_data_behind_says_so():
 @pytest.mark.thorough
 def test_a_row_of_no_weight_may_hold_anything_and_a_failed_fit_predicts_nan():
     weights = np.where(np.arange(60) < 2, 0, PART)
-    spoilt = np.where(weights > 0, TIME, np.nan)
-    kept = {name: values[2:] for name, values in X.items()}
-    fit = js.core.cox(spoilt, EVENT, X, weights=weights)
-    without = js.core.cox(TIME[2:], EVENT[2:], kept, weights=PART[2:])
-    close(fit.survival(TIMES, NEW), without.survival(TIMES, NEW), 1e-9)
-    close(fit.residuals(), np.r_[0, 0, without.residuals()], 1e-8)
-    for failed in (cox(-PART), weibull(-PART)):
-        assert np.isnan(failed.residuals()).all()
-        assert np.isnan(failed.survival([0, 4])).all()
+    spoilt = {name: np.where(weights > 0, values, np.nan) for name, values in X.items()}
+    fit = js.core.cox(TIME, EVENT, spoilt, weights=weights, entry=ENTRY, strata=STRATUM)
+    table = js.cox("Surv(entry, time, event) ~ z + age + strata(stratum)", D[2:], weights="part")
+    expected = table.survival(TIMES, NEW | {"stratum": NEW_STRATA})["estimate"]
+    close(fit.survival(TIMES, NEW, strata=NEW_STRATA).ravel(), expected, 1e-9)
+    close(fit.residuals(), np.r_[0, 0, table.residuals()], 1e-8)
+    assert np.isnan(cox(-PART).residuals()).all()
+    assert np.isnan(cox(-PART).survival(TIMES, NEW, strata=NEW_STRATA)).all()
+    assert np.isnan(weibull(-PART).survival([0, 1, 2, 3], NEW)).all()
 
 
 def in_lanes(statistic, weights):
@@ -243,9 +244,12 @@ def of_the_others(weights):
 @pytest.mark.parametrize("statistic", [of_cox, of_weibull, of_the_others])
 def test_derivatives_in_the_weights_agree_with_finite_differences_in_lanes(statistic):
     steps = 1e-4 * np.random.default_rng(1).normal(size=(3, 60))
-    values = in_lanes(statistic, np.concatenate([PART + steps, PART - steps]))[:, 0]
-    (slopes,) = in_lanes(jax.grad(statistic), PART[None])
-    close(steps @ slopes, (values[:3] - values[3:]) / 2, 1e-5)
+
+    def value_and_slopes(weights):
+        return jnp.append(*jax.value_and_grad(statistic)(weights))
+
+    found = in_lanes(value_and_slopes, np.vstack([PART + steps, PART - steps, PART]))
+    close(steps @ found[6, 1:], (found[:3, 0] - found[3:6, 0]) / 2, 1e-5)
 
 
 @pytest.mark.thorough

@@ -155,9 +155,11 @@ class ParametricPredictions(HasSurvival):
 
     _kinds_of_residual = (*OF_ANY_ROWS, "dfbeta")
 
-    def _numbers(self) -> FittedHazard:
+    def _numbers(self, with_cov: bool = False) -> FittedHazard:
+        """A covariance that is not needed is left out, since its derivative is slow to trace."""
         working = self.fit.working
-        return FittedHazard(working.theta, working.cov_model, working.units)
+        cov = working.cov_model if with_cov else jnp.zeros_like(working.cov_model)
+        return FittedHazard(working.theta, cov, working.units)
 
     def _hazards(self, rows: NewRows, times: Array) -> Array:
         return _hazards(self._numbers(), rows, times, family=self.family, intercept=self.intercept)
@@ -170,6 +172,7 @@ class ParametricPredictions(HasSurvival):
         )
 
     def _own_residuals(self, kind: str) -> Array:
+        numbers = self._numbers(with_cov=kind == "dfbeta")
         return _residuals(
-            self._numbers(), self.columns, kind=kind, family=self.family, intercept=self.intercept
+            numbers, self.columns, kind=kind, family=self.family, intercept=self.intercept
         )
