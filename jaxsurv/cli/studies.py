@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 
     import pandas as pd
 
+    from jaxsurv.cli.study_plan import Study
+
 _FOLDER = click.Path(file_okay=False, path_type=Path)
 _PAPERS = ["johnson", "lee", "slides"]
 # The screen has room for these measures. JSON and CSV have them all.
@@ -33,10 +35,26 @@ _SHOWN = [
 ]
 
 
+def _varying(labels: "pd.DataFrame") -> list[str]:
+    """n, and whichever other labels vary."""
+    return [name for name in labels if name == "n" or labels[name].nunique() > 1]
+
+
+def _with_looks(text: str, table: "pd.DataFrame", study: "Study") -> str:
+    """The text, and after it a table of the study's looks if it has any."""
+    if study.looks is None:
+        return text
+    from jaxsurv.cli.study_looks import for_the_screen
+
+    labels = _varying(table.loc[:, :"estimator"].drop(columns="estimator"))
+    if "n" not in labels:  # A table of powers has it among its results.
+        labels.append("n")
+    return f"{text}\n\n{for_the_screen(table, labels, study)}"
+
+
 def _for_the_screen(table: "pd.DataFrame") -> str:
-    """A study's main measures, with n and whichever other labels vary."""
-    labels = table.loc[:, :"parameter"]
-    varying = [name for name in labels if name == "n" or table[name].nunique() > 1]
+    """A study's main measures, with the labels that tell its lines apart."""
+    varying = _varying(table.loc[:, :"parameter"])
     measures = [name for name in _SHOWN if name in table]
     columns = list(dict.fromkeys([*varying, "estimator", "parameter", *measures, "failures"]))
     return table[columns].to_string(index=False, float_format="{:.3f}".format, na_rep="")
@@ -102,7 +120,7 @@ def simulate(
         results.save(save)
 
     lines = [
-        _for_the_screen(table),
+        _with_looks(_for_the_screen(table), table, plan),
         "",
         f"{plan.replicates:,} replicates a cell, seed {plan.seed}. Intervals use the sandwich.",
     ]
@@ -144,7 +162,8 @@ def power(
     plan = read_study(study, required=["n"] if needs_n else [])
     powers = study_power.plans(plan, wanted, solve or "n")
     table = study_power.as_table(powers)
-    text = table.to_string(index=False, float_format="{:.4g}".format)
+    text = table.loc[:, :"power"].to_string(index=False, float_format="{:.4g}".format)
+    text = _with_looks(text, table, plan)
     left_out = [word for word in plan.estimators if not study_power.covers(word)]
     if left_out:
         text += f"\n\nOnly jaxsurv simulate covers: {', '.join(left_out)}."

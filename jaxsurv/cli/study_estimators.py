@@ -22,6 +22,7 @@ from jaxsurv.core.estimator import estimate_by_name
 from jaxsurv.core.nonparametric.differences import Difference
 from jaxsurv.errors import one_of
 from jaxsurv.populations.censoring import Censoring
+from jaxsurv.populations.subjects import Subjects
 from jaxsurv.theory.directions import OF_LIFE, side_of_longer_life
 
 
@@ -32,6 +33,7 @@ class Sample(NamedTuple):
     event: Array
     x: Array | None  # (n, p), in the order of ``Study.names``
     upper: Array | None  # With visits, each lifetime lies in (time, upper].
+    subjects: Subjects | None = None  # whose calendar it is, if they were recruited
 
     def groups(self) -> Array:
         """The arm, or else the first covariate."""
@@ -81,6 +83,7 @@ class StudyEstimator(NamedTuple):
         is_regression: Whether it fits a model of all the covariates.
         compares_groups: Whether the first covariate must be 0 or 1.
         takes_intervals: Whether it can use the intervals that visits give.
+        takes_looks: Whether it is made at each of the file's looks, and may stop the trial.
         settings: The keys under [tests] that are for it alone.
         needs_settings: Whether those must be given.
     """
@@ -95,6 +98,7 @@ class StudyEstimator(NamedTuple):
     is_regression: bool = False
     compares_groups: bool = False
     takes_intervals: bool = False
+    takes_looks: bool = False
     settings: tuple[str, ...] = ()
     needs_settings: bool = False
 
@@ -191,6 +195,7 @@ _BY_WORD = {
         power_arguments=_logrank_power,
         is_test=True,
         compares_groups=True,
+        takes_looks=True,
         settings=("rho", "gamma"),
     ),
     "maxcombo": StudyEstimator(_maxcombo, is_test=True, compares_groups=True),

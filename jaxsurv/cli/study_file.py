@@ -8,6 +8,7 @@ from pathlib import Path
 
 from jaxsurv.cli.study_estimators import all_words, study_estimator
 from jaxsurv.cli.study_keys import Labels, TomlTable, checked_table, kind_of, levels, within
+from jaxsurv.cli.study_looks import ending_with, read_looks
 from jaxsurv.cli.study_plan import Cell, Covariate, Randomisation, Study, Tests
 from jaxsurv.cli.study_populations import NO_CENSORING, ListedDesign, read_arms, read_designs
 from jaxsurv.core.options import known_number, whole_number
@@ -19,7 +20,7 @@ from jaxsurv.theory.directions import OF_LIFE
 _DESIGN_ALIASES = [alias for alias, word in ALIASES.items() if word == "design"]
 _KEYS = [
     *("n", "estimators", "replicates", "seed", "frailty", "visits"),
-    *("truth", "control", "treated", "randomisation", "design", "covariates", "tests"),
+    *("truth", "control", "treated", "randomisation", "design", "covariates", "tests", "looks"),
     *_DESIGN_ALIASES,
 ]
 # Each distribution's settings, with their defaults.
@@ -129,7 +130,12 @@ def _check(study: Study) -> None:
     _require_distinct_names(study)
     for word in study.estimators:
         _require_what_it_needs(word, study)
+    has_test = any(study_estimator(word).takes_looks for word in study.estimators)
+    if study.looks is not None and not has_test:
+        raise InputError('[looks] are for the log-rank test. List "logrank" among the estimators.')
     for cell in study.cells:
+        if cell.share is not None and study.looks is not None:
+            raise InputError("With [looks], give the design's own settings, not a share.")
         if cell.share is not None and (study.has_arms() or cell.frailty is not None):
             raise InputError("With arms or a frailty, give the design's own settings, not a share.")
 
@@ -174,6 +180,11 @@ def read_study(path: Path, required: Sequence[str] = ("n", "estimators")) -> Stu
         randomisation = _read_randomisation(file, covariates)
     with within("[tests]"):
         tests = _read_tests(file.get("tests", {}))
+    looks = None
+    if "looks" in file:
+        with within("[looks]"):
+            looks = read_looks(file["looks"], tests)
+            designs = [item._replace(design=ending_with(looks, item.design)) for item in designs]
 
     cells = []
     grid = product(sizes, truths, designs, sets_of_effects, frailties)
@@ -193,6 +204,7 @@ def read_study(path: Path, required: Sequence[str] = ("n", "estimators")) -> Stu
         tests=tests,
         replicates=file.get("replicates", 1000),
         seed=file.get("seed", 0),
+        looks=looks,
     )
     _check(study)
     _warn_of_unused_settings(study)

@@ -55,6 +55,20 @@ class Tests(NamedTuple):
     direction: str | None = None  # of one-sided tests, which then include the coefficients'
 
 
+class Looks(NamedTuple):
+    """The table [looks]. The fields after the first two are arguments of ``js.boundaries``."""
+
+    kind: str  # the key that places them: "fractions", "events" or "dates"
+    values: list[float]
+    spending: str | list[float] = "obrien_fleming"
+    futility: str | float | list[float] | None = None
+    binding: bool = False
+    power: float | None = None
+
+    def spends_beta(self) -> bool:
+        return isinstance(self.futility, str)
+
+
 class Randomisation(TypedDict, total=False):
     """The table [randomisation]. ``js.recruit`` checks the ratio and the block."""
 
@@ -74,6 +88,7 @@ class Study(NamedTuple):
     tests: Tests
     replicates: int
     seed: int
+    looks: Looks | None = None
 
     def has_arms(self) -> bool:
         return self.randomisation is not None

@@ -5,6 +5,8 @@ from collections.abc import Callable, Sequence
 from itertools import product
 from typing import NamedTuple
 
+import numpy as np
+
 import jaxsurv as js
 from jaxsurv.cli.study_keys import (
     Labels,
@@ -16,10 +18,12 @@ from jaxsurv.cli.study_keys import (
     levels,
     within,
 )
-from jaxsurv.cli.study_plan import Truths
+from jaxsurv.cli.study_plan import Cell, Covariate, Truths
 from jaxsurv.errors import InputError
 from jaxsurv.populations.censoring import Censoring
 from jaxsurv.populations.law import Law
+
+_SOBOL_POINTS = 1024  # that stand for the covariates while a design is stretched
 
 
 def _mixture(truths: object, shares: Sequence[float] | None = None) -> Law:
@@ -143,3 +147,25 @@ def read_designs(entry: object) -> list[ListedDesign]:
             labels["censored"] = share
         designs.append(ListedDesign(labels, make(**values), share))
     return designs
+
+
+def design_of(cell: Cell, covariates: list[Covariate]) -> Censoring | None:
+    """The cell's design, stretched if it must censor a given share."""
+    if cell.share is None:
+        return cell.design
+    assert not isinstance(cell.truth, tuple), "a file with arms gives no share"
+    if not covariates:
+        return js.calibrate(cell.truth, cell.share, cell.design)
+    from scipy.special import ndtri
+    from scipy.stats import qmc
+
+    # The points are not random, so neither is the design. Half a step keeps them off 0.
+    points = qmc.Sobol(len(covariates), scramble=False).random(_SOBOL_POINTS)
+    uniforms = points.T + 0.5 / _SOBOL_POINTS
+    columns = [
+        covariate.from_uniform(uniform, ndtri)
+        for covariate, uniform in zip(covariates, uniforms, strict=True)
+    ]
+    return js.calibrate(
+        cell.truth, cell.share, cell.design, x=np.transpose(columns), beta=cell.effects
+    )

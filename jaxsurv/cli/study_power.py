@@ -2,15 +2,18 @@
 
 import math
 import warnings
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 import jaxsurv as js
 from jaxsurv.cli.study_estimators import all_words, study_estimator
-from jaxsurv.cli.study_keys import Labels
+from jaxsurv.cli.study_keys import Labels, within
+from jaxsurv.cli.study_looks import Timing, bounds_at, needs_a_plan, planned_columns, timing_of
 from jaxsurv.cli.study_plan import Cell, Study
-from jaxsurv.cli.study_run import design_of
+from jaxsurv.cli.study_populations import design_of
 from jaxsurv.errors import InputError
 from jaxsurv.populations.censoring import Censoring
 from jaxsurv.theory.covariate_rules import CovariateLaw
@@ -65,11 +68,10 @@ def _power_of(
     laws, effects = _true_covariates(study, cell)
     # A regression must not see the frailty. A two-sample test sees only the groups in any case.
     hides_frailty = estimator.is_regression and _FRAILTY in laws
-    return js.power(
+    plan_with = partial(
+        js.power,
         cell.truth,
         design,
-        n=n,
-        power=power,
         alpha=study.tests.alpha,
         ratio=study.randomisation.get("ratio") if study.randomisation else None,
         x=laws or None,
@@ -77,6 +79,28 @@ def _power_of(
         model_x=[covariate.name for covariate in study.covariates] if hides_frailty else None,
         **estimator.power_arguments(study.tests),
     )
+    looks = study.looks
+    if looks is None or not estimator.takes_looks:
+        return plan_with(n=n, power=power)
+    plan_with = partial(plan_with, looks={looks.kind: looks.values}, spending=looks.spending)
+    futility = looks.futility
+    if looks.spends_beta():
+        # The file has its own power for these bounds, which need not be the one that is asked for.
+        fractions = np.array(looks.values)
+        if looks.kind != "fractions":
+            fractions = plan_with(n=n, power=power).boundaries.fractions
+        futility = bounds_at(fractions, looks, study.tests).futility.tolist()
+    return plan_with(n=n, power=power, futility=futility, binding=looks.binding)
+
+
+def timing_in(study: Study, cell: Cell) -> Timing:
+    """When a cell's simulated trials look, and the information that they plan for."""
+    plan = None
+    if needs_a_plan(study, cell.design):
+        word = next(word for word in study.estimators if study_estimator(word).takes_looks)
+        with within(f"the plan of the [looks] for {cell.labels}"):
+            plan = _power_of(word, study, cell, cell.design, cell.n, power=None)
+    return timing_of(study, cell.design, plan)
 
 
 def plans(study: Study, power: float | None, solve: str) -> list[Plan]:
@@ -127,7 +151,8 @@ def as_table(plans: list[Plan]) -> pd.DataFrame:
     }
     shown = [name for name in _varying_labels(plans) if name not in (*results, "estimator")]
     labels = pd.DataFrame([plan.labels for plan in plans])
-    return labels[[*shown, "estimator"]].assign(**results)
+    of_looks = pd.DataFrame([planned_columns(plan.power) for plan in plans])
+    return labels[[*shown, "estimator"]].assign(**results).join(of_looks)
 
 
 def draw(plans: list[Plan]) -> "Axes":

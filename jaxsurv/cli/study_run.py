@@ -8,44 +8,25 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 import jaxsurv as js
 from jaxsurv.cli.study_estimators import study_estimator
-from jaxsurv.cli.study_plan import Cell, Covariate, Study
+from jaxsurv.cli.study_looks import simulated_columns
+from jaxsurv.cli.study_plan import Cell, Study
+from jaxsurv.cli.study_populations import design_of
+from jaxsurv.cli.study_power import timing_in
 from jaxsurv.cli.study_trial import trial
 from jaxsurv.populations.censoring import Censoring
 from jaxsurv.runtime.compiling import computing_in
 from jaxsurv.simulation.results import Results
 
-_SOBOL_POINTS = 1024  # that stand for the covariates while a design is stretched
 
-
-def design_of(cell: Cell, covariates: list[Covariate]) -> Censoring | None:
-    """The cell's design, stretched if it must censor a given share."""
-    if cell.share is None:
-        return cell.design
-    assert not isinstance(cell.truth, tuple), "a file with arms gives no share"
-    if not covariates:
-        return js.calibrate(cell.truth, cell.share, cell.design)
-    from scipy.stats import qmc
-
-    # The points are not random, so neither is the design. Half a step keeps them off 0.
-    points = qmc.Sobol(len(covariates), scramble=False).random(_SOBOL_POINTS)
-    uniforms = points.T + 0.5 / _SOBOL_POINTS
-    columns = [
-        covariate.from_uniform(uniform, ndtri)
-        for covariate, uniform in zip(covariates, uniforms, strict=True)
-    ]
-    return js.calibrate(
-        cell.truth, cell.share, cell.design, x=np.transpose(columns), beta=cell.effects
-    )
-
-
-def _trial_arguments(cell: Cell, design: Censoring | None) -> dict[str, object]:
+def _trial_arguments(study: Study, cell: Cell, design: Censoring | None) -> dict[str, object]:
     # A stretched design is rounded, so that its cell has the same name on every machine.
     rounded = jax.tree.map(lambda value: float(f"{value:.8g}"), design)
     arguments = {"n": cell.n, "truth": cell.truth, "censoring": rounded, "effects": cell.effects}
+    if study.looks is not None:
+        arguments["timing"] = timing_in(study, cell)
     return arguments if cell.frailty is None else arguments | {"frailty": cell.frailty}
 
 
@@ -69,7 +50,9 @@ def _targets(word: str, study: Study, designs: list[Censoring | None]) -> list[_
     for k, name in enumerate(estimator.parameters(study.names())):
         output = f"{word}.{name}"
         arguments: dict[str, object] = {"level": 1 - study.tests.alpha}
-        if estimator.is_test:
+        if estimator.takes_looks and study.looks is not None:
+            arguments["p_value"] = f"{word}.accept"
+        elif estimator.is_test:
             arguments["p_value"] = output
         else:
             arguments["estimate"] = output
@@ -93,7 +76,7 @@ def run_study(
     targets = [target for word in study.estimators for target in _targets(word, study, designs)]
     results = js.simulate(
         partial(trial, study=study._replace(cells=[])),  # A trial gets its cell from the grid.
-        list(map(_trial_arguments, study.cells, designs)),
+        list(map(partial(_trial_arguments, study), study.cells, designs)),
         study.replicates,
         study.seed,
         summary_only=[target.arguments for target in targets] if summary_only else False,
@@ -108,5 +91,7 @@ def run_study(
         else:
             summary = results.summary(**arguments)  # type: ignore[arg-type]
         measures = summary.loc[:, "replicates":].reset_index(drop=True)
+        if study_estimator(word).takes_looks and study.looks is not None:
+            measures = measures.join(simulated_columns(word, study, results))
         tables.append(labels.assign(estimator=word, parameter=parameter).join(measures))
     return results, pd.concat(tables, ignore_index=True)

@@ -6,6 +6,7 @@ from jax import Array
 
 import jaxsurv as js
 from jaxsurv.cli.study_estimators import Sample, study_estimator
+from jaxsurv.cli.study_looks import Timing, monitored
 from jaxsurv.cli.study_plan import Covariate, Study, Truths
 from jaxsurv.core.options import Scalar
 from jaxsurv.populations.censoring import Censoring
@@ -52,7 +53,7 @@ def _draw(
         effects = (*effects, 1.0)
     x, beta = _as_matrix(acting), effects or None
 
-    if not study.has_arms() and study.visits is None:
+    if not study.has_arms() and study.visits is None and study.looks is None:
         time, event = js.sample(for_times, n, truth, design, x=x, beta=beta)
         return Sample(time, event, _as_matrix(seen), upper=None)
 
@@ -72,7 +73,9 @@ def _draw(
     if study.has_arms():
         seen = [1.0 * subjects.arm, *seen]
     if study.visits is None:
-        return Sample(subjects.time, subjects.event, _as_matrix(seen), upper=None)
+        return Sample(
+            subjects.time, subjects.event, _as_matrix(seen), upper=None, subjects=subjects
+        )
     lower, upper = subjects.intervals(study.visits)
     return Sample(lower, jnp.zeros(n), _as_matrix(seen), upper)
 
@@ -85,6 +88,7 @@ def trial(
     effects: tuple[Scalar, ...],
     study: Study,
     frailty: Array | None = None,
+    timing: Timing | None = None,
 ) -> dict[str, dict[str, Array]]:
     """Every estimator sees the same data. A failed fit is NaN, and so is counted.
 
@@ -95,6 +99,10 @@ def trial(
     outputs = {}
     for word in study.estimators:
         estimator = study_estimator(word)
+        if timing is not None and estimator.takes_looks:
+            assert sample.subjects is not None
+            outputs[word] = monitored(sample.subjects, sample.groups(), study, timing)
+            continue
         names = estimator.parameters(study.names())
         findings = estimator.apply(sample, study)
         outputs[word] = dict(zip(names, findings.values, strict=True))

@@ -26,7 +26,7 @@ from jaxsurv.theory.stopping import Boundaries
 GivenLooks: TypeAlias = int | ArrayLike | Mapping[str, Sequence[float]] | Boundaries
 
 NO_DRIFT = 1e-9  # A smaller one is the quadrature's error, and not an effect.
-_KINDS = ("fractions", "events", "dates")
+KINDS = ("fractions", "events", "dates")
 _DEFAULT_LEVEL = (0.05, 2)  # the alpha and the sides of ``power``
 
 
@@ -47,7 +47,7 @@ def schedule_of(looks: GivenLooks) -> Schedule:
         if len(looks) != 1:
             raise InputError('looks must have one of the keys "fractions", "events" and "dates".')
         ((kind, values),) = looks.items()
-        one_of("key of looks", kind, _KINDS)
+        one_of("key of looks", kind, KINDS)
     elif not is_list(looks):
         count = whole_number("looks", looks)
         values = np.arange(1, count + 1) / count

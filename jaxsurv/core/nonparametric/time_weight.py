@@ -42,7 +42,9 @@ class TimeWeight:
 
         try:
             weight = self.function(*(survival, time, at_one_time)[: self.arguments])
-        except _NOT_TRACEABLE as error:
+        except (TypeError, ValueError) as error:
+            if not self._needs_plain_numbers():
+                raise
             raise InputError(
                 "JAX cannot trace time_weight. Write it with jax.numpy in place of NumPy or math, "
                 "as in jnp.maximum(s, 0.5), and with jnp.where(t < 4, a, b) in place of if."
@@ -50,6 +52,18 @@ class TimeWeight:
         if weight is None or jnp.shape(weight) not in ((), time.shape):
             raise InputError("time_weight must return one weight for each time that it is given.")
         return jnp.broadcast_to(jnp.asarray(weight, time.dtype), time.shape)
+
+    def _needs_plain_numbers(self) -> bool:
+        """Whether the function asks for the value of a traced number.
+
+        On a whole array, ``if`` and ``max`` fail with errors like any others. So this tries one
+        time, for which JAX has errors of its own.
+        """
+        try:
+            jax.eval_shape(lambda s: self.function(*(s, s, lambda _: s)[: self.arguments]), 0.5)
+        except Exception as error:  # any other is left for the caller's own error to explain
+            return isinstance(error, _NOT_TRACEABLE)
+        return False
 
     def _own_code(self) -> str | None:
         """A digest of what the function computes now, or None if that cannot be told."""
