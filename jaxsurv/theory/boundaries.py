@@ -159,10 +159,12 @@ def _failures(looks: Looks, bounds: Bounds, drift: Scalar, alpha: Scalar) -> dic
     is_sound = rises & ends_at_alpha & (alpha > 0) & (alpha < 1)
     if looks.beta is not None:
         is_sound &= (looks.beta >= 0) & (looks.beta < 1) & (drift > 0)
+    is_far_over = jnp.where(looks.is_last, False, fraction > 2)  # as a count of events would be
     has_room = (looks.futility < bounds.efficacy) & (bounds.efficacy > -FAR)
     at_each_look = {
         "a fraction of the information is missing or negative, or the last is 0": ~is_usable,
         "the fractions of the information do not rise": fraction < most_so_far * (1 - _MOST_FALL),
+        "a fraction is above 2 before the last look, so is no share of the plan": is_far_over,
         "the spending falls or does not end at alpha, or a rate is out of range": ~is_sound,
         "a bound for futility is not below the bound for efficacy": ~has_room,
     }

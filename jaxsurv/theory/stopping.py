@@ -126,8 +126,8 @@ class Boundaries:
             reject_at.append(going & is_held & (now >= upper))
             futile_at.append(going & is_held & (now < lower))
             going = going & ~reject_at[k] & ~futile_at[k]
-            if k < looks - 1:
-                going = going & (self.fractions[..., k] < 1)  # or else this look was the last
+            if k < looks - 1:  # A look that has all the planned information is the last.
+                going = going & ~(self.fractions[..., k] >= 1)  # A NaN must not end the trial.
                 look = look + going
         if is_known(failed) and np.any(failed):
             warn_the_user("z or a bound is NaN at a look that the trial reached. See .failed.")

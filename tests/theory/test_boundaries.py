@@ -187,10 +187,13 @@ def test_a_look_with_nothing_new_and_an_early_end():
 
 @pytest.mark.filterwarnings("ignore::jaxsurv.ConvergenceWarning")
 def test_bad_traced_input_is_a_counted_failure():
-    cases = [[0.5, 0.3, 1], [0.5, np.nan, 1], [-0.5, 0.75, 1], [0, 0, 0]]
-    failures = in_a_study(cases).failures()
+    cases = [[0.5, 0.3, 1], [0.5, np.nan, 1], [-0.5, 0.75, 1], [0, 0, 0], [160, 240, 320]]
+    results = in_a_study(cases)
+    assert results.replicates["look"][:3].isna().all()
+    failures = results.failures()
     reasons = failures[failures["outputs"].str.contains("reject")]["reason"].tolist()
-    assert len(reasons) == 4
+    assert len(reasons) == 5
+    assert "above 2" in reasons.pop()
     assert "do not rise" in reasons[0]
     assert all("missing or negative, or the last is 0" in reason for reason in reasons[1:])
 
