@@ -28,6 +28,8 @@ def _checked_value(value: Parameter) -> Parameter:
 def _checked_break(time: Parameter | Law) -> Parameter | Law:
     if isinstance(time, Law):
         return time
+    if isinstance(time, str):
+        raise InputError(f"breaks holds times. To change on entering a state, use after={time!r}.")
     return by_subject("breaks", time, positive=True, zero=True, infinite=True)
 
 
@@ -63,9 +65,9 @@ class Changing:
             and is infinite for one who never changes. It may instead be a distribution, from which
             each subject's wait since the previous change is drawn.
         after: The name of a state in a ``MultiState``. The breaks are then counted from the
-            subject's first entry to that state, and one who never enters it never changes. If there
-            are no breaks, the one change comes on entry. By default the breaks are counted from the
-            subject's entry to the study.
+            subject's first transition to that state, and one who makes none never changes. If there
+            are no breaks, the one change comes with that transition. By default the breaks are
+            counted from the subject's entry to the study.
 
     >>> import jaxsurv as js
     >>> dose = Changing([0, 1, 2], breaks=[1, 3])

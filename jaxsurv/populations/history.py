@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import field, replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, NoReturn
 
 import jax.numpy as jnp
 import numpy as np
@@ -28,6 +28,10 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _NO_TRANSITION = "censor"  # what a table has for ``to`` in a row that ends in none
+_NOT_A_PAIR = (
+    "A history is not a pair (time, event), nor a table. Keep it whole, and read its attributes "
+    "start, stop, event and weights, or call its time_to(...) or table()."
+)
 
 
 class Rows(NamedTuple):
@@ -86,11 +90,11 @@ class History:
         *_, rows, n = jnp.shape(self._rows.stop)
         return f"<History of {n} subjects, with {rows} rows each, in the states {self.states}>"
 
-    def __iter__(self) -> Iterator[Array]:
-        raise InputError(
-            "A history is not a pair (time, event). Keep it whole, and read its start, stop, event "
-            "and weights, or use its time_to(...) or table()."
-        )
+    def __iter__(self) -> NoReturn:
+        raise InputError(_NOT_A_PAIR)
+
+    def __getitem__(self, index: object) -> NoReturn:
+        raise InputError(_NOT_A_PAIR)
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -152,6 +156,7 @@ class History:
     @property
     def x(self) -> Array | dict[Hashable, Array] | None:
         """The covariates during the row: a dict if they came with names, or else a matrix."""
+        self._require_one()
         columns = [_flat(column) for column in self._rows.x]
         if self._names is not None:
             return dict(zip(self._names, columns, strict=True))
@@ -243,9 +248,9 @@ class History:
         """
         import pandas as pd
 
-        if not is_known(self) or self._entry.ndim > 1:
+        if not is_known(self):
             raise InputError(
-                "table() is for one history, outside a trial, jit or vmap. In a trial, give the "
+                "table() works only outside a trial, jit or vmap. In a trial, give the "
                 "history's columns to js.core."
             )
         if _NO_TRANSITION in self.states:
@@ -297,10 +302,19 @@ class History:
         elif x is not None:
             yield from zip(default_names(x.shape[1]), x.T, strict=True)
 
+    def _require_one(self) -> None:
+        """A history that has come out of vmap has an axis more, which its columns would misread."""
+        if self._entry.ndim > 1:
+            raise InputError(
+                "These are several histories, stacked by vmap. Read their columns inside the "
+                "function that is mapped, and return those."
+            )
+
     def _arms(self) -> Array:
         return jnp.zeros(len(self._entry), jnp.int32) if self._arm is None else self._arm
 
     def _for_each_row(self, by_subject: Array) -> Array:
+        self._require_one()
         return _flat(jnp.broadcast_to(by_subject, self._rows.stop.shape))
 
     def _listed(self, argument: str, states: Sequence[str | Sequence[str]]) -> Sequence[str]:
@@ -351,6 +365,7 @@ class History:
 
         Otherwise it is an error, or NaN if JAX is tracing.
         """
+        self._require_one()
         if self._horizon is None:
             return self.date
         lasts_until = self._horizon + shortest_row(self._horizon) / 2
@@ -368,6 +383,7 @@ class History:
 
     def _first_entries(self, states: Sequence[str]) -> Subjects:
         """``time_to``, with no check that the rows were enough."""
+        self._require_one()
 
         def first_entry(to_any_of: Sequence[str]) -> Array:
             enters = self._is_among(self._rows.to, to_any_of)

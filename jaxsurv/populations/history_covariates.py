@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -35,8 +35,9 @@ class Column(NamedTuple):
 def _given_columns(x: HistoryCovariates, n: int) -> tuple[list[object], list[Hashable] | None]:
     """The columns as the user gave them, and their names if they have any."""
     if isinstance(x, Mapping) or hasattr(x, "columns"):
-        names = list(getattr(x, "columns", x))
-        return [x[name] for name in names], names  # type: ignore[index]
+        table = cast(Mapping[Hashable, object], x)  # a table too finds its columns by name
+        names = list(getattr(table, "columns", table))
+        return [table[name] for name in names], names
     if has_changing(x):
         return list(x) if isinstance(x, list | tuple) else [x], None
     matrix, _ = as_rows(x, None, n)  # type: ignore[arg-type]

@@ -237,6 +237,8 @@ def sample(
     n = whole_number("n", n)
     truths: list[AnyTruth] = as_list(truth)
     arm = None if arm is None else jnp.asarray(arm)
+    if callable(x):
+        raise InputError("x can be a function of the arms only in js.recruit, which draws them.")
     if _gives_history(truths, x):
         return _sample_history(key, n, truths, design, x, beta, arm)
     rows, effects = as_rows(x, beta, n)  # type: ignore[arg-type]

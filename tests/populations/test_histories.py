@@ -202,6 +202,10 @@ BAD_INPUT = {
     "A look needs a date": lambda h: h.look(),
     "300 subjects cannot have 301 events": lambda h: h.look(events=301),
     "column 'stop' of its own": lambda h: draw(x={"stop": Z}, beta=0).table(),
+    "nor a table": lambda h: h["stop"],
+    "use after='ill'": lambda h: js.Changing([0, 1], ["ill"]),
+    "only in js.recruit": lambda h: draw(x=lambda arm: arm, beta=1),
+    "stacked by vmap": lambda h: jax.tree.map(lambda array: np.stack([array] * 2), h).stop,
     "outside a trial": lambda h: jax.eval_shape(lambda history: history.table(), h),
 }
 
