@@ -7,6 +7,8 @@ from .analysis.follow_up import (
     with_measurements as with_measurements,
 )
 from .analysis.glm import glm as glm, glm_many as glm_many
+from .analysis.models.solve import solve as solve
+from .analysis.models.solve_many import solve_many as solve_many
 from .analysis.nonparametric.accuracy import auc as auc, brier_score as brier_score
 from .analysis.nonparametric.concordance import concordance as concordance
 from .analysis.nonparametric.cumulative_incidence import (
@@ -32,6 +34,7 @@ from .analysis.semiparametric.cox_many import cox_many as cox_many
 from .analysis.semiparametric.fine_gray import fine_gray as fine_gray
 from .analysis.semiparametric.fine_gray_many import fine_gray_many as fine_gray_many
 from .analysis.semiparametric.linear_regression import linear_regression as linear_regression
+from .core.models.model import Model as Model
 from .core.parametric.family import Family as Family
 from .data import datasets as datasets
 from .data.tables import read_table as read_table

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxsurv.analysis.batches import Running, check_running
 from jaxsurv.analysis.failures import failure_counts, warn_of_failures
-from jaxsurv.analysis.solving import Numbers
+from jaxsurv.analysis.solving import Numbers, widest
 from jaxsurv.core.estimator import Columns, Estimator, estimate
 from jaxsurv.core.options import checked_seed, normal_quantile, whole_number
 from jaxsurv.formulas.model_frame import Frame
@@ -73,13 +73,15 @@ class Bootstrap:
 
 
 def _refit(
-    shared: tuple[Columns, Array | None], resample: tuple[Array, Array], estimator: Estimator
+    shared: tuple[Columns, Array | None, Array | None],
+    resample: tuple[Array, Array],
+    estimator: Estimator,
 ) -> tuple[Array, Array]:
     """The estimates from one resample, and the fit's status."""
-    (columns, fixed), (index, copies) = shared, resample
+    (columns, fixed, start), (index, copies) = shared, resample
     drawn = {name: jnp.take(values, index, axis=-1) for name, values in columns.items()}
     drawn["weights"] = drawn["weights"] * copies
-    fit = estimate(estimator, drawn, fixed)
+    fit = estimate(estimator, drawn, fixed, start)
     return fit.params, fit.status
 
 
@@ -120,6 +122,7 @@ def resample(
     estimator: Estimator,
     columns: Numbers,
     fixed: np.ndarray | None,
+    start: np.ndarray | None,
     frame: Frame,
     estimates: pd.Series,
     replicates: int,
@@ -141,10 +144,10 @@ def resample(
     params, status = map_replicates(
         _refit,
         {"estimator": estimator},
-        (uncounted, fixed),
+        (uncounted, fixed, start),
         resamples,
         replicates,
-        size * max(1, len(columns["x"])),
+        size * widest(columns),
         **running,
     )
     warn_of_failures(status, "and are left out of the bootstrap's summary")

@@ -114,6 +114,10 @@ class Fitted:
         """What is counted above the printed table, after the rows."""
         return []
 
+    def _start_of_resamples(self) -> np.ndarray | None:
+        """Where the bootstrap's refits start, if the estimator finds no start of its own."""
+        return None
+
     def _is_built_in(self) -> bool:
         """Whether it has a ``Family`` that loading can make again from its name alone."""
         return False
@@ -330,7 +334,7 @@ class Fitted:
         self._require_estimates("bootstrap")
         self._warn_of_few_units("bootstrap")
         fixed = in_order(self._held(), self._names())
-        data = self._estimator(), self._columns(), fixed, self._frame
+        data = self._estimator(), self._columns(), fixed, self._start_of_resamples(), self._frame
         return resample(*data, self.params, replicates, seed, running)
 
     # Failures.

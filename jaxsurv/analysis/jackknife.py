@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxsurv.analysis.failures import failure_counts
-from jaxsurv.analysis.solving import Numbers
+from jaxsurv.analysis.solving import Numbers, widest
 from jaxsurv.core.estimator import Columns, Estimator, estimate
 from jaxsurv.core.leave_one_out import from_sums, without_unit
 from jaxsurv.core.numerics.newton import Status
@@ -74,7 +74,7 @@ def leave_out(
         (columns, units, fixed, start),
         lambda first, stop: used[first:stop],
         len(used),
-        len(frame) * max(1, len(columns["x"])),
+        len(frame) * widest(columns),
     )
     failed = used[status != Status.CONVERGED]
     if len(failed):

@@ -1,6 +1,5 @@
 """The batched form of any regression in ``js.core``."""
 
-import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import TypeVar
 
@@ -16,7 +15,7 @@ from jaxsurv.core.estimate import Estimate
 from jaxsurv.core.estimator import Estimator
 from jaxsurv.core.leave_one_out import jackknife as core_jackknife
 from jaxsurv.core.options import checked_values
-from jaxsurv.errors import ConvergenceWarning
+from jaxsurv.errors import ConvergenceWarning, warn
 from jaxsurv.formulas.batch_arrays import batch_arrays, label_codes
 
 F = TypeVar("F", bound=Callable[..., object])
@@ -48,6 +47,12 @@ def with_shared_arguments(function: F) -> F:
     return function
 
 
+def batch_numbers(fit: Estimate) -> dict[str, Array]:
+    """The arrays that ``Fits`` keeps of one fit."""
+    names = "status", "params", "cov_model", "cov_sandwich", "loglik"
+    return {name: getattr(fit, name) for name in names}
+
+
 def _fit_one(
     traced: Mapping[str, Array],
     row: Rows,
@@ -69,15 +74,14 @@ def _fit_one(
             arguments[name] = values
     first, labels = arguments.pop(outcome), arguments.pop("jackknife", None)
     fit = function(first, **arguments)
-    names = "status", "params", "cov_model", "cov_sandwich", "loglik"
-    numbers = {name: getattr(fit, name) for name in names}
+    numbers = batch_numbers(fit)
     if labels is not None:
         arguments["cluster"] = labels if by_label else None
         numbers["cov_jackknife"] = core_jackknife(function, first, **arguments).cov
     return numbers
 
 
-def _numbered_from_zero(labels: ArrayLike | None, name: str) -> np.ndarray | None:
+def numbered_from_zero(labels: ArrayLike | None, name: str) -> np.ndarray | None:
     """Labels of any kind as 0, 1, ... within each data set, as the core needs its clusters."""
     if labels is None:
         return None
@@ -113,10 +117,10 @@ def fit_each(
     plain = {name: values for name, values in columns.items() if ":" not in name}
     outcome = next(iter(plain))
     plain["strata"] = label_codes(plain.get("strata"))
-    plain["cluster"] = _numbered_from_zero(plain.get("cluster"), "cluster")
+    plain["cluster"] = numbered_from_zero(plain.get("cluster"), "cluster")
     is_flag = isinstance(jackknife, bool | np.bool_)
     if not is_flag:
-        plain["jackknife"] = _numbered_from_zero(jackknife, "jackknife")
+        plain["jackknife"] = numbered_from_zero(jackknife, "jackknife")
     rows = batch_arrays(**plain)
     by_label = not is_flag or "cluster" in rows
     if is_flag and jackknife:
@@ -140,11 +144,16 @@ def fit_each(
         "by_label": by_label and "jackknife" in rows,
     }
     numbers = run_batch(_fit_one, static, {**(traced or {}), "fixed": held}, rows, running)
+    return reported_fits(numbers, names)
+
+
+def reported_fits(numbers: Mapping[str, np.ndarray], names: Sequence[str]) -> Fits:
+    """The result, after one warning for each kind of failure among the replicates."""
     fits = Fits(**numbers, names=tuple(names))
     if fits.cov_jackknife is not None:
         lost = np.sum(fits.converged & np.isnan(fits.cov_jackknife).any(axis=(1, 2)))
         if lost:
             message = f"The jackknife is NaN in {lost:,} replicates, in which a refit failed."
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+            warn(message, ConvergenceWarning)
     warn_of_failures(fits.status, "and are NaN")
     return fits

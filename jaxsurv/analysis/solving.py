@@ -20,6 +20,11 @@ def in_order(values: Mapping[str, float] | None, names: Sequence[str]) -> np.nda
     return np.array([values.get(name, np.nan) for name in names], float)
 
 
+def widest(columns: Numbers) -> int:
+    """The most numbers that any of the columns has for one row."""
+    return max(values.size // values.shape[-1] for values in columns.values())
+
+
 def fitted_numbers(
     columns: Columns,
     fixed: Array | None,

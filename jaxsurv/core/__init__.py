@@ -13,6 +13,7 @@ from jaxsurv.core.fitted_hazards import predict_incidence, standardised_survival
 from jaxsurv.core.glm import glm
 from jaxsurv.core.influence_function import influence
 from jaxsurv.core.leave_one_out import jackknife
+from jaxsurv.core.models.solve import solve
 from jaxsurv.core.nonparametric.accuracy import auc, brier_score
 from jaxsurv.core.nonparametric.concordance import concordance
 from jaxsurv.core.nonparametric.cumulative_incidence import cumulative_incidence
@@ -75,6 +76,7 @@ __all__ = [
     "profile_interval",
     "restricted_mean_difference",
     "smooth",
+    "solve",
     "standardised_survival",
     "survival_difference",
 ]

@@ -6,6 +6,8 @@ A word is looked up once. After that, code asks the ``Estimator`` what it needs 
 from collections.abc import Sequence
 
 from jaxsurv.core.estimator import Columns, Estimator
+from jaxsurv.core.models.large_sample import for_a_population
+from jaxsurv.core.models.model import Model
 from jaxsurv.core.parametric.family import BUILT_IN, Family, as_family
 from jaxsurv.core.parametric.fit import parametric
 from jaxsurv.core.parametric.problem import knots_of
@@ -32,12 +34,23 @@ def _look_up(word: str | Family, other_words: Sequence[str] = ()) -> Estimator |
         raise unknown("estimator", word, [*other_words, *listed_words()]) from None
 
 
-def estimator_for(word: str | Family, other_words: Sequence[str] = ()) -> Estimator:
-    """The estimator that a word or a ``Family`` stands for.
+def estimator_for(
+    word: str | Family | Model,
+    other_words: Sequence[str] = (),
+    covariates: Sequence[str] | None = None,
+) -> Estimator:
+    """The estimator that a word, a ``Family`` or a ``Model`` stands for.
 
     It is for use where there are no data to look at, so a family's knots must be given as times.
     ``other_words`` are what else the caller's argument may be, for the message if it is unknown.
+    A model is taken only where there is a population, whose ``covariates`` it may ask for.
     """
+    if isinstance(word, Model):
+        if covariates is None:
+            raise InputError(
+                "A js.Model makes no predictions of its own, so it cannot be used here."
+            )
+        return for_a_population(word, covariates)
     entry = _look_up(word, other_words)
     if isinstance(entry, Estimator):
         return entry

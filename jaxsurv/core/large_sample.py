@@ -40,8 +40,8 @@ class GridData(NamedTuple):
 class LargeSample(NamedTuple):
     """An estimator in large samples. ``params`` are its parameters as a fit reports them.
 
-    It gives one of ``row_logliks`` and ``fit_to_grid``. For its curves it gives either
-    ``log_hazard`` and ``quantile``, or ``log_hazard_on_grid``.
+    It gives one of ``row_logliks``, ``row_equations`` and ``fit_to_grid``. If it has curves, it
+    gives either ``log_hazard`` and ``quantile``, or ``log_hazard_on_grid``.
 
     Attributes:
         title: Its name in a sentence, as in "the Cox model".
@@ -60,6 +60,9 @@ class LargeSample(NamedTuple):
         quantile: Likewise, the time by which a share has died, from ``(params, share, row)``.
         log_hazard_on_grid: Otherwise, ln H and the variance that the model reports for it, from
             ``(grid_data, fixed, time, row)``. It too must be differentiable in the shares.
+        row_equations: If it solves equations that are sums over rows, each row's terms (k, n),
+            from the arguments of ``row_logliks``.
+        columns_of: Its columns from ``(time, event, x)``, if they do not go by those names.
     """
 
     title: str
@@ -75,3 +78,5 @@ class LargeSample(NamedTuple):
     log_hazard_on_grid: (
         Callable[[GridData, Array | None, Array, Array], tuple[Array, Array]] | None
     ) = None
+    row_equations: Callable[[Array, Array, Array, Array], Array] | None = None
+    columns_of: Callable[[Array, Array, Array], dict[str, Array]] | None = None

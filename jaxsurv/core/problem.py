@@ -1,8 +1,10 @@
-"""Maximum likelihood, written once for every estimator.
+"""Maximum likelihood and estimating equations, written once for every estimator.
 
 An estimator states its ``Problem``: the rows on a working scale, a start, and its log-likelihood to
 second order. ``solve`` does the rest. It holds the fixed parameters, climbs by Newton's method,
 judges whether it has reached a maximum, forms both covariances, and returns to the data's units.
+
+Estimating equations take the place of the score, and minus their Jacobian that of the information.
 """
 
 from collections.abc import Callable
@@ -13,8 +15,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsurv.core.estimate import Estimate, Working
-from jaxsurv.core.numerics.linalg import definite_inverse, matmul, sandwich
+from jaxsurv.core.numerics.linalg import definite_inverse, general_inverse, matmul, sandwich
 from jaxsurv.core.numerics.newton import Expansion, Solution, Status, first_failure, maximise
+from jaxsurv.core.numerics.roots import find_root
 from jaxsurv.core.numerics.scaling import Units
 
 Rows = TypeVar("Rows")
@@ -55,6 +58,10 @@ class Problem(NamedTuple, Generic[Rows]):
             the outcomes.
         in_reported_order: Puts one value for each working parameter in the reported order, if
             that is another.
+        longest_step: For estimating equations alone, the most that one step may change each
+            parameter. They have no likelihood, and their Jacobian need not be symmetric. Their
+            ``expand`` gives the meat too, as ``find_root`` says.
+        review: The last word on the status, from the solution, the working sandwich and the meat.
     """
 
     rows: Rows
@@ -69,6 +76,13 @@ class Problem(NamedTuple, Generic[Rows]):
     ceiling: Array | None = None
     may_separate: bool = False
     in_reported_order: Callable[[Array], Array] | None = None
+    longest_step: Array | None = None
+    review: Callable[[Solution, Array, Array], Array] | None = None
+
+    @property
+    def is_maximum(self) -> bool:
+        """Whether it has a likelihood to maximise, and not only equations to solve."""
+        return self.longest_step is None
 
 
 def score_products(scores: Array, cluster: Array | None) -> Array:
@@ -96,9 +110,15 @@ def _free_information(information: Array, free: Array | None) -> Array:
     return jnp.where(free[:, None] & free[None, :], information, identity)
 
 
-def free_inverse(information: Array, free: Array | None) -> tuple[Array, Array]:
-    """The inverse among the free parameters, with 0 for the others; and whether it is definite."""
-    inverse, definite = definite_inverse(_free_information(information, free))
+def free_inverse(
+    information: Array, free: Array | None, is_maximum: bool = True
+) -> tuple[Array, Array]:
+    """The inverse among the free parameters, with 0 for the others; and whether it is definite.
+
+    For equations it need only have full rank.
+    """
+    invert = definite_inverse if is_maximum else general_inverse
+    inverse, definite = invert(_free_information(information, free))
     if free is not None:
         inverse = jnp.where(free[:, None] & free[None, :], inverse, 0.0)
     return inverse, definite
@@ -114,14 +134,19 @@ def _climb(problem: Problem[Rows]) -> Solution:
     def expand_free(theta: Array, data: tuple[Rows, Array, Array | None]) -> Expansion:
         rows, held, free = data
         whole = problem.expand(_with_held_values(theta, held, free), rows)
-        return Expansion(
-            whole.value, _free_score(whole.score, free), _free_information(whole.information, free)
-        )
+        score, information = whole.score, _free_information(whole.information, free)
+        return whole._replace(score=_free_score(score, free), information=information)
 
     ceiling = jnp.full_like(problem.size, jnp.inf) if problem.ceiling is None else problem.ceiling
     # The held values go in with the data, so that a fit can be differentiated in them too.
     data = problem.rows, problem.start, problem.free
-    solution = maximise(expand_free, data, problem.start, problem.size, ceiling, problem.status)
+    longest = problem.longest_step
+    if longest is None:
+        solution = maximise(expand_free, data, problem.start, problem.size, ceiling, problem.status)
+    else:
+        solution = find_root(
+            expand_free, data, problem.start, problem.size, longest, problem.status
+        )
     return solution._replace(theta=_with_held_values(solution.theta, problem.start, problem.free))
 
 
@@ -181,9 +206,11 @@ def solve(problem: Problem[Rows], fixed: Array | None) -> Estimate:
     examination = problem.examine(solution.theta)
     _, score, information, meat = examination.expansion
     assert meat is not None
-    inverse, definite = free_inverse(information, free)
+    inverse, definite = free_inverse(information, free, problem.is_maximum)
     next_step = jnp.sum(inverse * _free_score(score, free)[None, :], axis=1)
-    status = _confirmed_status(solution, next_step, definite)
+    status = solution.status
+    if problem.is_maximum:
+        status = _confirmed_status(solution, next_step, definite)
     at_maximum = status == Status.CONVERGED
     theta = solution.theta + jnp.where(at_maximum, next_step, 0.0)
 
@@ -193,6 +220,8 @@ def solve(problem: Problem[Rows], fixed: Array | None) -> Estimate:
 
     working_model = inverse_of(examination.model_information)
     working_sandwich = sandwich(inverse_of(examination.sandwich_information), meat)
+    if not problem.is_maximum:  # no model says what the variance should be
+        working_model = working_sandwich
 
     params, jacobian = problem.to_natural(theta)
     if fixed is not None:  # exactly as given, and with no variance, whatever rounding has done
@@ -201,8 +230,13 @@ def solve(problem: Problem[Rows], fixed: Array | None) -> Estimate:
         jacobian = jnp.where(is_free if jacobian.ndim == 1 else is_free[:, None], jacobian, 0.0)
     cov_model = _transformed(jacobian, working_model)
     cov_sandwich = _transformed(jacobian, working_sandwich)
-    overflow = at_maximum & _overflows(params, cov_model, fixed)
-    status = jnp.where(overflow, jnp.int32(Status.OVERFLOW), status)
+    if problem.is_maximum:
+        overflow = _overflows(params, cov_model, fixed)
+    else:  # an equation that is met in every row has a variance of 0, and rightly so
+        overflow = jnp.any(~jnp.isfinite(params + jnp.diagonal(cov_model)))
+    status = jnp.where(at_maximum & overflow, jnp.int32(Status.OVERFLOW), status)
+    if problem.review is not None:
+        status = problem.review(solution._replace(status=status), working_sandwich, meat)
 
     step = solution.step
     if problem.in_reported_order is not None:

@@ -25,6 +25,8 @@ _DESIGNS = "FixedTime StaggeredEntry RandomCensoring"
 HOMES = {
     "parametric fit": "analysis.parametric.fit.ParametricFit",
     "glm fit": "analysis.glm.GlmFit",
+    "likelihood fit": "analysis.models.fits.LikelihoodFit",
+    "equations fit": "analysis.models.fits.EquationsFit",
     "cox fit": "analysis.semiparametric.cox.CoxFit",
     "fine-gray fit": "analysis.semiparametric.fine_gray.FineGrayFit",
     "cumulative incidence": "analysis.nonparametric.incidence_curves.CumulativeIncidence",
@@ -57,6 +59,7 @@ HOMES = {
     "core influence": "core.influence_function.Influence",
     "core jackknife": "core.leave_one_out.Jackknife",
     "family": "core.parametric.family.Family",
+    "model": "core.models.model.Model",
     "status": "core.numerics.newton.Status",
     "core units": "core.numerics.scaling.Units",
     "core estimate": "core.estimate.Estimate",

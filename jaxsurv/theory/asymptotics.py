@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxsurv.core.catalogue import estimator_for
 from jaxsurv.core.estimator import Estimator
+from jaxsurv.core.models.model import Model
 from jaxsurv.core.numerics.linalg import sandwich
 from jaxsurv.core.numerics.newton import Status
 from jaxsurv.core.options import Scalar, is_known
@@ -112,7 +113,8 @@ def _why_it_fails(integrals: _Integrals, on_other_grid: Theorem, tolerance: floa
     """
     parts = integrals.theorem
     if parts.status != Status.CONVERGED:
-        return f"there is no regular interior maximum: {Status(int(parts.status)).message}"
+        solution = "root" if parts.status == Status.NO_ROOT else "maximum"
+        return f"there is no regular interior {solution}: {Status(int(parts.status)).message}"
     se = np.sqrt(np.diag(parts.cov))
     same_cov = np.all(np.abs(on_other_grid.cov - parts.cov) <= tolerance * np.outer(se, se))
     same_limit = np.all(np.abs(on_other_grid.theta0 - parts.theta0) <= tolerance * se)
@@ -125,10 +127,10 @@ def _why_it_fails(integrals: _Integrals, on_other_grid: Theorem, tolerance: floa
 def asymptotics(
     truth: Law | Sequence[Law],
     censoring: Designs = None,
-    family: str | Family = "boxcox",
+    family: str | Family | Model = "boxcox",
     *,
     design: Designs = None,
-    estimator: str | Family = "boxcox",
+    estimator: str | Family | Model = "boxcox",
     fixed: Mapping[str, Scalar] | None = None,
     x: TrueCovariates | None = None,
     shares: Vector | None = None,
@@ -158,8 +160,9 @@ def asymptotics(
         family: Another spelling of ``estimator``, and its place among positional arguments.
         design: How the subjects are censored, such as ``js.FixedTime(5)``, or a list with one for
             each arm. By default no one is.
-        estimator: "cox", a family's name, or a ``Family``. Any knots must be given as times. The
-            default is Box-Cox, whose parameters are (lambda, mu, sigma), with mu named Intercept.
+        estimator: "cox", a family's name, a ``Family``, or a ``Model``, whose function may ask for
+            ``time``, ``event``, ``x`` and each covariate by name. Any knots must be given as times.
+            The default is Box-Cox, with the parameters lambda, mu (named Intercept) and sigma.
         fixed: Parameters to hold, as a dict by name. By default all are free.
         x: The covariates in the truth: rows of shape (m, p), a table, or a list or a dict of
             independent distributions, SciPy's or ours. By default there are none.
@@ -186,8 +189,10 @@ def asymptotics(
     """
     setting, rough, covariates = settings_of(truth, design, x, shares, beta, model_x, arm, ratio)
     tolerance = _TOLERANCE if rough is setting else _TOLERANCE_WITH_DISTRIBUTIONS
-    record = estimator_for(estimator)
+    record = estimator_for(estimator, covariates=covariates)
     names = parameter_names(record, covariates)
+    if isinstance(estimator, Model) and fixed:
+        fixed = estimator._layout().by_element(fixed, "fixed")  # type: ignore[assignment]
     fixed_values = _fixed_values(fixed, names)
 
     integrals, setting = _settled_integrals(setting, RULE, fixed_values, record)

@@ -16,6 +16,7 @@ from jax import Array
 from jaxsurv.core.catalogue import estimator_for
 from jaxsurv.core.delta import delta_method
 from jaxsurv.core.estimator import Estimator
+from jaxsurv.core.models.model import Model
 from jaxsurv.core.options import Scalar
 from jaxsurv.core.parametric.family import Family
 from jaxsurv.errors import InputError
@@ -37,7 +38,9 @@ class Source(NamedTuple):
     """What a limit was computed from."""
 
     setting: Setting
-    estimator: str | Family  # as the user named it, so that a pickle holds none of our functions
+    estimator: (
+        str | Family | Model
+    )  # as the user named it, so that a pickle holds none of our functions
     fixed: Numbers | None
     covariates: list[str]
     sees_all: bool  # whether the estimator's covariates are the truth's
@@ -216,6 +219,10 @@ def table(
         raise InputError("A probability must be above 0 and below 1.")
     if np.any(points <= 0):
         raise InputError("A time must be above 0.")
+    if isinstance(source.estimator, Model):
+        raise InputError(
+            "A js.Model has no curves of its own. Write one as a function for derived()."
+        )
     estimator = estimator_for(source.estimator)
     seen, weights = map(np.asarray, computed(_rows_and_weights, source.setting))
     rows = _new_rows(newdata, source.covariates, seen[weights.ravel() > 0])

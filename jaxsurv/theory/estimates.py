@@ -8,9 +8,10 @@ from jax import Array, lax
 
 from jaxsurv.core.arguments import checked_columns
 from jaxsurv.core.estimate import Estimate
-from jaxsurv.core.estimator import Estimator, estimate_by_name
+from jaxsurv.core.estimator import Estimator, estimate, estimate_by_name
 from jaxsurv.core.large_sample import GridData
-from jaxsurv.core.numerics.linalg import definite_inverse, sandwich
+from jaxsurv.core.numerics.linalg import definite_inverse, matmul, sandwich
+from jaxsurv.core.problem import free_inverse
 from jaxsurv.errors import InputError
 from jaxsurv.theory.population import Population, linearise
 
@@ -67,6 +68,9 @@ def fit_to_population(estimator: Estimator, data: GridData, fixed: Array | None)
     if large_sample.fit_to_grid is not None:
         return large_sample.fit_to_grid(data, fixed)
     rows = _as_weighted_rows(data, large_sample.real_times)
+    if large_sample.columns_of is not None:
+        own_columns = large_sample.columns_of(rows.time, rows.event, rows.x)
+        return estimate(estimator, {**own_columns, "counts": rows.counts}, fixed)
     columns = checked_columns("time", rows.time, rows.x, event=rows.event, counts=rows.counts)
     return estimate_by_name(estimator, columns, rows.x, fixed)
 
@@ -86,6 +90,31 @@ def _from_scores(estimator: Estimator, population: Population, fixed: Array | No
         W=population.second_moment(scores),
         cov=fit.cov_sandwich,
         between_cohorts=population.between_cohorts(scores),
+        status=fit.status,
+    )
+
+
+def _from_equations(estimator: Estimator, population: Population, fixed: Array | None) -> Theorem:
+    """For equations, V is the inverse of their expected Jacobian, and W their second moment."""
+    row_equations, data = estimator.large_sample().row_equations, population.data
+    assert row_equations is not None
+    fit = fit_to_population(estimator, data, fixed)
+    rows = _as_weighted_rows(data, estimator.large_sample().real_times)
+
+    def expectation(params: Array) -> tuple[Array, Array]:
+        equations = row_equations(params, rows.time, rows.event, rows.x)
+        return matmul(equations, rows.counts), equations
+
+    jacobian, equations = jax.jacfwd(expectation, has_aux=True)(fit.params)
+    equations = equations.reshape(len(fit.params), *data.masses().shape)
+    inverse, _ = free_inverse(jacobian, None if fixed is None else jnp.isnan(fixed), False)
+    return Theorem(
+        theta0=fit.params,
+        H=fit.loglik,  # which is NaN
+        V=jnp.where(fit.converged, inverse, jnp.nan),
+        W=population.second_moment(equations),
+        cov=fit.cov_sandwich,
+        between_cohorts=population.between_cohorts(equations),
         status=fit.status,
     )
 
@@ -118,6 +147,8 @@ def _from_influence(estimator: Estimator, population: Population, fixed: Array |
 
 def theorem(estimator: Estimator, population: Population, fixed: Array | None) -> Theorem:
     """The estimate's limit and its covariance, whether or not the model holds."""
+    if estimator.large_sample().row_equations is not None:
+        return _from_equations(estimator, population, fixed)
     if estimator.large_sample().row_logliks is None:
         return _from_influence(estimator, population, fixed)
     return _from_scores(estimator, population, fixed)

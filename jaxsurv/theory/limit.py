@@ -14,6 +14,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsurv.core.delta import delta_method
+from jaxsurv.core.models.model import Model
 from jaxsurv.core.options import Scalar, is_known, known_number
 from jaxsurv.errors import InputError, one_of
 from jaxsurv.runtime.compiling import computing_in
@@ -36,9 +37,11 @@ class Limit:
         names: The k parameters, in the order of every array here.
         theta0: The limit of the estimate, (k,).
         H: Minus the Kullback-Leibler information at ``theta0``. It is 0 if the model is right, and
-            NaN for Cox's model, which has no full likelihood.
-        V: The inverse of the Hessian of H, (k, k). The model reports the covariance -V / n.
-        W: The second moment of the score, (k, k).
+            NaN for Cox's model and for equations, which have no full likelihood. For a ``Model`` it
+            takes ``loglik`` to be the whole log-density of the time, with its constants.
+        V: The inverse of the Hessian of H, (k, k). The model reports the covariance -V / n. For
+            equations it is the inverse of their expected Jacobian, and a fit reports the sandwich.
+        W: The second moment of the score, or of the equations, (k, k).
         cov: n times the estimate's true covariance, if cohorts and arms are drawn at random.
         W_fixed_entry: ``W`` if the sizes of the cohorts and the arms are fixed.
         cov_fixed_entry: ``cov`` if their sizes are fixed.
@@ -90,6 +93,11 @@ class Limit:
         )
         return cls(**public, _source=restored)
 
+    def _cov_model(self) -> Numbers:
+        """n times the covariance that a fit reports. Equations have only the sandwich to report."""
+        estimator = None if self._source is None else self._source.estimator
+        return self.cov if isinstance(estimator, Model) and estimator.loglik is None else -self.V
+
     @property
     def se_sandwich(self) -> Numbers:
         """The estimates' true standard deviations, at n = 1. Divide by sqrt(n)."""
@@ -98,7 +106,7 @@ class Limit:
     @property
     def se_model(self) -> Numbers:
         """The standard errors that the model reports, at n = 1. Divide by sqrt(n)."""
-        return _root_of_diagonal(-self.V)
+        return _root_of_diagonal(self._cov_model())
 
     def summary(self, n: int = 1) -> pd.DataFrame:
         """The limit of each parameter, and its standard errors.
@@ -185,7 +193,7 @@ class Limit:
         """
         self._require_limit("derived quantity")
         with computing_in():
-            by_model = delta_method(function, self.theta0, -self.V)
+            by_model = delta_method(function, self.theta0, self._cov_model())
             in_truth = delta_method(function, self.theta0, self.cov)
             limit = NormalLimit(*map(np.ravel, (by_model.estimate, by_model.se, in_truth.se)))
         true_values = np.full(limit.value.shape, np.nan if truth is None else truth, float)
@@ -200,7 +208,7 @@ class Limit:
         self._require_limit("predictions")
         if self._source is None:
             raise InputError("This limit was stored by jaxsurv 0.1.0. Compute it again.")
-        parameters = Parameters(self.theta0, cov_model=-self.V, cov_true=self.cov)
+        parameters = Parameters(self.theta0, cov_model=self._cov_model(), cov_true=self.cov)
         return curves.table(self._source, parameters, at, newdata, n, level, quantile=quantile)
 
     def survival(

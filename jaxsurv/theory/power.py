@@ -17,6 +17,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsurv.core.estimator import Estimator
+from jaxsurv.core.models.model import Model
 from jaxsurv.core.nonparametric.time_weight import TimeWeight, WeightFunction
 from jaxsurv.core.options import Scalar, is_known, number
 from jaxsurv.core.parametric.family import Family
@@ -214,7 +215,7 @@ def power(
     alpha: Scalar = 0.05,
     sides: int = 2,
     direction: str | None = None,
-    estimator: str | Family = "logrank",
+    estimator: str | Family | Model = "logrank",
     rho: Scalar | None = None,
     gamma: Scalar | None = None,
     tau: Scalar | None = None,
@@ -227,7 +228,7 @@ def power(
     beta: Effects | None = None,
     model_x: ModelCovariates | None = None,
     arm: Vector | None = None,
-    test: str | Family = "logrank",
+    test: str | Family | Model = "logrank",
     time_weight: WeightFunction | None = None,
     looks: GivenLooks | None = None,
     spending: Spending | None = None,
@@ -259,7 +260,8 @@ def power(
             and restricted means are for longer life. A Wald test then faces the true effect, and
             warns if that is towards shorter life.
         estimator: "logrank" (the default) or "restricted_mean", which compare two arms, or the
-            groups 0 and 1 of the first covariate. Or "cox" or a family, for a Wald test.
+            groups 0 and 1 of the first covariate. Or "cox", a family or a ``Model``, for a Wald
+            test.
         rho: With ``gamma``, it gives each time the weight S^rho (1 - S)^gamma in the log-rank
             test. The default is 0.
         gamma: The other exponent of that weight. The default is 0.
@@ -267,7 +269,8 @@ def power(
         parameter: The name of the parameter of a Wald test. By default it is the first covariate's.
         null: The difference in restricted means, or the parameter's value, that is tested. The
             default is 0.
-        cov: The standard error of a Wald test: "model" (the default) or "sandwich".
+        cov: The standard error of a Wald test: "model" (the default) or "sandwich". Equations have
+            only the second.
         ratio: The relative sizes of randomised arms, such as ``[1, 2]``. They are equal by default.
         x: The covariates in the truth: rows of shape (m, p), a table, or a list or a dict of
             independent distributions, SciPy's or ours. By default there are none.

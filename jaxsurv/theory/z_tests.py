@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxsurv.core.catalogue import estimator_for
 from jaxsurv.core.estimator import Estimator
+from jaxsurv.core.models.model import Model
 from jaxsurv.core.nonparametric.time_weight import TimeWeight, WeightFunction, checked_time_weight
 from jaxsurv.core.options import Scalar, is_known, number
 from jaxsurv.core.parametric.family import Family
@@ -90,14 +91,19 @@ def _restricted_mean(options: Options) -> ZTest:
 def _wald(estimator: Estimator, options: Options, covariates: list[str]) -> ZTest:
     names = parameter_names(estimator, covariates)
     parameter = options.parameter or next(iter(covariates), "")
+    if options.parameter is None and parameter not in names:
+        raise InputError(f"Say which parameter is tested, as in parameter={names[-1]!r}.")
     one_of("parameter", parameter, names)
-    one_of("covariance", options.cov or "model", ["model", "sandwich"])
+    has_likelihood = estimator.large_sample().row_equations is None
+    covariances = ["model", "sandwich"] if has_likelihood else ["sandwich"]
+    cov = options.cov or covariances[0]
+    one_of("covariance", cov, covariances)
     return ZTest(
         title=f"Wald test of {parameter} in the {estimator.large_sample().title} model",
         statistic=z_statistics.wald,
         numbers={"index": names.index(parameter), "null": number("null", _or_zero(options.null))},
         estimator=estimator,
-        sandwich=options.cov == "sandwich",
+        sandwich=cov == "sandwich",
         tests_a_coefficient=parameter in ("Intercept", *covariates),
     )
 
@@ -110,7 +116,9 @@ _TWO_SAMPLE_TESTS = {
 _WALD_OPTIONS = ("parameter", "null", "cov")
 
 
-def _refuse_other_options(word: str | Family, options: Options, taken: tuple[str, ...]) -> None:
+def _refuse_other_options(
+    word: str | Family | Model, options: Options, taken: tuple[str, ...]
+) -> None:
     for name, value in options._asdict().items():
         if value is not None and name not in taken:
             raise InputError(f"{name} does not apply to the test {word!r}.")
@@ -125,7 +133,7 @@ def _has_two_groups(setting: Setting) -> bool:
 
 
 def z_test_for(
-    word: str | Family, options: Options, setting: Setting, covariates: list[str]
+    word: str | Family | Model, options: Options, setting: Setting, covariates: list[str]
 ) -> ZTest:
     """The test that the user has named, for a study whose estimator sees those covariates."""
     if isinstance(word, str) and word in _TWO_SAMPLE_TESTS:
@@ -134,6 +142,6 @@ def z_test_for(
         if not _has_two_groups(setting):
             raise InputError(f"{word!r} needs two truths, or a first covariate that is 0 or 1.")
         return make_test(options)
-    estimator = estimator_for(word, other_words=list(_TWO_SAMPLE_TESTS))
+    estimator = estimator_for(word, list(_TWO_SAMPLE_TESTS), covariates)
     _refuse_other_options(word, options, _WALD_OPTIONS)
     return _wald(estimator, options, covariates)

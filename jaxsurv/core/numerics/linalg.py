@@ -30,6 +30,11 @@ def combine(coefficients: Array, x: Array) -> Array:
     return matmul(coefficients, x)
 
 
+def times_vector(matrix: Array, vector: Array) -> Array:
+    """``matrix @ vector`` for a small matrix, as plain sums that need no library."""
+    return jnp.sum(matrix * vector[None, :], axis=1)
+
+
 def gram(x: Array, weight: Array) -> Array:
     """The sum of w_i x_i x_i' as (p, p), from ``x`` (p, n) and ``weight`` (n,)."""
 
@@ -92,6 +97,59 @@ def definite_inverse(matrix: Array) -> tuple[Array, Array]:
     first = (matrix * scales, jnp.array(True))
     swept, definite = lax.fori_loop(0, size, sweep, first, unroll=size <= _SMALL)
     return -swept * scales, definite
+
+
+def general_inverse(matrix: Array) -> tuple[Array, Array]:
+    """Invert a square matrix that need not be symmetric, and say whether it has full rank."""
+    inverse, regular, _ = signed_inverse(matrix, jnp.zeros(len(matrix), matrix.dtype))
+    return inverse, regular
+
+
+def signed_inverse(matrix: Array, signs: Array) -> tuple[Array, Array, Array]:
+    """An inverse, whether the matrix has full rank, and whether a pivot's sign was changed.
+
+    This is Gauss-Jordan elimination. The rows and the columns are first scaled to a largest element
+    of 1, so one threshold serves whatever their units. A column that has no pivot gets a row of
+    zeros, so Newton's step leaves its parameter where it is.
+
+    If all the ``signs`` are 0, each pivot is the largest that its column offers. Otherwise pivot k
+    is on the diagonal, and is made to have sign k unless that is 0. If one had to be changed, the
+    result is not the inverse, but serves as that of ``definite_inverse`` does.
+    """
+    size = matrix.shape[0]
+    floor = float(jnp.finfo(matrix.dtype).eps) ** 0.75
+    index, any_row = jnp.arange(size), jnp.all(signs == 0)
+
+    def factors(scaled: Array, axis: int) -> Array:
+        largest = lax.stop_gradient(jnp.max(jnp.abs(scaled), axis=axis))
+        return 1 / jnp.where(largest > 0, largest, 1.0)
+
+    of_rows = factors(matrix, axis=1)
+    of_columns = factors(matrix * of_rows[:, None], axis=0)
+    scaled = matrix * of_rows[:, None] * of_columns[None, :]
+    least_flipped = _LEAST_FLIPPED_PIVOT * jnp.abs(jnp.diagonal(scaled))
+
+    def eliminate(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        # Rows are not swapped. ``solves`` has the column for which each was the pivot, or -1.
+        augmented, solves, flipped = state
+        column = lax.dynamic_index_in_dim(augmented, k, axis=1, keepdims=False)
+        candidates = jnp.where((solves < 0) & (any_row | (index == k)), jnp.abs(column), 0.0)
+        is_pivot = (index == jnp.argmax(candidates)) & (jnp.max(candidates) > floor)
+        is_wrong = is_pivot & (signs * column < 0)
+        signed = jnp.where(is_wrong, signs * jnp.maximum(jnp.abs(column), least_flipped), column)
+        pivot = jnp.sum(jnp.where(is_pivot, signed, 0.0))
+        row = jnp.sum(jnp.where(is_pivot[:, None], augmented, 0.0), axis=0)
+        row = row / jnp.where(pivot == 0, 1.0, pivot)
+        others = augmented - column[:, None] * row[None, :]
+        augmented = jnp.where(is_pivot[:, None], row[None, :], others)
+        return augmented, jnp.where(is_pivot, k, solves), flipped | jnp.any(is_wrong)
+
+    augmented = jnp.concatenate([scaled, jnp.diag(of_rows)], axis=1)
+    first = augmented, jnp.full_like(index, -1), jnp.array(False)
+    augmented, solves, flipped = lax.fori_loop(0, size, eliminate, first)
+    in_order = (solves[None, :] == index[:, None]).astype(matrix.dtype)
+    inverse = of_columns[:, None] * matmul(in_order, augmented[:, size:])
+    return inverse, jnp.all(solves >= 0), flipped
 
 
 @jax.custom_jvp

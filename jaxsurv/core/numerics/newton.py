@@ -24,7 +24,7 @@ from jaxsurv.core.numerics.linalg import definite_inverse
 
 MAX_ITERATIONS = 100
 
-_RUNNING = -1  # The status of a search that has not ended.
+RUNNING = -1  # The status of a search that has not ended.
 _ARMIJO = 1e-4  # The share of its promised gain that a step must deliver.
 _LONGEST_STEP = 2  # No step changes a parameter by more than this times 1 + |parameter|.
 _STEEP = 1e3  # A step that promises this gain for each row is far from any maximum.
@@ -45,6 +45,9 @@ class Status(enum.IntEnum):
     ITERATION_LIMIT = 5
     STALLED = 6
     OVERFLOW = 7
+    NO_ROOT = 8
+    NOT_SMOOTH = 9
+    BAD_START = 10
 
     @property
     def message(self) -> str:
@@ -61,6 +64,18 @@ REASONS: dict[int, str] = {
     Status.ITERATION_LIMIT: "the likelihood was still rising at the iteration limit",
     Status.STALLED: "no step raised the likelihood, or it is not finite",
     Status.OVERFLOW: "the maximum was found, but its parameters overflow in the data's units",
+    Status.NO_ROOT: (
+        "the equations have no root near the start (check their signs and the data, or give "
+        "another start)"
+    ),
+    Status.NOT_SMOOTH: (
+        "an equation or the score jumps as the parameters move, so the sandwich does not hold "
+        "(smooth the step, as with a sigmoid)"
+    ),
+    Status.BAD_START: (
+        "the function or a derivative is NaN or infinite at the start (change start, list the "
+        "parameters that are positive, and keep both branches of a jnp.where finite)"
+    ),
 }
 
 
@@ -193,7 +208,7 @@ def _verdict(
     shortest_step = _tolerances(trial.theta).eps ** 0.75
     stalled = ~trial.accepted & ~(jnp.max(jnp.abs(next_step), initial=0.0) > shortest_step)
 
-    status = jnp.where(iterations + 1 >= MAX_ITERATIONS, Status.ITERATION_LIMIT, _RUNNING)
+    status = jnp.where(iterations + 1 >= MAX_ITERATIONS, Status.ITERATION_LIMIT, RUNNING)
     status = jnp.where(stalled, Status.STALLED, status)
 
     # A density that collapses on to the data gains without end, so its steps are never flat.
@@ -212,7 +227,7 @@ def _maximise(
     expand: Callable[[Array], Expansion], start: Array, size: Array, ceiling: Array, status: Array
 ) -> Solution:
     def is_running(state: _State) -> Array:
-        return state.solution.status == _RUNNING
+        return state.solution.status == RUNNING
 
     def iterate(state: _State) -> _State:
         old = state.solution
@@ -228,7 +243,7 @@ def _maximise(
 
     zero = jnp.zeros((), start.dtype)
     zero_count = jnp.zeros((), jnp.int32)
-    status = jnp.where(status == Status.CONVERGED, _RUNNING, status).astype(jnp.int32)
+    status = jnp.where(status == Status.CONVERGED, RUNNING, status).astype(jnp.int32)
     # The first trial is a step of 0 from a value of -inf, so any finite start is accepted.
     first = _State(
         solution=Solution(start, status, iterations=zero_count, step=jnp.zeros_like(start)),
