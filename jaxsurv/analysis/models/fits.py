@@ -110,7 +110,7 @@ class ModelFit(Fitted):
         if self.status == Status.SINGULAR:
             return (
                 f"{self.status.message}. Check that the function uses every parameter, and that no "
-                "two do the same job; or fix one of them"
+                "two do the same job. Or the start may be so far off that the function is flat"
             )
         return super()._failure()
 

@@ -65,8 +65,8 @@ REASONS: dict[int, str] = {
     Status.STALLED: "no step raised the likelihood, or it is not finite",
     Status.OVERFLOW: "the maximum was found, but its parameters overflow in the data's units",
     Status.NO_ROOT: (
-        "the equations have no root near the start (check their signs and the data, or give "
-        "another start)"
+        "the equations have no root near the start (check that they are right and stay finite, or "
+        "give another start)"
     ),
     Status.NOT_SMOOTH: (
         "an equation or the score jumps as the parameters move, so the sandwich does not hold "
