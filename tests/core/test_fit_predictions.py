@@ -253,6 +253,21 @@ def test_derivatives_in_the_weights_agree_with_finite_differences_in_lanes(stati
 
 
 @pytest.mark.thorough
+def test_the_influence_of_a_curve_within_a_subgroup_is_that_of_the_subgroup_alone():
+    young = AGE < 80  # the others have weight 0, and would widen the working scale
+
+    def error(rows, share):
+        def survival(time, event, age, weights):
+            return js.core.cox(time, event, age, weights=share * weights).survival(11.5, 70)
+
+        found = js.core.influence(survival, TIME[rows], EVENT[rows], AGE[rows])
+        return jnp.append(found.estimate, found.se)
+
+    (found,) = in_lanes(lambda _: jnp.append(error(AGE > 0, young), error(young, 1)), PART[None])
+    close(found[:2], found[2:], 1e-8)
+
+
+@pytest.mark.thorough
 def test_a_study_that_predicts_gives_back_its_data_and_its_reasons():
     def trial(key):
         arm = jnp.arange(20) % 2

@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsurv.core.arguments import Covariates
+from jaxsurv.core.coefficients import Scale
 from jaxsurv.core.estimator import Columns
 from jaxsurv.core.hazards import NewRows
 from jaxsurv.core.nonparametric.steps import reach_of, step_values
@@ -21,7 +22,7 @@ from jaxsurv.core.numerics.scans import count_leading, shifted, take
 from jaxsurv.core.predictions import HasHazard, HasSurvival
 from jaxsurv.core.residuals import OF_ANY_ROWS, from_hazard
 from jaxsurv.core.routines import routine
-from jaxsurv.core.semiparametric.cox_diagnostics import Details, details
+from jaxsurv.core.semiparametric.cox_diagnostics import details
 from jaxsurv.core.semiparametric.partial_likelihood import (
     prepare,
     terms_at,
@@ -39,19 +40,36 @@ class _Baseline(NamedTuple):
     hazard: Array  # the stratum's total so far
 
 
+def _on_working_scale(params: Array, units: Units) -> Array:
+    """The coefficients on the scale that ``prepare`` has just found.
+
+    That may not be the fit's own, since a derivative brings back the rows of weight 0.
+    """
+    return Scale(units.center, units.spread, intercept=False).to_working(params)
+
+
 @routine("efron")
-def _baseline(beta: Array, columns: Columns, efron: bool) -> _Baseline:
+def _baseline(params: Array, columns: Columns, efron: bool) -> _Baseline:
     columns = with_harmless_idle_rows(columns)
-    sets, _ = prepare(columns, efron)
+    sets, units = prepare(columns, efron)
+    steps = terms_at(_on_working_scale(params, units), sets).hazard
     # The risk sets' own times have no derivative, but a restricted mean has one in them.
     times = jnp.concatenate([columns[name] for name in ("time", "entry") if name in columns])
-    hazard = running_sum(terms_at(beta, sets).hazard, segments=sets.strata)
-    return _Baseline(take(times, sets.order), sets.strata, hazard)
+    return _Baseline(take(times, sets.order), sets.strata, running_sum(steps, segments=sets.strata))
 
 
-@routine("efron")
-def _details(beta: Array, columns: Columns, efron: bool) -> Details:
-    return details(beta, with_harmless_idle_rows(columns), efron)
+@routine("kind", "efron")
+def _residuals(params: Array, columns: Columns, kind: str, efron: bool) -> Array:
+    """Residuals as (n,), or for "score" and "schoenfeld" as (p, n) in the covariates' units."""
+    columns = with_harmless_idle_rows(columns)
+    _, units = prepare(columns, efron)
+    parts = details(_on_working_scale(params, units), columns, efron)
+    if kind in OF_ANY_ROWS:
+        died = (parts.hazard > 0).astype(params.dtype)
+        return from_hazard(kind, died - parts.martingale, died)
+    # A constant covariate has an infinite spread, and residuals of 0.
+    spread = jnp.where(jnp.isinf(units.spread), 0.0, units.spread)
+    return (parts.schoenfeld if kind == "schoenfeld" else parts.score) * spread[:, None]
 
 
 def _relative_risk(params: Array, units: Units, rows: NewRows) -> Array:
@@ -121,26 +139,17 @@ class _HasBaseline(HasHazard):
     efron: bool
 
     def _numbers(self) -> tuple[_Baseline, Array, Units]:
-        working = self.fit.working
-        baseline = _baseline(working.theta, self.columns, efron=self.efron)
-        return baseline, self.fit.params, working.units
+        baseline = _baseline(self.fit.params, self.columns, efron=self.efron)
+        return baseline, self.fit.params, self.fit.working.units
 
     def _hazards(self, rows: NewRows, times: Array) -> Array:
         return _hazards(*self._numbers(), rows, times)
 
     def _own_residuals(self, kind: str) -> Array:
-        working = self.fit.working
-        parts = _details(working.theta, self.columns, efron=self.efron)
-        if kind in OF_ANY_ROWS:
-            died = (parts.hazard > 0).astype(parts.hazard.dtype)
-            return from_hazard(kind, died - parts.martingale, died)
-        # A constant covariate has an infinite spread, and residuals of 0.
-        spread = jnp.where(jnp.isinf(working.units.spread), 0.0, working.units.spread)
-        values = (parts.schoenfeld if kind == "schoenfeld" else parts.score) * spread[:, None]
         if kind != "dfbeta":
-            return values
-        weights = self.columns.get("weights", jnp.ones_like(parts.hazard))
-        return matmul(self.fit.cov_model, values) * weights[None, :]
+            return _residuals(self.fit.params, self.columns, kind=kind, efron=self.efron)
+        weights = self.columns.get("weights", jnp.ones_like(self.columns["time"]))
+        return matmul(self.fit.cov_model, self._own_residuals("score")) * weights[None, :]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
