@@ -14,7 +14,7 @@ from jax import Array
 from jaxsurv.analysis.batches import Running, check_running
 from jaxsurv.analysis.failures import failure_counts, warn_of_failures
 from jaxsurv.analysis.solving import Numbers, widest
-from jaxsurv.core.estimator import Columns, Estimator, estimate
+from jaxsurv.core.estimator import NOT_BY_ROW, Columns, Estimator, estimate
 from jaxsurv.core.options import checked_seed, normal_quantile, whole_number
 from jaxsurv.formulas.model_frame import Frame
 from jaxsurv.runtime.mapping import map_replicates
@@ -79,7 +79,10 @@ def _refit(
 ) -> tuple[Array, Array]:
     """The estimates from one resample, and the fit's status."""
     (columns, fixed, start), (index, copies) = shared, resample
-    drawn = {name: jnp.take(values, index, axis=-1) for name, values in columns.items()}
+    drawn = {
+        name: values if name in NOT_BY_ROW else jnp.take(values, index, axis=-1)
+        for name, values in columns.items()
+    }
     drawn["weights"] = drawn["weights"] * copies
     fit = estimate(estimator, drawn, fixed, start)
     return fit.params, fit.status

@@ -23,7 +23,7 @@ from jaxsurv.analysis.display import as_html
 from jaxsurv.analysis.jackknife import Refits, leave_out
 from jaxsurv.analysis.normal_theory import wald_columns
 from jaxsurv.analysis.solving import Numbers, fitted_numbers, in_order
-from jaxsurv.core.estimator import Estimator
+from jaxsurv.core.estimator import NOT_BY_ROW, Estimator
 from jaxsurv.core.numerics.newton import Status
 from jaxsurv.core.options import checked_values
 from jaxsurv.errors import ConvergenceWarning, InputError, one_of
@@ -154,7 +154,9 @@ class Fitted:
 
     def _padded_columns(self, with_clusters: bool = True) -> Numbers:
         """The columns, with rows of weight 0 added so that similar sizes share compiled code."""
-        columns = padded_rows(self._columns(), x=self._design.padded)
+        given = self._columns()
+        by_row = {name: values for name, values in given.items() if name not in NOT_BY_ROW}
+        columns = given | padded_rows(by_row, x=self._design.padded)
         if with_clusters and self._frame.units is not None:
             columns["cluster"] = pad(self._frame.units, len(columns["weights"]))
         return columns
@@ -469,11 +471,21 @@ class Fitted:
             detail = f", with Student's t on {df:,.0f} degrees of freedom"
         return f"Errors, 95% intervals and tests use the {kind} covariance{detail}."
 
+    def _printed_table(self) -> pd.DataFrame:
+        return self.summary().drop(columns=f"se_{self._default_cov()}", errors="ignore")
+
+    def _shown_coefficients(self) -> list[str]:
+        """Those that a forest plot draws."""
+        return self._design.names
+
+    def _record(self) -> dict[str, object]:
+        """What the command's JSON holds of this model alone."""
+        return {}
+
     def _text(self) -> tuple[list[str], pd.DataFrame, list[str]]:
         """The lines above the table, the table, and the lines below it."""
         with notices.silent_about_pieces():  # one note at the end says it for all of these
-            table = self.summary().drop(columns=f"se_{self._default_cov()}", errors="ignore")
-            n, notes = self.n, self._notes()
+            table, n, notes = self._printed_table(), self.n, self._notes()
         counts = [f"n = {n:,}", *self._counts()]
         if self._frame.subjects is not None and n < len(self._frame):
             counts[0] += f" subjects in {len(self._frame):,} rows"

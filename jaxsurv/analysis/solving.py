@@ -36,6 +36,11 @@ def fitted_numbers(
     fit = estimate(estimator, columns, fixed, start)
     if not isinstance(fit, Estimate):
         return fit._asdict()
+    return numbers_of(fit, with_sandwich)
+
+
+def numbers_of(fit: Estimate, with_sandwich: bool) -> dict[str, Array]:
+    """Those of an ``Estimate``."""
     working = fit.working
     numbers = {
         "params": working.reached,  # after a failure too, so that the message can name a culprit

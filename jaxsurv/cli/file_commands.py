@@ -156,8 +156,9 @@ def report_fit(fit: "ParametricFit | RiskSetFit", output: Output, save: Path | N
         facts = ("formula", "converged", "n", "events", "dropped", "loglik", "aic", "bic")
         record = {name: getattr(fit, name) for name in facts}
         record.update(message=fit.status.message, params=fit.params.to_dict(), summary=table)
-        for kind in ("model", "sandwich"):
+        for kind in fit._covariances:
             record[f"cov_{kind}"] = fit.cov(kind).to_numpy().tolist()
+        record.update(fit._record())
     output.show(str(fit), record, table)
     if save is not None:
         fit.save(save)

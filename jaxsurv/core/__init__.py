@@ -44,6 +44,7 @@ from jaxsurv.core.resampling import bootstrap
 from jaxsurv.core.semiparametric.cox import cox
 from jaxsurv.core.semiparametric.fine_gray import fine_gray
 from jaxsurv.core.semiparametric.linear_regression import linear_regression
+from jaxsurv.core.semiparametric.penalties import penalty
 
 __all__ = [
     "Status",
@@ -71,6 +72,7 @@ __all__ = [
     "multistate",
     "normal_hazard",
     "normal_log_survival",
+    "penalty",
     "plug_in_bandwidth",
     "predict_incidence",
     "profile_interval",

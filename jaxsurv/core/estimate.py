@@ -63,6 +63,7 @@ class Working(NamedTuple):
     loglik: Array  # at the last iterate
     step: Array  # the last one, in the order of ``reached``: it shows what was still moving
     defaults: Defaults | None = None  # ``with_defaults`` sets them, before a user gets the fit
+    penalties: dict[str, Array] | None = None  # what a ``PenalisedEstimate`` has besides
 
     @classmethod
     def _from_stored(cls, **fields: Array) -> Working:
@@ -336,6 +337,6 @@ def offering(fit: Estimate, predictions: object) -> Estimate:
     see it. A batch then carries no data, and fits of different models can be paired by
     ``jax.tree.map`` or chosen between by ``lax.cond``.
     """
-    copy = Estimate(*fit)
+    copy = type(fit)(*fit)
     vars(copy)["_predictions"] = predictions
     return copy

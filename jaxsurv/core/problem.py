@@ -62,6 +62,7 @@ class Problem(NamedTuple, Generic[Rows]):
             parameter. They have no likelihood, and their Jacobian need not be symmetric. Their
             ``expand`` gives the meat too, as ``find_root`` says.
         review: The last word on the status, from the solution, the working sandwich and the meat.
+        solution: The maximum, if finding it was part of setting up, as when a penalty is chosen.
     """
 
     rows: Rows
@@ -78,6 +79,7 @@ class Problem(NamedTuple, Generic[Rows]):
     in_reported_order: Callable[[Array], Array] | None = None
     longest_step: Array | None = None
     review: Callable[[Solution, Array, Array], Array] | None = None
+    solution: Solution | None = None
 
     @property
     def is_maximum(self) -> bool:
@@ -128,7 +130,7 @@ def _free_score(score: Array, free: Array | None) -> Array:
     return score if free is None else jnp.where(free, score, 0.0)
 
 
-def _climb(problem: Problem[Rows]) -> Solution:
+def climb(problem: Problem[Rows]) -> Solution:
     """Newton's method, over the free parameters."""
 
     def expand_free(theta: Array, data: tuple[Rows, Array, Array | None]) -> Expansion:
@@ -198,7 +200,8 @@ def solve(problem: Problem[Rows], fixed: Array | None) -> Estimate:
     With I the information and s the score of a row or a cluster, they are I^-1 and
     I^-1 (sum s s') I^-1. ``fixed`` has each reported parameter's value, or NaN where it is free.
     """
-    free, solution = problem.free, _climb(problem)
+    free = problem.free
+    solution = climb(problem) if problem.solution is None else problem.solution
     if problem.may_separate:
         solution = _with_separation_named(solution)
 

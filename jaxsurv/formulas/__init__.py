@@ -20,6 +20,7 @@ A formula passes through the files in this order. ``model_frame`` drives steps 1
    ``evaluation`` walks a tree, and keeps what it learns for new rows, such as levels and knots.
    ``operators`` has R's arithmetic, and ``functions`` lists what can be called, of which
    ``factors`` and ``bases`` hold the longer ones. ``python_calls`` reaches NumPy and pandas.
+   ``penalised`` has ``ridge``, ``pspline`` and ``frailty``.
    ``missing`` refuses or drops the rows in which a result is missing.
    ``learning`` sees that a subject with many rows counts once in what is learned.
 4. Check the results, with the tools of ``checks``.
@@ -28,7 +29,8 @@ A formula passes through the files in this order. ``model_frame`` drives steps 1
    ``subjects`` finds whose each row is, and ``pieces`` joins a subject's rows.
 5. Build the covariates.
    ``terms`` expands the algebra, and ``design`` makes the matrix.
-   ``varying`` adds covariates for a family's other parameters.
+   ``varying`` adds covariates for a family's other parameters, and ``penalised_design`` those that
+   have a penalty.
 6. Predict.
    ``new_columns`` gives new data the fitted types, and steps 3 and 5 run again.
 

@@ -22,7 +22,7 @@ from jaxsurv.formulas.columns import first_word
 from jaxsurv.formulas.factors import Coded, Learned, crossed
 from jaxsurv.formulas.functions import FUNCTIONS, LEARNERS, SUMMARIES
 from jaxsurv.formulas.operators import Rows, Value, is_rows
-from jaxsurv.formulas.parsing import Formula
+from jaxsurv.formulas.parsing import PENALISED, Formula
 from jaxsurv.formulas.python_calls import CODINGS, attribute
 from jaxsurv.formulas.syntax import Node, arguments, calls, tree
 from jaxsurv.formulas.tokens import PLACEHOLDER
@@ -41,8 +41,7 @@ _SOFT_CONSTANTS = {"T": True, "F": False, "NA": np.nan, "pi": np.pi}
 SOFT_NAMES = (*_SOFT_CONSTANTS, *CODINGS)
 # What to write in place of a function that an R user may expect.
 _INSTEAD = {
-    **dict.fromkeys(("pspline", "rcs", "s", "nsk"), "Use ns(x, df=4)."),
-    **dict.fromkeys(("frailty", "frailty.gamma"), "There are no frailties. Use cluster(id)."),
+    **dict.fromkeys(("rcs", "s", "nsk"), "Use ns(x, df=4), or in Cox's model pspline(x)."),
     "tt": "Cut the follow-up with js.split_follow_up, and use an ordinary term.",
     **{name: f"Write {name}(...) between + signs." for name in ("offset", "cluster")},
 }
@@ -222,6 +221,8 @@ class Evaluator:
         if calls(node, "strata"):
             expressions = [argument.text for argument in unnamed]
             return self.groups(expressions, [self.formula.name_of(text) for text in expressions])
+        if calls(node, *PENALISED) and node.text not in self.formula.penalised:
+            raise InputError(f"write {node.word}(...) by itself between + signs")
         args = [self._visit(argument) for argument in unnamed]
         options = {key.replace(".", "_"): self._visit(argument) for key, argument in named.items()}
 

@@ -26,6 +26,7 @@ from jaxsurv.formulas.operators import (
     number,
     sequence,
 )
+from jaxsurv.formulas.penalised import PENALISED_FUNCTIONS
 from jaxsurv.formulas.types import is_factor, plain
 
 _IN_DAYS = {"secs": 1 / 86400, "mins": 1 / 1440, "hours": 1 / 24, "days": 1, "weeks": 7}
@@ -228,6 +229,7 @@ LEARNERS: dict[str, Callable[..., Value | factors.Coded]] = {
     "poly": bases.from_formulaic("poly", "degree"),
     **{name: bases.from_formulaic(name, "df", "knots") for name in ("cr", "cs", "cc")},
     **{name: bases.from_formulaic(name) for name in ("center", "scale", "standardize")},
+    **PENALISED_FUNCTIONS,
 }
 # The rest work on each row by itself.
 FUNCTIONS: dict[str, Callable[..., Value | factors.Coded]] = {

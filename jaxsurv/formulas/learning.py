@@ -19,7 +19,7 @@ _MOST_ROWS_TRIED = 100
 def _computed_terms(rows: Evaluator) -> list[str]:
     """The expressions on the right side that are more than a column's name."""
     formula = rows.formula
-    expressions = [*formula.factors(), *formula.strata, *formula.offset]
+    expressions = [*formula.factors(), *formula.strata, *formula.offset, *formula.penalised]
     return [expression for expression in expressions if not PLACEHOLDER.fullmatch(expression)]
 
 

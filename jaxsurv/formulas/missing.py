@@ -39,7 +39,8 @@ def _required(formula: Formula) -> list[str]:
         left_side = [outcome.entry] if outcome.entry else []
     else:
         left_side = outcome.expressions()
-    return [*left_side, *formula.factors(), *formula.strata, *formula.offset, *formula.cluster]
+    specials = [*formula.strata, *formula.offset, *formula.cluster, *formula.penalised]
+    return [*left_side, *formula.factors(), *specials]
 
 
 def complete_rows(formula: Formula, table: pd.DataFrame, drop: bool) -> Evaluator:

@@ -239,11 +239,15 @@ class Frame:
 
     # New rows, and storage.
 
-    def new_rows(self, data: Table) -> Evaluator:
-        """An evaluator of the right side on other data, with what the fitted rows have taught."""
+    def new_rows(self, data: Table, *more: str) -> Evaluator:
+        """An evaluator of the right side on other data, with what the fitted rows have taught.
+
+        New rows need not say their frailty's group, so that term counts only if it is in ``more``.
+        """
         formula, fitted = self.formula, self.table
         first_meaning = isinstance(self.rows, FirstEvaluator)
-        expressions = [*formula.factors(), *formula.offset, *formula.strata]
+        expressions = [*formula.factors(), *formula.offset, *formula.strata, *more]
+        expressions += [term for term in formula.penalised if not term.startswith("frailty")]
         needed = [name for name in formula.used_by(*expressions) if name in fitted]
         try:
             table = select(data, needed, {})
@@ -295,6 +299,8 @@ def model_frame(
     data: Table,
     missing: str = "error",
     coding: Coding | None = None,
+    *,
+    penalised: bool = False,
     **extras: Column | None,
 ) -> Frame:
     """Compute and check everything that a formula asks of a table, but for the covariates.
@@ -307,10 +313,13 @@ def model_frame(
             risks, "censored" gives the labels that mean censoring (None for the usual ones), and
             "cause" may give the one that counts as the event. With ``{"response": True}`` the left
             side is a plain response, as in R's ``glm``.
+        penalised: Whether the formula may have penalised terms.
         extras: Any of ``weights``, ``counts``, ``cluster`` and ``id``, each as a column's name or
             as its values.
     """
     formula = parse(text, _has_response(coding))
+    if not penalised:
+        formula.refuse_penalised()
     one_of("rule for missing values", missing, ["error", "drop"])
     bracketed = {f"({name})": values for name, values in extras.items() if values is not None}
     table = select(data, columns_meant(formula.variables, SOFT_NAMES, data), bracketed)

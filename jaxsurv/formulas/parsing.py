@@ -15,9 +15,11 @@ from typing import NamedTuple
 
 from jaxsurv.errors import InputError, one_of
 from jaxsurv.formulas.syntax import Mistake, Node, arguments, calls, tree
-from jaxsurv.formulas.tokens import PLACEHOLDER, Word, in_python, tokens
+from jaxsurv.formulas.tokens import FRAILTIES, PLACEHOLDER, Word, in_python, tokens
 
 SPECIALS = ("strata", "offset", "cluster")  # calls on the right side that get no coefficient
+# Calls that make a penalised term. Only Cox's model takes them, and only between plus signs.
+PENALISED = ("ridge", "pspline", *FRAILTIES)
 _ALGEBRA = {"+", "-", "*", "/", ":", "^", "**", "%in%"}
 _SURV_COLUMNS = ("time", "time2", "event")  # R's names, in R's order
 _SURV_EXAMPLE = (
@@ -54,6 +56,7 @@ class Formula(NamedTuple):
     strata: tuple[str, ...]
     offset: tuple[str, ...]
     cluster: tuple[str, ...]
+    penalised: tuple[str, ...] = ()  # whole calls, which are not among the terms
 
     def shown(self, expression: str) -> str:
         """An expression with the columns' own names."""
@@ -85,6 +88,14 @@ class Formula(NamedTuple):
         """The expressions that the terms are made of, each once."""
         expressions = (node.text for term in self.terms for node in factors_in(tree(term)))
         return list(dict.fromkeys(expressions))
+
+    def refuse_penalised(self) -> None:
+        """Raise if there is a penalised term."""
+        if self.penalised:
+            raise InputError(
+                f"Only js.cox takes a penalised term such as {self.shown(self.penalised[0])}. "
+                "Elsewhere, ns(x, df=4) is a spline, and cluster(id) allows for groups."
+            )
 
 
 def _with_names(expression: str, names: Sequence[str]) -> str:
@@ -141,6 +152,7 @@ def _parse(text: str, response: bool) -> Formula:
         strata=tuple(dict.fromkeys(specials["strata"])),
         offset=tuple(specials["offset"]),
         cluster=tuple(specials["cluster"]),
+        penalised=tuple(dict.fromkeys(specials["penalised"])),
     )
 
 
@@ -220,14 +232,22 @@ def _surv_columns(unnamed: list[str], named: dict[str, str]) -> list[str]:
 
 
 def _right_side(pieces: list[str], example: str) -> tuple[list[str], dict[str, list[str]]]:
-    """From the pieces between plus signs: the terms, and the arguments of each of the SPECIALS."""
+    """From the pieces between plus signs: the terms, and the arguments of each of the SPECIALS.
+
+    The calls of the PENALISED are with the latter, under "penalised".
+    """
     terms = []
-    specials: dict[str, list[str]] = {name: [] for name in SPECIALS}
+    specials: dict[str, list[str]] = {name: [] for name in (*SPECIALS, "penalised")}
     for piece in pieces:
         if piece in ("", "."):
             raise InputError(f"The formula must name each of its terms. {example}")
         root = tree(piece)
+        if calls(root, *PENALISED):
+            specials["penalised"].append(root.text)
+            continue
         for node in factors_in(root):
+            if calls(node, *PENALISED):
+                raise Mistake(f"Write {node.word}(...) by itself between + signs, not {piece}.")
             if not calls(node, *SPECIALS):
                 continue
             unnamed, named = arguments(node)

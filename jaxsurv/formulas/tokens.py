@@ -31,6 +31,7 @@ _STARTS_ARGUMENT = re.compile(r"\s*=(?!=)")
 _CONSTANTS = {"TRUE", "FALSE", "Inf"}
 _MODULES = ("np.", "contr.")  # no name that starts so is a column's
 _DOTTED_FUNCTIONS = ("as.", "is.")  # as.numeric(x) is R's function, and not a column's method
+FRAILTIES = ("frailty", "frailty.gamma", "frailty.gaussian", "frailty.t")  # these are R's too
 _IN_PYTHON = {
     "TRUE": "True",
     "FALSE": "False",
@@ -105,7 +106,7 @@ def _column_in(match: re.Match[str], depth: int) -> str | None:
     if name.startswith(_MODULES) or name in _CONSTANTS:
         return None
     if _STARTS_CALL.match(text, match.end()):
-        is_method = "." in name and not name.startswith(_DOTTED_FUNCTIONS)
+        is_method = "." in name and not name.startswith(_DOTTED_FUNCTIONS) and name not in FRAILTIES
         return name.rpartition(".")[0] if is_method else None
     if _STARTS_ARGUMENT.match(text, match.end()):
         return None

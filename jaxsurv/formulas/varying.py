@@ -87,6 +87,7 @@ def checked_terms(
     for name, text in terms.items():
         one_of("parameter in varying", name, parameters)
         parsed = parse(_DUMMY_OUTCOME + text)
+        parsed.refuse_penalised()
         if parsed.strata or parsed.offset or parsed.cluster:
             raise InputError(f"The terms of {name} cannot hold strata, an offset or clusters.")
     if parse(formula).strata and "sigma" not in parameters:

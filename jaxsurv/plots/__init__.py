@@ -8,6 +8,7 @@ from jaxsurv.plots.intervals import zipper
 from jaxsurv.plots.occupancy import occupancy
 from jaxsurv.plots.planning import power_curve
 from jaxsurv.plots.schoenfeld import schoenfeld
+from jaxsurv.plots.smooth import smooth
 from jaxsurv.plots.studies import lollipop, nested_loop, performance
 from jaxsurv.plots.style import COLORS
 
@@ -27,5 +28,6 @@ __all__ = [
     "profile",
     "residuals",
     "schoenfeld",
+    "smooth",
     "zipper",
 ]

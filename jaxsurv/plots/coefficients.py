@@ -32,7 +32,7 @@ def forest(fit: Fitted, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
         The axes.
     """
     fit._require_estimates("forest plot")
-    table, ratio = fit.summary(level=level).loc[fit._design.names], fit._ratio()
+    table, ratio = fit.summary(level=level).loc[fit._shown_coefficients()], fit._ratio()
     if table.empty:
         raise InputError("A forest plot needs a covariate.")
     values = table[["estimate", "lower", "upper"]].to_numpy()

@@ -174,7 +174,7 @@ def test_a_term_is_known_as_it_was_typed():
     ("terms", "message"),
     [
         ("lg(age)", "Did you mean 'log'"),
-        ("pspline(age)", r"Use ns\(x, df=4\)"),
+        ("rcs(age)", r"Use ns\(x, df=4\)"),
         ("I(stage == c(1, 3))", "use %in%"),
         ("I(stage = 1)", "unexpected|missing"),
         ("I(age > 50 and male)", "Write &"),

@@ -9,7 +9,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxsurv.analysis.fitted import Ratio
+from jaxsurv.analysis.inference import Test
 from jaxsurv.analysis.lifetimes import HasConcordance
+from jaxsurv.analysis.likelihood import HasLikelihood
 from jaxsurv.analysis.ordering import time_order
 from jaxsurv.analysis.profiles import HasProfiles
 from jaxsurv.analysis.semiparametric import cox_curves, cox_residuals
@@ -19,9 +21,10 @@ from jaxsurv.core.estimator import Estimator
 from jaxsurv.core.hazards import FittedHazard, Influence, NewRows
 from jaxsurv.core.semiparametric import cox_diagnostics
 from jaxsurv.core.semiparametric.cox import COX, with_ties
+from jaxsurv.errors import InputError
 from jaxsurv.formulas import checks
 from jaxsurv.formulas.columns import Column, Table
-from jaxsurv.formulas.model_frame import model_frame
+from jaxsurv.formulas.model_frame import Frame, model_frame
 from jaxsurv.runtime.padding import pad_rows
 
 
@@ -54,6 +57,13 @@ class CoxFit(RiskSetFit, HasProfiles, HasSurvival, HasConcordance):
 
     def _kind_of_likelihood(self) -> tuple[str, ...]:
         return self._stored_as, self._options["ties"], *sorted(self._frame.strata_labels)
+
+    def _against_another(self, other: HasLikelihood) -> Test:
+        if self._frame.formula.penalised or other._frame.formula.penalised:
+            raise InputError(
+                "A penalised fit is not nested with another. Use its term_tests(), or js.compare."
+            )
+        return super()._against_another(other)
 
     def _risk_scores(self) -> np.ndarray:
         return self._linear(self._design.names)
@@ -158,6 +168,25 @@ class CoxFit(RiskSetFit, HasProfiles, HasSurvival, HasConcordance):
         return cox_residuals.score_tests(score, information, self._design.terms, free)
 
 
+def _class_for(frame: Frame, firth: bool) -> type[CoxFit]:
+    """The class of the result, which depends on the formula's penalised terms."""
+    terms = frame.formula.penalised
+    if not terms:
+        return CoxFit
+    if firth:
+        raise InputError(
+            f"Firth's penalty cannot be combined with {frame.formula.shown(terms[0])}."
+        )
+    # These are built on this module.
+    from jaxsurv.analysis.semiparametric.cox_frailty import FrailtyFit
+    from jaxsurv.analysis.semiparametric.cox_penalised import PenalisedCoxFit
+
+    if not any(term.startswith("frailty") for term in terms):
+        return PenalisedCoxFit
+    FrailtyFit._check(frame)
+    return FrailtyFit
+
+
 def cox(
     formula: str,
     data: Table,
@@ -177,9 +206,9 @@ def cox(
 
     Args:
         formula: Such as ``"Surv(time, status) ~ age + arm"``. It may hold ``strata(...)``,
-            ``offset(...)`` and ``cluster(...)``, and its outcome may be
-            ``Surv(start, stop, event)``. A formula is code: never take one from a source that you
-            do not trust.
+            ``offset(...)`` and ``cluster(...)``, and R's penalised terms ``ridge(...)``,
+            ``pspline(...)`` and ``frailty(...)``. Its outcome may be ``Surv(start, stop, event)``.
+            A formula is code: never take one from a source that you do not trust.
         data: A pandas or Polars frame, a dict of arrays, or a structured array.
         ties: "efron" or "breslow", the rule for deaths at one time.
         fixed: Coefficients to hold, such as ``{"age": 0.03}``.
@@ -192,14 +221,19 @@ def cox(
             events make the sandwich the default.
 
     Returns:
-        A fit, with ``params``, ``summary``, ``test``, ``survival``, ``residuals`` and more.
+        A fit, with ``params``, ``summary``, ``test``, ``survival``, ``residuals`` and more. With
+        penalised terms it also has ``theta``, ``df``, ``term_tests``, ``smooth`` and, with a
+        frailty, ``frailties``.
 
     >>> import jaxsurv as js
     >>> model = js.cox("Surv(time, status) ~ age", js.datasets.stanford_heart())
     >>> round(model.test(method="wald").p_value, 4)
     0.0061
     """
-    frame = model_frame(formula, data, missing, weights=weights, cluster=cluster, id=id)
+    frame = model_frame(
+        formula, data, missing, penalised=True, weights=weights, cluster=cluster, id=id
+    )
     frame.refuse("Cox's model", "upper")
     frame.require_support("nonnegative")
-    return CoxFit._fit(frame, {"ties": ties, "firth": True} if firth else {"ties": ties}, fixed)
+    options = {"ties": ties, "firth": True} if firth else {"ties": ties}
+    return _class_for(frame, firth)._fit(frame, options, fixed)

@@ -26,7 +26,7 @@ RobustErrors: TypeAlias = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 _LARGEST_ETA = 600.0  # so that exp(eta) times a hazard of 0 is 0, and not NaN
 
 
-def _deaths_by_stratum(frame: Frame, details: Details) -> list[np.ndarray]:
+def deaths_by_stratum(frame: Frame, details: Details) -> list[np.ndarray]:
     """For each stratum, the rows that died, in order of time."""
     deaths = np.flatnonzero(details.hazard > 0)
     strata = np.zeros(len(deaths), int) if frame.strata is None else frame.strata[deaths]
@@ -40,7 +40,7 @@ def baseline_table(frame: Frame, numbers: Numbers, details: Details) -> pd.DataF
     with np.errstate(over="ignore"):
         at_zero = np.exp(-numbers["params"] @ numbers["center"] - numbers["log_time"])
     tables = []
-    for stratum, deaths in enumerate(_deaths_by_stratum(frame, details)):
+    for stratum, deaths in enumerate(deaths_by_stratum(frame, details)):
         time, hazard = frame.time[deaths], np.cumsum(details.hazard[deaths])
         is_last_of_ties = np.append(distinct_from_previous(time), True)[: len(time)]
         table = pd.DataFrame({"time": time, "cumulative_hazard": hazard * at_zero})[is_last_of_ties]
@@ -86,7 +86,7 @@ def scored(frame: Frame, numbers: Numbers, x: np.ndarray, rows: Evaluator, times
     return Scored(working_x, np.exp(np.minimum(eta, _LARGEST_ETA)), strata_of(frame, rows))
 
 
-def _baseline_at(
+def baseline_at(
     frame: Frame,
     details: Details,
     deaths: np.ndarray,
@@ -126,10 +126,10 @@ def hazards(
 
     ``cov`` is the working coefficients'. Without ``robust``, the baseline's error is the model's.
     """
-    deaths = _deaths_by_stratum(frame, details)
+    deaths = deaths_by_stratum(frame, details)
     hazard, se = np.zeros((2, len(subjects.x), len(times)))
     for stratum, members in pd.Series(subjects.stratum).groupby(subjects.stratum).indices.items():
-        baseline = _baseline_at(frame, details, deaths[stratum], times, robust)
+        baseline = baseline_at(frame, details, deaths[stratum], times, robust)
         x, risk = subjects.x[members], subjects.risk[members]
         hazard[members], se[members] = predicted_hazards(baseline, x, risk, cov)
     return hazard, se

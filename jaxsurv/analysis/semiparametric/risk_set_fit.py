@@ -141,6 +141,31 @@ class RiskSetFit(HasTests, HasHazard):
         share /= share.sum()
         return self._design.x @ share, 0.0 if frame.offset is None else float(frame.offset @ share)
 
+    def _differences(
+        self, newdata: Table | None, reference: Table | str | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The rows' covariates (p, rows) and offsets, less those of the reference."""
+        x, offset = self._new_covariates(newdata)
+        if isinstance(reference, str):
+            one_of("reference", reference, ["mean"])
+            mean_x, mean_offset = self._mean_subject()
+            x, offset = x - mean_x[:, None], offset - mean_offset
+        elif reference is not None:
+            reference_x, reference_offset = self._new_covariates(reference)
+            if len(reference_offset) != 1:
+                raise InputError(f"reference must be one row, not {len(reference_offset)}.")
+            x, offset = x - reference_x, offset - reference_offset
+        return x, offset
+
+    def _log_hazard_ratios(
+        self, newdata: Table | None, reference: Table | str | None, cov: str | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's against the reference, and its error."""
+        x, offset = self._differences(newdata, reference)
+        eta = self._numbers["params"] @ x + offset
+        se = np.sqrt(np.sum((self.cov(cov).to_numpy() @ x) * x, axis=0))
+        return eta, se
+
     def predict(
         self,
         newdata: Table | None = None,
@@ -163,18 +188,7 @@ class RiskSetFit(HasTests, HasHazard):
             ``risk``, with the ``lower`` and ``upper`` ends of that one's interval.
         """
         self._require_estimates("predictions")
-        x, offset = self._new_covariates(newdata)
-        if isinstance(reference, str):
-            one_of("reference", reference, ["mean"])
-            mean_x, mean_offset = self._mean_subject()
-            x, offset = x - mean_x[:, None], offset - mean_offset
-        elif reference is not None:
-            reference_x, reference_offset = self._new_covariates(reference)
-            if len(reference_offset) != 1:
-                raise InputError(f"reference must be one row, not {len(reference_offset)}.")
-            x, offset = x - reference_x, offset - reference_offset
-        eta = self._numbers["params"] @ x + offset
-        se = np.sqrt(np.sum((self.cov(cov).to_numpy() @ x) * x, axis=0))
+        eta, se = self._log_hazard_ratios(newdata, reference, cov)
         half = normal_quantile(level) * se
         with np.errstate(over="ignore"):
             risk, lower, upper = np.exp([eta, eta - half, eta + half])

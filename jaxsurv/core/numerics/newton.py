@@ -48,6 +48,7 @@ class Status(enum.IntEnum):
     NO_ROOT = 8
     NOT_SMOOTH = 9
     BAD_START = 10
+    NO_PENALTY = 11
 
     @property
     def message(self) -> str:
@@ -76,6 +77,7 @@ REASONS: dict[int, str] = {
         "the function or a derivative is NaN or infinite at the start (change start, list the "
         "parameters that are positive, and keep both branches of a jnp.where finite)"
     ),
+    Status.NO_PENALTY: "the search found no penalty that gives the df or the variance it sought",
 }
 
 
@@ -86,6 +88,15 @@ class Expansion(NamedTuple):
     score: Array  # (k,), the gradient
     information: Array  # (k, k), minus the Hessian
     meat: Array | None = None  # (k, k), the sum of the rows' scores' outer products, if asked for
+
+
+class Ascent(NamedTuple):
+    """What an ``Expansion`` comes to, for a model that finds Newton's step in a way of its own."""
+
+    value: Array
+    score: Array  # (k,)
+    step: Array  # (k,), the inverse of the information times the score
+    definite: Array  # whether the information is positive definite
 
 
 class Solution(NamedTuple):
@@ -139,13 +150,18 @@ class _Trial(NamedTuple):
     accepted: Array
 
 
-def _try_step(expand: Callable[[Array], Expansion], state: _State, size: Array) -> _Trial:
+def _try_step(expand: Callable[[Array], Expansion | Ascent], state: _State, size: Array) -> _Trial:
     """Evaluate the log-likelihood at the next trial point, and decide whether to move there."""
     theta = state.solution.theta + state.solution.step
-    value, score, information, _ = expand(theta)
-    # Where the log-likelihood is not concave, this inverse is altered so that the step climbs.
-    inverse, definite = definite_inverse(information)
-    step = jnp.sum(inverse * score[None, :], axis=1)
+    expansion = expand(theta)
+    if isinstance(expansion, Ascent):
+        value, score, step, definite = expansion
+        information = step  # which is finite only if the information is
+    else:
+        value, score, information, _ = expansion
+        # Where the log-likelihood is not concave, this inverse is altered so that the step climbs.
+        inverse, definite = definite_inverse(information)
+        step = jnp.sum(inverse * score[None, :], axis=1)
     decrement = jnp.sum(score * step)
     length = jnp.max(jnp.abs(step) / (1 + jnp.abs(theta)), initial=0.0)
 
@@ -224,7 +240,11 @@ def _verdict(
 
 
 def _maximise(
-    expand: Callable[[Array], Expansion], start: Array, size: Array, ceiling: Array, status: Array
+    expand: Callable[[Array], Expansion | Ascent],
+    start: Array,
+    size: Array,
+    ceiling: Array,
+    status: Array,
 ) -> Solution:
     def is_running(state: _State) -> Array:
         return state.solution.status == RUNNING
@@ -256,6 +276,11 @@ def _maximise(
     # At a maximum the step in hand is too short to need a trial, and it doubles the right digits.
     last_step = jnp.where(end.status == Status.CONVERGED, end.step, 0.0)
     return end._replace(theta=end.theta + last_step)
+
+
+def ascend(ascent: Callable[[Array], Ascent], start: Array, size: Array, status: Array) -> Solution:
+    """``maximise`` for a model too wide for its information to be built. It has no derivative."""
+    return _maximise(ascent, start, size, jnp.full_like(size, jnp.inf), status)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

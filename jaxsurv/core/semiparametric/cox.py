@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -25,7 +27,8 @@ from jaxsurv.core.semiparametric.partial_likelihood import (
     prepare,
     with_harmless_idle_rows,
 )
-from jaxsurv.errors import one_of
+from jaxsurv.core.semiparametric.penalties import Penalty
+from jaxsurv.errors import InputError, one_of
 
 
 def set_up(
@@ -102,6 +105,7 @@ def cox(
     cluster: ArrayLike | None = None,
     fixed: Values | ArrayLike | None = None,
     firth: bool = False,
+    penalties: Penalty | Sequence[Penalty] | None = None,
 ) -> Estimate:
     """Fit Cox's proportional hazards model. Composes with ``jit``, ``vmap`` and ``grad``.
 
@@ -129,11 +133,16 @@ def cox(
             (p,) values with NaN for those that are free.
         firth: Whether to add the penalty of Firth (1993), half the log determinant of the
             information, so that a maximum exists even under separation.
+        penalties: Ridges, splines and a frailty, from ``js.core.penalty``. Their coefficients
+            follow those of ``x``, which may then be an empty list. The model covariance is the
+            inverse of the penalised information.
 
     Returns:
         An ``Estimate``, whose ``params`` are the p log hazard ratios. If the fit failed they are
         NaN, and ``status`` says why. It predicts ``survival``, ``cumulative_hazard``,
-        ``restricted_mean`` and the ``linear_predictor``, and has ``residuals``.
+        ``restricted_mean`` and the ``linear_predictor``, and has ``residuals``. With ``penalties``
+        it has in their place each term's ``theta`` and ``df``, the ``frailties``, and a spline's
+        curve as ``smooth``.
 
     >>> time, event = jnp.array([1.0, 1, 1, 2, 2, 3]), jnp.array([1, 1, 1, 1, 1, 0])
     >>> round(float(cox(time, event, jnp.array([1, 1, 0, 1, 0, 0])).params[0]), 4)
@@ -151,6 +160,12 @@ def cox(
         strata=strata,
         cluster=cluster,
     )
+    if penalties is not None and not (isinstance(penalties, list | tuple) and not penalties):
+        if firth:
+            raise InputError("Firth's penalty cannot be combined with other penalties.")
+        from jaxsurv.core.semiparametric import penalised_estimate  # which is built on this module
+
+        return penalised_estimate.fit(columns, penalties, ties, x, fixed)
     fit = estimate_by_name(estimator, columns, x, fixed)
     covariates, efron = block_of(columns["x"], x), ties == "efron"
     return offering(fit, CoxPredictions(fit=fit, columns=columns, x=covariates, efron=efron))

@@ -116,3 +116,11 @@ def hazard_influence(
     influences = jnp.concatenate([(columns["weights"] * slopes)[None, :], scores])
     products = score_products(influences, columns.get("cluster"))
     return products[0, 0], products[0, 1:]
+
+
+def hazard_falls(beta: Array, columns: Columns, counted: Array, efron: bool) -> Array:
+    """Minus the derivative, in each row's offset, of the baseline over the ``counted`` deaths."""
+    sets, _ = prepare(columns, efron)
+    n, terms = columns["time"].shape[0], terms_at(beta, sets)
+    per_death = jnp.where(take(counted, sets.order % n), terms.hazard * terms.inverse, 0.0)
+    return in_given_order(sets, terms.weighted_risk * terms.accumulate(per_death), n)

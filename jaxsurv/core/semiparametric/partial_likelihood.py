@@ -158,7 +158,11 @@ def information(sets: RiskSets, terms: Terms, factor: Array | float = 1.0) -> Ar
 
 def expand(beta: Array, sets: RiskSets) -> Expansion:
     """The log partial likelihood, score and information."""
-    terms = terms_at(beta, sets)
+    return expansion_of(sets, terms_at(beta, sets))
+
+
+def expansion_of(sets: RiskSets, terms: Terms) -> Expansion:
+    """The same, from its pieces."""
     martingale = sets.death_weight() - terms.weighted_risk * terms.accumulate(terms.hazard)
     return Expansion(terms.value, matmul(sets.x, martingale), information(sets, terms))
 
