@@ -39,6 +39,7 @@ def test_the_weights_choose_the_covariance(weights, kind):
         close(fit.wald_test(cov=other).statistic, expected, 1e-11)
 
 
+@pytest.mark.thorough
 def test_positions_contrasts_and_values():
     fit = js.core.cox(TIME, EVENT, X, weights=WHOLE)
     params, cov = np.asarray(fit.params), np.asarray(fit.cov_model)
