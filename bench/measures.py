@@ -119,6 +119,42 @@ def cliffs() -> Lines:
     return lines
 
 
+def _weibull_row(params: dict[str, Any], time: Any, event: Any, x: Any) -> Any:
+    cumulative = _power(time, params["a"] + x @ params["b"], params["k"])
+    return event * jnp.log(params["k"] * cumulative / time) - cumulative
+
+
+def _loglogistic_row(params: dict[str, Any], time: Any, event: Any, x: Any) -> Any:
+    odds = _power(time, params["a"] + x @ params["b"], params["k"])
+    return event * jnp.log(params["k"] / time * odds) - (1 + event) * jnp.log1p(odds)
+
+
+def _boxcox_row(params: dict[str, Any], time: Any, event: Any, x: Any) -> Any:
+    power, sigma = params["lambda"], params["k"]
+    z = (js.core.boxcox(time, power) - params["a"] - x @ params["b"]) / sigma
+    log_density = norm.logpdf(z) - jnp.log(sigma) + (power - 1) * jnp.log(time)
+    return jnp.where(event, log_density, js.core.normal_log_survival(z))
+
+
+def models() -> Lines:
+    """Likelihoods as a textbook writes them, from a start of 0 and 1, against their twins."""
+    d, lines = make_data("weibull", 0.3), {}
+    columns = d["time"], d["event"], d["x"]
+    rows = {"weibull": _weibull_row, "loglogistic": _loglogistic_row, "boxcox": _boxcox_row}
+    for name, row in rows.items():
+        start = {"a": 0.0, "b": np.zeros(d["x"].shape[2]), "k": 1.0}
+        if name == "boxcox":
+            start["lambda"] = 0.0
+        own = partial(js.solve_many, js.Model(row, start=start, positive=["k"]), *columns)
+        twin = partial(js.fit_many, *columns, name)
+        np.testing.assert_allclose(own().loglik, twin().loglik, rtol=1e-9, equal_nan=False)
+        own_time, twin_time = _in_turns(own, twin)
+        lines[f"The {name} likelihood as a Model, against the built-in one"] = (
+            f"time x{own_time / twin_time:.1f}"
+        )
+    return lines
+
+
 def hard_million() -> Lines:
     """Every fit that is not flagged must be a maximum, by a likelihood that shares no code."""
     time_, event = _hard(10**6, 0.85)
@@ -339,6 +375,7 @@ MEASURES = {
         waiting,
         first_calls.first_calls,
         cliffs,
+        models,
         hard_million,
         long_studies,
         checkpoints,

@@ -10,6 +10,7 @@ import jaxsurv as js
 from jaxsurv import core
 from tests.analysis import tables
 from tests.analysis.tables import analyse
+from tests.models.models import WEIBULL
 from tests.support import close
 
 AT = 3.2
@@ -95,6 +96,11 @@ FORMS = {
         lambda d, w: of_arrays(core.fine_gray(*causes(d), x(d), weights=w)),
         lambda d, w: of_a_fit(analyse("fine_gray", d, weights=w)),
         stacked(js.fine_gray_many, lambda d: (*causes(d), x(d)), of_arrays),
+    ),
+    "solve": (
+        lambda d, w: of_arrays(core.solve(WEIBULL, *outcome(d), x(d), weights=w)),
+        lambda d, w: of_a_fit(js.solve(WEIBULL, d, event="status", x=["x", "z"], weights=w)),
+        stacked(partial(js.solve_many, WEIBULL), lambda d: (*outcome(d), x(d)), of_arrays),
     ),
     "glm": (
         lambda d, w: of_arrays(core.glm(d["status"].to_numpy(), x(d), "binomial", weights=w)),
@@ -205,6 +211,7 @@ def test_every_form_that_takes_weights_is_compared():
         "auc",
         "brier_score",
         "concordance",
+        "solve",
     }
     assert set(tables.BY_FORMULA) <= set(FORMS)
     assert set(tables.BATCHED) == {f"{name}_many" for name, forms in FORMS.items() if forms[2:]}

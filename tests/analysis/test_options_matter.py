@@ -12,6 +12,7 @@ import pytest
 import jaxsurv as js
 from tests.analysis import tables
 from tests.analysis.tables import ANALYSES, BY_FORMULA, agree, analyse, ask, outcome
+from tests.models.models import WEIBULL
 
 D = tables.subjects(20)
 
@@ -181,6 +182,17 @@ OTHERS = {
             **{"newdata": {"x": 0}} | options,
         ),
         {"newdata": {"x": 1}, "level": 0.8},
+    ),
+    "solve": (
+        lambda **options: js.solve(WEIBULL, D, event="status", x=["x", "z"], **options).summary(),
+        {
+            "weights": "part",
+            "counts": "whole",
+            "cluster": "site",
+            "fixed": {"b": 0},
+            "start": {"shape": -1},
+            "missing": "no such rule",
+        },
     ),
     "split_follow_up": (partial(js.split_follow_up, ONE, 5), CUTS),
     "with_events": (

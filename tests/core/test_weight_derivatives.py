@@ -125,7 +125,7 @@ REFUSED = {
     "linear_regression": lambda w: core.linear_regression(TIME, EVENT, X, weights=w).params[0],
 }
 # Their own tests check these.
-CHECKED_ELSEWHERE = {"auc", "brier_score", "influence", "multistate"}
+CHECKED_ELSEWHERE = {"auc", "brier_score", "influence", "multistate", "solve"}
 
 
 def test_no_weighted_function_is_missed():

@@ -18,6 +18,7 @@ from jaxsurv.lanes import machine
 from jaxsurv.runtime import backends
 from jaxsurv.runtime.mapping import map_replicates
 from tests.lanes.support import TARGETS
+from tests.models.models import WEIBULL, WEIBULL_SCORE
 from tests.support import close, python, regression_data
 
 
@@ -127,6 +128,8 @@ ESTIMATORS = {
         d["time"], d["cause"], entry=d["entry"], cluster=d["cluster"]
     ),
     "multistate": histories,
+    "a user's likelihood": partial(regression, partial(core.solve, WEIBULL), "weights counts"),
+    "a user's equations": partial(regression, partial(core.solve, WEIBULL_SCORE), "cluster"),
     "gray": lambda d: core.gray_test(d["time"], d["cause"], d["x"][:, 1], strata=d["strata"]),
     "predicted incidence": lambda d: core.predict_incidence(
         d["time"], d["cause"], d["x"][:, 0], 0.3, 2.0
