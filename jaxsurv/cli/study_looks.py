@@ -148,7 +148,7 @@ def monitored(final: Subjects, groups: Array, study: Study, timing: Timing) -> d
     at_the_stop = {name: progress[source][stop.look] for name, source in _AT_THE_STOP.items()}
     # A summary finds the power from a p-value, for which "accept" stands: it is 0 or 1.
     outcome = {"accept": ~stop.reject, "reject": stop.reject_at, "futile": stop.futile_at}
-    return outcome | progress | at_the_stop
+    return {name: jnp.asarray(values) for name, values in outcome.items()} | progress | at_the_stop
 
 
 def _column(name: str, look: int) -> str:

@@ -99,11 +99,15 @@ def _fixed(limit: float = 1.0) -> Censoring:
     return js.FixedTime(limit)
 
 
-def _accrual(dropout: float | None = None, **calendar: float) -> Censoring:
+def _accrual(
+    dropout: float | None = None, breaks: Sequence[float] | None = None, **calendar: float
+) -> Censoring:
     """``dropout`` is a rate."""
     if "duration" not in calendar:
         raise InputError("the key 'duration' is missing.")
-    return js.Accrual(dropout=js.Exponential(dropout) if dropout else None, **calendar)
+    return js.Accrual(
+        dropout=js.Exponential(dropout) if dropout else None, breaks=breaks, **calendar
+    )
 
 
 # Each design's function, and the keys that it takes.

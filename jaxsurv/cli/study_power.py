@@ -88,7 +88,9 @@ def _power_of(
         # The file has its own power for these bounds, which need not be the one that is asked for.
         fractions = np.array(looks.values)
         if looks.kind != "fractions":
-            fractions = plan_with(n=n, power=power).boundaries.fractions
+            without_futility = plan_with(n=n, power=power).boundaries
+            assert without_futility is not None
+            fractions = np.asarray(without_futility.fractions)
         futility = bounds_at(fractions, looks, study.tests).futility.tolist()
     return plan_with(n=n, power=power, futility=futility, binding=looks.binding)
 

@@ -7,7 +7,7 @@ the alternative (Pampallona, Tsiatis and Kim, 2001). So no bound depends on a la
 
 from functools import partial
 from operator import itemgetter
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,8 @@ from jaxsurv.core.numerics.crossing import Accuracy, Numbers, Paths
 from jaxsurv.core.numerics.numpy_or_jax import library_of
 from jaxsurv.core.routines import routine
 
+ByLook: TypeAlias = np.ndarray | Array
+
 # A look is new if it adds more than this share to the information. Less may be rounding error.
 LEAST_GAIN = 1e-6
 
@@ -26,19 +28,19 @@ LEAST_GAIN = 1e-6
 class Looks(NamedTuple):
     """What is asked of each look. Every field has one entry for each."""
 
-    fraction: Numbers  # the information, as a share of what was planned
-    alpha: Numbers  # what is spent on the upper side, by this look and all before it
-    beta: Numbers | None  # the same for futility, or None if its bounds are given
-    futility: Numbers  # the given bounds, which are minus infinity where there are none
-    is_last: Numbers
+    fraction: ByLook  # the information, as a share of what was planned
+    alpha: ByLook  # what is spent on the upper side, by this look and all before it
+    beta: ByLook | None  # the same for futility, or None if its bounds are given
+    futility: ByLook  # the given bounds, which are minus infinity where there are none
+    is_last: ByLook
 
 
 class Bounds(NamedTuple):
     """The bounds at each look, and the alpha that has been spent on the upper side by then."""
 
-    efficacy: Numbers
-    futility: Numbers
-    alpha: Numbers
+    efficacy: ByLook
+    futility: ByLook
+    alpha: ByLook
 
 
 class _SoFar(NamedTuple):
@@ -72,6 +74,7 @@ def _one_look(
             under_alternative, information, futility - mean, efficacy - mean, accuracy, look.is_last
         )
 
+    lower: Numbers
     if sides == 2:
         lower = -efficacy
     elif binding:
@@ -83,7 +86,7 @@ def _one_look(
     so_far, efficacy, futility = jax.tree.map(
         partial(xp.where, is_held), if_held, (so_far, np.inf, -np.inf)
     )
-    return so_far, Bounds(efficacy, futility, so_far.alpha)
+    return so_far, Bounds(efficacy, futility, xp.asarray(so_far.alpha))
 
 
 def _before_any_look(looks: Looks, zero: Numbers, accuracy: Accuracy) -> _SoFar:

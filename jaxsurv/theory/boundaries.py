@@ -19,6 +19,7 @@ from jaxsurv.core.routines import routine
 from jaxsurv.core.sequential import (
     LEAST_GAIN,
     Bounds,
+    ByLook,
     Looks,
     known_bounds,
     stopping_chances,
@@ -28,7 +29,7 @@ from jaxsurv.errors import InputError, one_of
 from jaxsurv.populations.reporting import nan_where, warn_the_user
 from jaxsurv.populations.settings import is_list, listed
 from jaxsurv.theory.spending import ROUNDING, Function, Spending, spent_by_look
-from jaxsurv.theory.stopping import Boundaries, ByLook
+from jaxsurv.theory.stopping import Boundaries
 
 Futility: TypeAlias = Scalar | Sequence[Scalar | None] | ByLook | str | Function | None
 
@@ -39,6 +40,7 @@ _FAR_SHORT = 0.75  # A last fraction of this or less is more likely an interim l
 
 def _vector(name: str, values: object, *, infinite: bool = False) -> ByLook:
     """A list of numbers as NumPy's array, or as JAX's if any is traced."""
+    items: Array | list[Scalar]
     if isinstance(values, Array) and not is_known(values):
         items = values
     else:
@@ -255,7 +257,7 @@ def boundaries(
 
     count = len(fractions)
     beta = None
-    if spends_beta:
+    if isinstance(futility, str) or callable(futility):
         if power is None:
             raise InputError("A spending function for futility spends 1 - power, so give power=.")
         beta = spent_by_look("futility", futility, fractions, 1 - power)

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxsurv.core.numerics.crossing import Numbers
 from jaxsurv.core.numerics.numpy_or_jax import library_of, upper_p_value
-from jaxsurv.core.options import Scalar, is_known, number
+from jaxsurv.core.options import Scalar, is_known, known_number, number
 from jaxsurv.errors import InputError, one_of
 from jaxsurv.populations.settings import is_list
 
@@ -25,6 +25,7 @@ _CHECKED_FRACTIONS = np.linspace(0, 1, 41)[1:]
 
 
 def _obrien_fleming(t: Numbers, total: Scalar) -> Numbers:
+    critical: Scalar
     if is_known(total):
         critical = -NormalDist().inv_cdf(float(total) / 2)
     else:
@@ -54,7 +55,8 @@ def _require_spending(name: str, where: list[str], spent: list[Scalar], total: S
     """Raise unless the amounts rise from 0 or more to the total. Traced ones cannot be checked."""
     if not is_known(spent, total):
         return
-    amounts = [number(f"{name} at {place}", x) for place, x in zip(where, spent, strict=True)]
+    total = float(total)
+    amounts = [known_number(f"{name} at {place}", x) for place, x in zip(where, spent, strict=True)]
     for place, before, amount in zip(where, [0.0, *amounts], amounts, strict=False):
         if amount < before - ROUNDING * total:
             raise InputError(

@@ -5,22 +5,20 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import field
 from statistics import NormalDist
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsurv.core.numerics.numpy_or_jax import library_of, upper_p_value
 from jaxsurv.core.options import Scalar, is_known
+from jaxsurv.core.sequential import ByLook
 from jaxsurv.errors import InputError
 from jaxsurv.populations.reporting import warn_the_user
 from jaxsurv.populations.settings import STATIC, settings
 
 if TYPE_CHECKING:
     import pandas as pd
-
-ByLook: TypeAlias = np.ndarray | Array
 
 
 class Decision(NamedTuple):
@@ -75,7 +73,7 @@ class Boundaries:
     @property
     def nominal(self) -> ByLook:
         """The p-value, with the test's own number of sides, that rejects at each look."""
-        return self.sides * upper_p_value(self.efficacy)
+        return self.sides * upper_p_value(library_of(self).asarray(self.efficacy))
 
     @property
     def inflation(self) -> float:
@@ -164,7 +162,7 @@ class Boundaries:
             lines[0] += f", with {'binding' if self.binding else 'non-binding'} futility"
         if self.power is not None:
             lines.append(
-                f"Power {self.power:g} needs a drift of {self.drift:.4f}, which is "
+                f"Planned for power {self.power:g} at a drift of {self.drift:.4f}, with "
                 f"{self.inflation:.4f} times the information of a single look"
             )
         return "\n".join([*lines, table.to_string(float_format="{:.5g}".format, na_rep="")])

@@ -72,7 +72,7 @@ def all_paths(zero: Numbers, accuracy: Accuracy) -> Paths:
 
 def mirrored(paths: Paths) -> Paths:
     """The paths of -z, for which a lower bound is an upper one."""
-    signs = np.resize(np.float32([1, -1]), len(paths.series))
+    signs = np.resize(np.array([1, -1], np.float32), len(paths.series))
     return Paths(paths.information, -paths.upper, -paths.lower, paths.series * signs)
 
 
@@ -206,6 +206,14 @@ def _upper_quantile(chance: Numbers) -> Numbers:
     return -NormalDist().inv_cdf(float(chance))
 
 
+class _Search(NamedTuple):
+    """The state of Newton's method."""
+
+    bound: Numbers
+    step: Numbers  # the length of the last one
+    steps: int | Array
+
+
 def bound_for(paths: Paths, information: Numbers, chance: Numbers, accuracy: Accuracy) -> Numbers:
     """The bound at which ``chance_above`` is that chance.
 
@@ -217,26 +225,25 @@ def bound_for(paths: Paths, information: Numbers, chance: Numbers, accuracy: Acc
     has_chance = chance > tiny
     chance = xp.where(has_chance, chance, 0.01)  # any chance will do, as its bound is not used
 
-    def is_moving(state: tuple[Numbers, Numbers, Numbers]) -> Numbers:
-        _, step, count = state
-        return (step > accuracy.last_step * s) & (count < _MOST_NEWTON_STEPS)
+    def is_moving(state: _Search) -> Numbers:
+        return (state.step > accuracy.last_step * s) & (state.steps < _MOST_NEWTON_STEPS)
 
-    def newton(state: tuple[Numbers, Numbers, Numbers]) -> tuple[Numbers, Numbers, Numbers]:
-        bound, _, count = state
+    def newton(state: _Search) -> _Search:
+        bound = state.bound
         tail, density = _tail_and_density(paths, information, bound, accuracy)
         tail, density = xp.maximum(tail, tiny), xp.maximum(density, tiny)
         better = xp.clip(bound + xp.log(tail / chance) * (tail / density), -FAR, FAR)
-        return better, xp.abs(better - bound), count + 1
+        return _Search(better, xp.abs(better - bound), state.steps + 1)
 
     # The logarithm of the tail is concave, so Newton's method falls steadily to the root from any
     # bound that is too high. Both of these are: one forgets the earlier looks, and the other puts
     # every path at the top.
     quantile = _upper_quantile(chance)
     start = xp.minimum(quantile, r * paths.upper + s * quantile)
-    state = start, xp.ones_like(start), 0
+    state = _Search(start, xp.ones_like(start), 0)
     if xp is np:
         while is_moving(state):
             state = newton(state)
     else:
         state = lax.while_loop(is_moving, newton, state)
-    return xp.where(has_chance, state[0], np.inf)
+    return xp.where(has_chance, state.bound, np.inf)
