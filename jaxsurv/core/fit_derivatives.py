@@ -1,14 +1,14 @@
-"""A short way to a fit's derivative in its data, for ``influence``.
+"""A short way to a fit's derivative in its weights, for ``influence``.
 
 Differentiating a whole fit traces the derivatives of its covariances too, and a study must then
-compile the fit together with the trial. Most statistics use the estimates alone. At the estimate
-the score U is 0 whatever the data, so with I the information,
+compile the fit together with the trial. But most statistics use the estimates alone, and with I the
+information and s_i row i's weighted score, which the sandwich needs anyway,
 
-    d theta = I^-1 dU.
+    w_i d theta/d w_i = I^-1 s_i.
 
-Here the fit stays an ordinary call, and that formula is a second one. A study compiles each of the
-two once, for every trial and n. Only the reverse pass knows which results were used, so this is a
-rule for reverse mode. If any other result was used, it differentiates the whole fit.
+So here the fit stays an ordinary call that also returns those, and a study compiles it once for
+every trial and n. Only the reverse pass knows which results were used, so this is a rule for
+reverse mode. If another result was used, or another column moves, it differentiates the whole fit.
 """
 
 from collections.abc import Callable, Mapping
@@ -21,10 +21,9 @@ from jax import Array
 from jax.custom_derivatives import CustomVJPPrimal
 
 from jaxsurv.core.estimate import Estimate
-from jaxsurv.core.jaxprs import traced_apart
+from jaxsurv.core.nonparametric.risk_sets import ratio
 from jaxsurv.core.numerics.linalg import matmul
-from jaxsurv.core.numerics.newton import Status
-from jaxsurv.core.problem import free_inverse
+from jaxsurv.core.problem import Examination, free_inverse, solve
 from jaxsurv.core.routines import routine
 from jaxsurv.core.weight_derivatives import moves, zeros_stay
 
@@ -41,48 +40,73 @@ def _fit_arguments(arrays: _Arrays) -> tuple[_Arrays, Array | None, Array | None
     return columns, arrays.get("fixed"), arrays.get("start")
 
 
+class _Effects(NamedTuple):
+    """The estimates' derivatives in the weights, as the product of two matrices."""
+
+    on_theta: Array  # of each row's weight on the working estimates, (k, n); NaN if the fit failed
+    jacobian: Array  # of the reported estimates in the working ones, (k, k)
+
+
+class _FitWithEffects(NamedTuple):
+    fit: Estimate
+    effects: _Effects | None  # None if the estimator does not give its rows' scores
+
+    def _failure(self) -> tuple[Array, dict[int, str]]:
+        return self.fit._failure()
+
+
+@routine("estimator")
+def estimate_with_effects(
+    estimator: "Estimator", columns: _Arrays, fixed: Array | None, start: Array | None
+) -> _FitWithEffects:
+    """Fit checked columns, and find each weight's effect on the estimates."""
+    problem, examinations = estimator.problem(columns, fixed, start), []
+
+    def examine_and_keep(theta: Array) -> Examination:
+        examinations.append(problem.examine(theta))
+        return examinations[-1]
+
+    fit = solve(problem._replace(examine=examine_and_keep), fixed)
+    examination = examinations[-1]
+    if examination.row_scores is None:
+        return _FitWithEffects(fit, None)
+
+    inverse = fit.working.cov_model
+    if examination.model_information is not None:  # the derivative needs the observed information
+        inverse, _ = free_inverse(examination.expansion.information, problem.free)
+    inverse = jnp.where(fit.converged, inverse, jnp.nan)
+    # In ``influence`` a weight of 0 stays 0, so its effect does not matter as long as it is finite.
+    scores = ratio(examination.row_scores(), columns["weights"][None, :])
+    _, jacobian = problem.to_natural(fit.working.theta)
+    if jacobian.ndim == 1:
+        jacobian = jnp.diag(jacobian)
+    if fixed is not None:
+        jacobian = jnp.where(jnp.isnan(fixed)[:, None], jacobian, 0.0)
+    return _FitWithEffects(fit, _Effects(matmul(inverse, scores), jacobian))
+
+
 class _Fitted(NamedTuple):
     """What the forward pass leaves for the reverse one."""
 
     moving: _Arrays  # the fit's arguments in which the derivative is taken
     still: _Arrays  # its other arguments
-    theta: Array
-    status: Array
+    effects: _Effects | None
 
 
-@routine("estimator")
-def _slopes_through_estimates(
-    estimator: "Estimator", fitted: _Fitted, in_params: Array | None, in_theta: Array | None
-) -> _Arrays:
-    """A statistic's slopes in the moving columns, from those in the reported and working estimates.
-
-    They are NaN if the fit failed.
-    """
-
-    def score_and_direction(moving: _Arrays) -> tuple[Array, Array]:
-        columns, fixed, start = _fit_arguments({**fitted.still, **moving})
-        with zeros_stay(True):  # so that the working scale is the one that was fitted on
-            problem = estimator.problem(columns, fixed, start)
-        slopes = jnp.zeros_like(fitted.theta) if in_theta is None else in_theta
-        if in_params is not None:
-            _, jacobian = problem.to_natural(fitted.theta)
-            in_free = in_params if fixed is None else jnp.where(jnp.isnan(fixed), in_params, 0.0)
-            slopes += in_free * jacobian if jacobian.ndim == 1 else matmul(in_free, jacobian)
-        expansion = problem.expand(fitted.theta, problem.rows)
-        inverse, _ = free_inverse(expansion.information, problem.free)
-        return expansion.score, matmul(slopes, inverse)
-
-    score, direction = traced_apart(score_and_direction, fitted.moving)
-    _, pull_back = jax.vjp(score, fitted.moving)
-    (slopes,) = pull_back(direction(fitted.moving))
-    converged = fitted.status == Status.CONVERGED
-    return {name: jnp.where(converged, slope, jnp.nan) for name, slope in slopes.items()}
+def _slopes_through_estimates(effects: _Effects, in_results: Estimate) -> _Arrays:
+    """A statistic's slopes in the weights, from those in the reported and working estimates."""
+    in_theta = jnp.zeros_like(effects.jacobian[0])
+    if moves(in_results.params):
+        in_theta += matmul(in_results.params, effects.jacobian)
+    if moves(in_results.working.theta):
+        in_theta += in_results.working.theta
+    return {"weights": matmul(in_theta, effects.on_theta)}
 
 
-def _slopes_through_any_result(
+def _slopes_through_whole_fit(
     fit: _Fit, estimator: "Estimator", fitted: _Fitted, in_results: Estimate
 ) -> _Arrays:
-    """The same for a statistic that uses more than the estimates."""
+    """Its slopes in all the moving arguments, from those in any of the results."""
     slopes = jax.tree.leaves(in_results)
 
     def used_results(moving: _Arrays) -> list[Array]:
@@ -90,7 +114,8 @@ def _slopes_through_any_result(
         pairs = zip(jax.tree.leaves(results), slopes, strict=True)
         return [result for result, slope in pairs if moves(slope)]
 
-    _, pull_back = jax.vjp(used_results, fitted.moving)
+    with zeros_stay(True):  # so that the working scale is that of the forward pass
+        _, pull_back = jax.vjp(used_results, fitted.moving)
     return pull_back([slope for slope in slopes if moves(slope)])[0]
 
 
@@ -104,26 +129,24 @@ def _forward(
 ) -> tuple[Estimate, _Fitted]:
     moving = {name: array.value for name, array in arrays.items() if array.perturbed}
     still = {name: array.value for name, array in arrays.items() if not array.perturbed}
-    result = fit(estimator, *_fit_arguments(still | moving))
-    return result, _Fitted(moving, still, result.working.theta, result.status)
+    arguments = _fit_arguments(still | moving)
+    if set(moving) != {"weights"}:
+        return fit(estimator, *arguments), _Fitted(moving, still, None)
+    result, effects = estimate_with_effects(estimator, *arguments)
+    return result, _Fitted(moving, still, effects)
 
 
 def _reverse(
     fit: _Fit, estimator: "Estimator", fitted: _Fitted, in_results: Estimate
 ) -> tuple[Mapping[str, Array | None]]:
-    in_params, in_theta = in_results.params, in_results.working.theta
     # The working scale is held as it is, so a slope in its units leads nowhere.
-    understood = jax.tree.leaves((in_params, in_theta, in_results.working.units))
-    used = sum(map(moves, jax.tree.leaves(in_results)))
-    if "fixed" in fitted.moving or used > sum(map(moves, understood)):
-        slopes = _slopes_through_any_result(fit, estimator, fitted, in_results)
+    working = in_results.working
+    in_estimates = jax.tree.leaves((in_results.params, working.theta, working.units))
+    uses_more = sum(map(moves, jax.tree.leaves(in_results))) > sum(map(moves, in_estimates))
+    if fitted.effects is None or uses_more:
+        slopes = _slopes_through_whole_fit(fit, estimator, fitted, in_results)
     else:
-        slopes = _slopes_through_estimates(
-            estimator,
-            fitted,
-            in_params if moves(in_params) else None,
-            in_theta if moves(in_theta) else None,
-        )
+        slopes = _slopes_through_estimates(fitted.effects, in_results)
     return ({**dict.fromkeys(fitted.still), **slopes},)
 
 

@@ -141,6 +141,7 @@ def shares_and_mass(response: Array, trials: Array | None, weights: Array) -> tu
     return response / jnp.where(trials > 0, trials, 1.0), weights * trials
 
 
+@partial(jax.jit, static_argnums=(0, 1))  # so that a fit traces it once, and not at each use
 def _derivatives(family: str, link: str, y: Array, eta: Array) -> tuple[Array, Array, Array]:
     """Each row's log-likelihood, with its first and second derivatives in eta."""
     value, (first,), ((second,),) = taylor(partial(row_loglik, family, link, y), [eta])
@@ -283,14 +284,16 @@ def _with_gaussian_variance(
     The likelihood is maximised over it, and the covariances use its unbiased estimate.
     """
     value, score, information, meat = plain.expansion
+    scores = plain.row_scores
     assert meat is not None
+    assert scores is not None
     squares = jnp.maximum(-2 * value, jnp.finfo(value.dtype).eps ** 2)  # a perfect fit has 0
     most_likely = variance_of_y * squares / subjects.number
     loglik = subjects.log_precisions - subjects.number * (jnp.log(2 * math.pi * most_likely) + 1)
     dispersion = squares / residual_df
     expansion = Expansion(value, score / dispersion, information / dispersion, meat / dispersion**2)
-    expected = plain.model_information
-    return Examination(expansion, loglik / 2, None if expected is None else expected / dispersion)
+    expected = None if plain.model_information is None else plain.model_information / dispersion
+    return Examination(expansion, loglik / 2, expected, row_scores=lambda: scores() / dispersion)
 
 
 def set_up(
@@ -360,11 +363,12 @@ def set_up(
     def examine(theta: Array) -> Examination:
         eta = rows.eta(theta)
         _, slopes, _ = _derivatives(family, link, rows.y, eta)
-        meat = score_products(rows.design * (rows.mass * slopes)[None, :], cluster)
+        scores = rows.design * (rows.mass * slopes)[None, :]
+        meat = score_products(scores, cluster)
         expansion = _expand(family, link, theta, rows)._replace(meat=meat)
         is_canonical = link == FAMILIES[family][0]
         expected = None if is_canonical else _expected_information(family, link, eta, rows)
-        plain = Examination(expansion, expansion.value, expected)
+        plain = Examination(expansion, expansion.value, expected, row_scores=lambda: scores)
         if is_gaussian:
             return _with_gaussian_variance(plain, subjects, residual_df, constant.variance)
         return plain._replace(loglik=plain.loglik + _log_constant(family, columns, weights))

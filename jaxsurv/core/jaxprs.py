@@ -17,19 +17,15 @@ or by the parameter's name, and a guard that reads programs does so under ``stan
 import logging
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from functools import partial
-from typing import TypeAlias, TypeGuard, TypeVar, cast
+from typing import TypeAlias, TypeGuard, cast
 
 import jax
-from jax import Array
 from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
-from jax.interpreters import partial_eval
 
 # An equation's argument: a variable, or a number that is written in the program.
 Atom: TypeAlias = Var | Literal
 OpenOrClosed: TypeAlias = Jaxpr | ClosedJaxpr
-Argument = TypeVar("Argument")
 
 _log = logging.getLogger("jaxsurv")
 
@@ -128,24 +124,6 @@ def holds_within_jits(equation: JaxprEqn, is_wanted: Callable[[JaxprEqn], bool])
         return True
     body = jit_body(equation)
     return body is not None and any(holds_within_jits(inner, is_wanted) for inner in body.eqns)
-
-
-def traced_apart(
-    function: Callable[[Argument], tuple[Array, ...]], example: Argument
-) -> list[Callable[[Argument], Array]]:
-    """Trace a function once, and give a function for each result that computes nothing else.
-
-    JAX differentiates all that a function computes, whether or not it is returned. A compiler drops
-    the unused part, but only after the time to trace it has been spent.
-    """
-    program = jax.make_jaxpr(function)(example)
-
-    def result(position: int, argument: Argument) -> Array:
-        wanted = [k == position for k in range(len(program.out_avals))]
-        needed, _ = partial_eval.dce_jaxpr(program.jaxpr, wanted, instantiate=True)
-        return jax.core.eval_jaxpr(needed, program.consts, *jax.tree.leaves(argument))[0]
-
-    return [partial(result, position) for position in range(len(program.out_avals))]
 
 
 def is_loop_or_branch(equation: JaxprEqn) -> bool:

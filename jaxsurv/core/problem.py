@@ -35,6 +35,9 @@ class Examination(NamedTuple):
     # The expansion's information serves both covariances, unless one of these is given.
     model_information: Array | None = None
     sandwich_information: Array | None = None
+    # If the score is the sum of the rows' weighted scores, a function that gives them as (k, n).
+    # It is a short way to ``influence``, which otherwise differentiates the whole fit.
+    row_scores: Callable[[], Array] | None = None
 
 
 class Problem(NamedTuple, Generic[Rows]):

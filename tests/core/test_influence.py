@@ -78,6 +78,7 @@ FITS = {
     "box-cox": (core.fit, TIME, EVENT, {"fixed": {"x1": 0.1}}),
     "counts": (partial(core.fit, family="weibull"), TIED, EVENT, {"counts": SITE % 3, **LATE}),
     "knots from the data": (partial(core.fit, family="piecewise(2)"), TIME, EVENT, {}),
+    "gaussian": (core.glm, TIME, None, {"cluster": SITE}),
     "efron": (core.cox, TIED, EVENT, {"strata": ARM, **LATE}),
     "breslow": (core.cox, TIED, EVENT, {"ties": "breslow", "cluster": SITE, **LATE}),
     "fine-gray": (core.fine_gray, TIME, CAUSE, {"strata": ARM, "weights": WEIGHTS}),
@@ -91,14 +92,13 @@ def test_the_influence_of_a_fit_is_its_own_sandwich(name):
 
     @jax.jit
     def both(x):
-        own = function(time, status, x, **options).cov_sandwich
-        return core.influence(function, time, status, x, **options).cov, own
+        columns = (time, x) if status is None else (time, status, x)
+        own = function(*columns, **options).cov_sandwich
+        return core.influence(function, *columns, **options).cov, own
 
     found, own = both(Z)
     free = np.ix_(*2 * [np.diag(own) > 0])
-    # Fine and Gray's sandwich takes the slope of ln(1 - c/r) in the censoring curve as that of
-    # -c/r, which is right to order 1/r. The exact derivative is held to finite differences apart.
-    close_cov(found[free], own[free], 1 / N if function is core.fine_gray else 1e-6)
+    close_cov(found[free], own[free], 1e-6)
     close(found[np.diag(own) == 0], 0, 0)
 
 
@@ -116,6 +116,14 @@ def test_closed_forms_for_a_mean_under_vmap():
 def test_a_statistic_that_grows_with_the_weights_gets_the_error_for_a_fixed_n():
     found = jax.jit(partial(core.influence, lambda y, weights: jnp.mean(weights * y)))(TIME)
     close(found.se, TIME.std() / N**0.5, 1e-10)
+
+
+def test_float32_follows_its_input_and_nothing_is_promoted():
+    found = partial(core.influence, core.glm, family="binomial", cluster=SITE, weights=WEIGHTS)
+    with jax.numpy_rank_promotion("raise"):
+        result = jax.eval_shape(found, ARM.astype("float32"), Z)
+    assert [part.shape for part in result] == [(3,), (3,), (3, 3), (N, 3)]
+    assert all(part.dtype == jnp.float32 for part in result)
 
 
 def test_bad_values_give_no_error_bar():

@@ -74,6 +74,9 @@ CASES = {
     "cox efron": of_fit(core.cox, TIME, EVENT, X, entry=ENTRY, strata=STRATA),
     "cox breslow, with its errors": with_errors,
     "cox predictions": lambda w: core.cox(TIME, EVENT, X, weights=w).survival(AT, X[:3]),
+    "cox with a covariate that is made from the weights": lambda w: (
+        core.cox(TIME, EVENT, (X[:, 1] - jnp.average(X[:, 1], weights=w)) ** 2, weights=w).params
+    ),
     "fine_gray": of_fit(core.fine_gray, TIME, CAUSE, X, strata=STRATA),
     "fit": of_fit(core.fit, TIME, EVENT, X, family="weibull", entry=ENTRY),
     "glm": of_fit(core.glm, EVENT, X, "binomial", link="probit"),
@@ -113,8 +116,8 @@ BY_INFLUENCE_TOO = {
     "kaplan_meier entry",
     "cox breslow, with its errors",
     "cox predictions",
-    "fine_gray",
-    "standardised_survival",
+    "cox with a covariate that is made from the weights",
+    "glm",
 }
 
 REFUSED = {

@@ -329,13 +329,15 @@ def set_up(
     deaths, cluster = jnp.sum(jnp.where(rows.event, rows.mass(), 0.0)), columns.get("cluster")
 
     def examine(theta: Array) -> Examination:
+        def scores() -> Array:
+            return row_scores(family, theta, rows) * rows.mass()[None, :]
+
         # Without clusters the meat is summed in the same pass, and no row's score is stored.
         expansion = expand(family, theta, rows, meat=cluster is None)
         if cluster is not None:
-            scores = row_scores(family, theta, rows) * rows.mass()[None, :]
-            expansion = expansion._replace(meat=score_products(scores, cluster))
+            expansion = expansion._replace(meat=score_products(scores(), cluster))
         # Each death's density is per unit of time, so the change of unit shifts its logarithm.
-        return Examination(expansion, expansion.value - units.log_time * deaths)
+        return Examination(expansion, expansion.value - units.log_time * deaths, row_scores=scores)
 
     def with_jacobian(theta: Array) -> tuple[Array, Array]:
         natural = partial(to_natural, family, units=units)

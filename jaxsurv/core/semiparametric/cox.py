@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 
 import jax.numpy as jnp
 from jax import Array
@@ -23,8 +24,12 @@ from jaxsurv.core.semiparametric.cox_risk_sets import RiskSets
 from jaxsurv.core.semiparametric.partial_likelihood import (
     expand,
     expand_with_firth,
-    meat,
+    expansion_of,
+    in_given_order,
+    meat_of,
     prepare,
+    terms_at,
+    weighted_scores,
     with_harmless_idle_rows,
 )
 from jaxsurv.core.semiparametric.penalties import Penalty
@@ -54,10 +59,13 @@ def set_up(
     penalised = firth and len(start) > 0
 
     def examine(beta: Array) -> Examination:
-        products = meat(beta, sets, time.shape[0], columns.get("cluster"))
-        plain = expand(beta, sets)._replace(meat=products)
+        n, terms = time.shape[0], terms_at(beta, sets)
+        scores = weighted_scores(sets, terms)
+        products = meat_of(scores, sets, n, columns.get("cluster"))
+        plain = expansion_of(sets, terms)._replace(meat=products)
         if not penalised:
-            return Examination(plain, plain.value)
+            by_row = partial(in_given_order, sets, scores, n)
+            return Examination(plain, plain.value, row_scores=by_row)
         # The errors use the plain information. The penalty depends on the covariates' units.
         with_penalty = expand_with_firth(beta, sets)._replace(meat=products)
         loglik = with_penalty.value + jnp.sum(jnp.log(units.spread))

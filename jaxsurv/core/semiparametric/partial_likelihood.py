@@ -218,7 +218,11 @@ def in_given_order(sets: RiskSets, values: Array, n: int) -> Array:
 
 def meat(beta: Array, sets: RiskSets, n: int, cluster: Array | None) -> Array:
     """The middle of Lin and Wei's sandwich, for n rows that may be in clusters."""
-    scores = weighted_scores(sets, terms_at(beta, sets))
+    return meat_of(weighted_scores(sets, terms_at(beta, sets)), sets, n, cluster)
+
+
+def meat_of(scores: Array, sets: RiskSets, n: int, cluster: Array | None) -> Array:
+    """The same, from the sorted rows' weighted scores."""
     if cluster is not None:
         return score_products(scores, take(cluster, sets.order % n))
     has_entry_rows = scores.shape[1] != n
