@@ -163,7 +163,8 @@ class ModelFit(Fitted):
         Fitted._require_estimates(self, "derived quantities")
         if not callable(function):
             raise InputError('derived takes a function, such as lambda p: jnp.exp(p["beta"]).')
-        layout, names = self.model._layout(), []
+        layout = self.model._layout()
+        names: list[str] = []  # known only once the function has been traced
 
         def flat(params: Array) -> Array:
             result = function(layout.unpack(params))

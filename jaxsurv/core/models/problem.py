@@ -49,7 +49,7 @@ def _values_and_scores(
     def along(direction: Array) -> tuple[Array, Array]:
         return jax.jvp(lambda at: _values(program, is_positive, at, rows), (theta,), (direction,))
 
-    return jax.vmap(along, out_axes=(None, 0))(np.eye(len(theta), dtype=theta.dtype))
+    return jax.vmap(along, out_axes=(None, 0))(jnp.asarray(np.eye(len(theta)), theta.dtype))
 
 
 def _expand_loglik(
