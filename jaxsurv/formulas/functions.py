@@ -150,7 +150,13 @@ def _seq(*args: float, **named: float) -> np.ndarray:
     settings = dict(zip(free, args, strict=False)) | named
     for name in settings:
         one_of("argument", name, ["from", "to", "by", "length_out"])
-    if "length_out" in settings:
+    if {"by", "length_out"} <= set(settings):  # then the length and one end give the other
+        if {"from", "to"} <= set(settings):
+            raise InputError("seq takes only three of from, to, by and length.out")
+        span = settings["by"] * (settings["length_out"] - 1)
+        settings.setdefault("from", settings["to"] - span if "to" in settings else 1)
+        settings.setdefault("to", settings["from"] + span)
+    elif "length_out" in settings:
         settings["by"] = (settings["to"] - settings["from"]) / (settings["length_out"] - 1)
     return sequence(settings["from"], settings["to"], settings.get("by"))
 

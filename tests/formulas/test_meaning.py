@@ -54,6 +54,11 @@ def test_conditions_add_up_and_bind_looser_than_comparisons():
     close(x_of("age > 60"), x_of("(age > 60)"))
 
 
+@pytest.mark.parametrize("end", ["30", "to=90"])
+def test_seq_takes_a_step_and_a_length(end):
+    close(x_of(f"cut(age, seq({end}, by=20, length.out=4))"), x_of("cut(age, c(30, 50, 70, 90))"))
+
+
 def test_a_row_goes_only_if_a_result_is_missing():
     d = SMALL.assign(a=SMALL["age"].where(SMALL.index > 2))
     for terms, rows in [
@@ -188,6 +193,7 @@ def test_a_term_is_known_as_it_was_typed():
         ("'age'", "backticks"),
         ("bs(age, df=20000)", "20,000 columns"),
         ("poly(age, 9999)", "degree"),
+        ("cut(age, seq(30, 90, by=20, length.out=3))", "only three of"),
         ("cut(age, 1:1e9)", "a range must hold"),
         ("(" + " + ".join(f"I(age + {k})" for k in range(30)) + ")^9", "too many interactions"),
         ("I(" * 31 + "age" + ")" * 31, "more than 30 deep"),
