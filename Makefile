@@ -18,9 +18,9 @@ lint: .venv/.test
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# Many tests start a new Python, so the package is turned into bytecode once, beforehand.
+# Many tests start a new Python, so bytecode must be kept. It is made only for what they import.
+unexport PYTHONDONTWRITEBYTECODE
 test: lint
-	$(BIN)/python -m compileall -q jaxsurv
 	$(BIN)/pytest -q -n 2 --dist worksteal $(ARGS)
 
 fuzz: .venv/.test
@@ -41,7 +41,7 @@ notebooks: .venv/.test
 	touch $@
 
 .venv/.test: pyproject.toml | .venv/pyvenv.cfg
-	$(BIN)/python -m pip install --quiet -e ".[test]"
+	$(BIN)/python -m pip install --quiet --no-compile -e ".[test]"
 	touch $@ .venv/.run
 
 .venv-bench/.installed: pyproject.toml

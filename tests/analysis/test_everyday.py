@@ -146,6 +146,7 @@ def test_firth_under_separation():
     agrees_with_firth(js.cox(formula, d, firth=True), R["separated"])
 
 
+@pytest.mark.thorough
 def test_firth_in_small_trials_fails_only_with_no_events_and_covers():
     def trial(key):
         arm = np.arange(20) % 2

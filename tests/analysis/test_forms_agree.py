@@ -219,7 +219,7 @@ def test_every_form_that_takes_weights_is_compared():
 
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("name", FORMS)
-@pytest.mark.sampled(2)
+@pytest.mark.sampled(4)
 def test_the_forms_agree(name, thorough):
     for seed in range(5 if thorough else 1):
         d = tables.subjects(10 + seed)

@@ -27,7 +27,7 @@ def test_a_large_risk_that_enters_late_does_not_drown_the_rest():
 
 @pytest.mark.parametrize("backend", ["auto", "xla"])
 @pytest.mark.parametrize("ties", ["efron", "breslow"])
-@pytest.mark.sampled(4)
+@pytest.mark.thorough
 def test_a_covariate_that_drifts_with_time_changes_nothing(ties, backend, monkeypatch):
     """All who are at risk together share the drift, so it cancels from the partial likelihood."""
     monkeypatch.setenv("JAXSURV_BACKEND", backend)
@@ -144,7 +144,7 @@ def test_a_box_cox_truth_most_of_which_is_cut_off(lam, mu):
 
 
 @pytest.mark.parametrize("family", BUILT_IN)
-@pytest.mark.sampled(4)
+@pytest.mark.sampled(8)
 def test_rows_that_say_nothing_add_nothing(family):
     d, formula = regression_data(2).assign(w=1.0), "Surv(time, status) ~ x"
     idle = pd.DataFrame(

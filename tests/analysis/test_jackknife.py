@@ -75,6 +75,7 @@ def test_a_failed_refit_is_never_left_out():
     assert results.failures()["reason"].tolist() == ["a fit without one row or cluster failed"]
 
 
+@pytest.mark.thorough
 def test_it_covers_better_than_the_sandwich_in_johnsons_grid():
     truth, design = js.LogLogistic(3), js.StaggeredEntry([20, 1, 0.5], [0.4, 0.2, 0.4])
 

@@ -165,7 +165,7 @@ def arrays(d):
 
 
 @every
-@pytest.mark.sampled(2)
+@pytest.mark.sampled(4)
 def test_row_order_unit_weights_and_compilations(name, compilations):
     estimate, d = ESTIMATORS[name].friendly, TABLES[0]
     expected = np.array(estimate(d, 1, None))
@@ -186,7 +186,7 @@ def test_row_order_unit_weights_and_compilations(name, compilations):
 
 @every
 @pytest.mark.usefixtures("x64")
-@pytest.mark.sampled(4)
+@pytest.mark.sampled(8)
 def test_batched_and_pure_against_single(name):
     estimator, batch = (
         ESTIMATORS[name],

@@ -208,6 +208,7 @@ def test_a_study_file_with_visits_a_frailty_or_a_cure(top, truth, rate, tmp_path
     assert top.startswith("frailty") or abs(row["true_value"] - np.log(rate)) < 1e-7
 
 
+@pytest.mark.thorough
 def test_a_study_file_takes_a_family_made_to_order(tmp_path):
     text = STUDY.replace('["exponential"]', '["piecewise([0.5])", "spline(1)"]')
     (tmp_path / "study.toml").write_text(text)

@@ -31,6 +31,7 @@ def study_of(folder, estimators, tests):
     "direction", ["shorter", pytest.param("longer", marks=pytest.mark.thorough)]
 )
 @pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.thorough
 def test_power_and_simulation_face_the_same_way(tmp_path, direction):
     estimators = ["logrank", "restricted_mean_difference", "cox", "weibull", "likelihood_ratio"]
     study = study_of(tmp_path, estimators, f'sides = 1\ndirection = "{direction}"\ntau = 24')

@@ -38,6 +38,7 @@ def written_from(templates, rounds, real="float64"):
 
 
 @pytest.mark.parametrize("first", range(0, 30, 10))
+@pytest.mark.sampled(3)
 def test_random_programs_agree_with_xla(first):
     verdicts = {seed: judged(written(seed)) for seed in range(first, first + 10)}
     assert {seed: verdict for seed, verdict in verdicts.items() if verdict.is_fault} == {}
@@ -50,6 +51,7 @@ def test_the_vocabulary_has_every_public_sampler():
 
 
 @pytest.mark.parametrize("name", SAMPLERS)
+@pytest.mark.sampled(3)
 def test_a_sampler_makes_xlas_draws(name, thorough):
     """The first choice of each template has the parameters at the ends of their range."""
     forms = [every_choice(template)[: None if thorough else 1] for template in SAMPLERS[name]]

@@ -200,6 +200,7 @@ def thirty_covariates(first, second, third):
     "analysis",
     [gamma_frailty, bounded_covariates, correlated_covariates, small_systems, thirty_covariates],
 )
+@pytest.mark.sampled(3)
 def test_an_ordinary_trial_runs_wholly_in_lanes(analysis, monkeypatch, thorough):
     def trial(key):
         return {"y": analysis(*random.split(key, 3))}

@@ -9,7 +9,9 @@ from tests.lanes import support  # noqa: F401  (skips where lanes cannot run)
 from tests.support import python
 
 
-@pytest.mark.parametrize("part", ["operations", "estimators"])
+@pytest.mark.parametrize(
+    "part", ["operations", pytest.param("estimators", marks=pytest.mark.thorough)]
+)
 def test_no_guard_page_is_touched(part):
     done = python("-m", "tests.lanes.guarded", part)
     assert done.returncode == 0, done.stderr

@@ -199,6 +199,8 @@ def is_always_run(name, n):
     family, _, censoring = name.partition(" ")
     if n == 37 and family in BUILT_IN and family != "boxcox":
         return censoring == list(CENSORING)[list(BUILT_IN).index(family) % 3]
+    if name.startswith(OWN.name):
+        return name.endswith("right")
     return n == 37
 
 

@@ -67,6 +67,7 @@ def test_it_solves_for_n_for_the_end_and_for_the_date_of_a_number_of_events():
     close(np.interp(300, n, curve), js.power(DELAYED, DESIGN, n=300).power, 1e-4)
 
 
+@pytest.mark.thorough
 def test_power_against_20_000_trials_in_each_design(thorough):
     sizes = [(200, 2.0), (200, 1.0), (400, 0.5)] if thorough else [(200, 2.0)]
     errors = power_errors(sizes, [28.0, 40.0] if thorough else [28.0], 20_000)

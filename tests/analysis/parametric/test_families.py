@@ -137,6 +137,7 @@ CURE = js.Family(
 )
 
 
+@pytest.mark.thorough
 def test_a_cure_model_on_the_public_interface_fits_and_simulates(tmp_path):
     truth = js.Distribution(CURE, eta=1.0, parameters={"shape": 1.5, "odds": 0.4})
 

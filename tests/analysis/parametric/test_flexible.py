@@ -166,6 +166,7 @@ def test_made_families_are_saved_by_name(family, tmp_path):
         pd.testing.assert_frame_equal(again.survival(99, d[:3]), fit.survival(99, d[:3]))
 
 
+@pytest.mark.thorough
 def test_each_data_set_in_a_batch_has_its_own_knots():
     tables = [regression_data(seed) for seed in range(3)]
     time, event, x = (np.stack([d[k] for d in tables]) for k in ("time", "status", ["x", "z"]))
@@ -186,7 +187,7 @@ def test_each_data_set_in_a_batch_has_its_own_knots():
     ],
     ids=str,
 )
-@pytest.mark.sampled(3)
+@pytest.mark.thorough
 def test_the_truth_is_recovered_and_covered(family, eta, parameters):
     truth = js.Distribution(family, eta, parameters)
 
