@@ -22,7 +22,7 @@ from jaxsurv.core.semiparametric import penalised_inference
 from jaxsurv.core.semiparametric.cox import with_ties
 from jaxsurv.core.semiparametric.penalised_cox import PENALISED_COX, estimate_and_penalties
 from jaxsurv.core.semiparametric.penalties import spline_basis
-from jaxsurv.errors import InputError, one_of
+from jaxsurv.errors import InputError, one_of, unknown
 from jaxsurv.formulas import checks
 from jaxsurv.formulas.model_frame import Frame
 from jaxsurv.formulas.penalised_design import Part, PenalisedDesign, penalised_design
@@ -310,9 +310,10 @@ class PenalisedCoxFit(CoxFit):
         if term is None:
             raise InputError(f"Say which spline is meant: {', '.join(map(repr, by_name))}.")
         by_name |= {part.name: part for part in splines}
-        name = self._design.find_term(term)
-        one_of("spline", name, by_name)
-        return by_name[name]
+        for typed in (term, f"pspline({term})"):  # whatever spaces it was typed with
+            if (name := self._design.find_term(typed)) in by_name:
+                return by_name[name]
+        raise unknown("spline", term, by_name)
 
     def _spline_values(self, part: Part) -> np.ndarray:
         """The spline's variable in the fitted rows."""

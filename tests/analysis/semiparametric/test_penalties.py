@@ -1,14 +1,18 @@
 """Ridges, splines and frailties in Cox's model, against R and against sums written out in full."""
 
+import json
 import pickle
 import re
+import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
+from click.testing import CliRunner
 
 import jaxsurv as js
-from tests.support import close, close_cov, dataset, reference
+from jaxsurv.cli import main
+from tests.support import REFERENCE, close, close_cov, dataset, reference
 
 R = reference("penalties")
 COHORT = dataset("cohort")
@@ -243,6 +247,33 @@ def test_a_spline_is_drawn_with_its_band():
     close(ax.collections[0].get_paths()[0].vertices[:, 1].max(), curve["upper"].max())
     assert ax.get_xlabel() == "z1"
     assert [label.get_text() for label in js.plots.forest(model).get_yticklabels()] == ["arm"]
+
+
+def test_a_spline_of_an_expression_is_a_curve_in_that_expression():
+    shifted = fit("arm + pspline(z1+3, theta=0.7)").smooth("z1 +3", [2, 3])
+    close(shifted.drop(columns="value"), fit(SPLINE).smooth(values=[-1, 0]).drop(columns="value"))
+
+
+def test_the_command_prints_the_terms_and_the_frailties():
+    file = str(REFERENCE / "data" / "cohort.csv")
+    record = json.loads(CliRunner().invoke(main, ["cox", file, LEFT + FRAILTY, "--json"]).output)
+    expected = R["given"][3]
+    close(
+        [row["statistic"] for row in record["term_tests"]], [t[3] for t in expected["tests"]], 1e-5
+    )
+    close([row["estimate"] for row in record["frailties"][:10]], expected["frailties"], 1e-5)
+    assert "cov_sandwich" not in record
+
+
+@pytest.mark.thorough
+def test_a_frailty_for_each_subject_allows_for_recurrent_events():
+    case = R["given"][14]
+    with warnings.catch_warnings(action="error"):
+        model = js.cox(case["formula"], dataset("bladder"), id="id")
+        close(model.summary()["se"], case["se"])
+        assert model.test("rx").p_value < 0.1
+    with pytest.warns(UserWarning, match="several events"):
+        js.cox(case["formula"].replace("(id", "(id %% 84"), dataset("bladder"), id="id")
 
 
 def test_a_sparse_error_that_may_be_far_off_is_pointed_out():
