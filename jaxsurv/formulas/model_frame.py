@@ -299,8 +299,6 @@ def model_frame(
     data: Table,
     missing: str = "error",
     coding: Coding | None = None,
-    *,
-    penalised: bool = False,
     **extras: Column | None,
 ) -> Frame:
     """Compute and check everything that a formula asks of a table, but for the covariates.
@@ -313,13 +311,18 @@ def model_frame(
             risks, "censored" gives the labels that mean censoring (None for the usual ones), and
             "cause" may give the one that counts as the event. With ``{"response": True}`` the left
             side is a plain response, as in R's ``glm``.
-        penalised: Whether the formula may have penalised terms.
         extras: Any of ``weights``, ``counts``, ``cluster`` and ``id``, each as a column's name or
             as its values.
     """
+    parse(text, _has_response(coding)).refuse_penalised()
+    return penalised_frame(text, data, missing, coding, **extras)
+
+
+def penalised_frame(
+    text: str, data: Table, missing: str, coding: Coding | None = None, /, **extras: Column | None
+) -> Frame:
+    """``model_frame`` for the one model whose formula may have penalised terms."""
     formula = parse(text, _has_response(coding))
-    if not penalised:
-        formula.refuse_penalised()
     one_of("rule for missing values", missing, ["error", "drop"])
     bracketed = {f"({name})": values for name, values in extras.items() if values is not None}
     table = select(data, columns_meant(formula.variables, SOFT_NAMES, data), bracketed)

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxsurv.analysis.fitted import Fitted
-from jaxsurv.analysis.semiparametric.cox_penalised import PenalisedCoxFit
+from jaxsurv.analysis.semiparametric.cox_splines import HasSplines
 from jaxsurv.errors import InputError
 from jaxsurv.plots.style import GUIDE, band, look, styled
 
@@ -25,7 +25,7 @@ def smooth(
     Returns:
         The axes.
     """
-    if not isinstance(fit, PenalisedCoxFit):
+    if not isinstance(fit, HasSplines):
         raise InputError("This plot needs a Cox fit with a pspline() term.")
     curve, part = fit.smooth(term, level=level), fit._spline(term)
     ax = styled(ax, fit._variable_name(part), f"Log hazard ratio ({100 * level:g}% band)")

@@ -27,7 +27,7 @@ HOMES = {
     "glm fit": "analysis.glm.GlmFit",
     "likelihood fit": "analysis.models.fits.LikelihoodFit",
     "equations fit": "analysis.models.fits.EquationsFit",
-    "cox fit": "analysis.semiparametric.cox.CoxFit",
+    "cox fit": "analysis.semiparametric.cox_fit.CoxFit",
     "penalised-cox fit": "analysis.semiparametric.cox_penalised.PenalisedCoxFit",
     "frailty-cox fit": "analysis.semiparametric.cox_frailty.FrailtyFit",
     "core penalised estimate": "core.semiparametric.penalised_estimate.PenalisedEstimate",

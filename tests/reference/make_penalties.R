@@ -83,6 +83,10 @@ in_full <- function(case) {
     curves <- summary(survfit(plain, columns[1:3, , drop = FALSE]), times = answers$times)
     answers$survival <- c(curves$surv)
     answers$lower <- c(curves$lower)
+    if (any(is_frailty(fit))) {
+      columns_without <- data.frame(x = I(t(replace(columns$x[1, ], is_frailty(fit), 0))))
+      answers$lower_without_frailty <- c(summary(survfit(plain, columns_without), times = answers$times)$lower)
+    }
     contrast <- sweep(columns$x[1:3, ], 2, columns$x[10, ])
     answers$against_tenth <- c(contrast %*% coef(fit))
     answers$against_tenth_se <- unname(sqrt(diag(contrast %*% fit$var %*% t(contrast))))

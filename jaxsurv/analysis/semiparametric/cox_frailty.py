@@ -177,7 +177,7 @@ class FrailtyFit(PenalisedCoxFit):
     # Predictions.
 
     def _errors(self) -> FrailtyErrors:
-        return FrailtyErrors(self._numbers["frailty_cov"], self._numbers["frailty_slopes"])
+        return FrailtyErrors(*(self._numbers[f"frailty_{name}"] for name in FrailtyErrors._fields))
 
     def _linear(self, names: list[str]) -> np.ndarray:
         return super()._linear(names) + self._effects_of(self._fitted_groups)

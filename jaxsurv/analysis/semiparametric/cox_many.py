@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 from jaxsurv import core
 from jaxsurv.analysis.batches import Fits, Running
 from jaxsurv.analysis.many_fits import fit_each, with_shared_arguments
-from jaxsurv.core.semiparametric.cox import COX, with_ties
+from jaxsurv.core.semiparametric.cox import COX
+from jaxsurv.core.semiparametric.cox_problem import with_ties
 
 
 @with_shared_arguments

@@ -4,34 +4,27 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, NoReturn, Self
+from typing import NoReturn, Self
 
 import numpy as np
 import pandas as pd
 from jax import Array
-from numpy.typing import ArrayLike
 
 from jaxsurv.analysis.inference import Hypothesis, Test, chi_square
 from jaxsurv.analysis.likelihood import HasLikelihood
-from jaxsurv.analysis.normal_theory import wald_columns
 from jaxsurv.analysis.profiles import Profile
-from jaxsurv.analysis.semiparametric.cox import CoxFit
+from jaxsurv.analysis.semiparametric.cox_fit import CoxFit
+from jaxsurv.analysis.semiparametric.cox_splines import HasSplines
 from jaxsurv.analysis.solving import Numbers, in_order, numbers_of
 from jaxsurv.core.estimator import Columns, Estimator
 from jaxsurv.core.semiparametric import penalised_inference
-from jaxsurv.core.semiparametric.cox import with_ties
+from jaxsurv.core.semiparametric.cox_problem import with_ties
 from jaxsurv.core.semiparametric.penalised_cox import PENALISED_COX, estimate_and_penalties
-from jaxsurv.core.semiparametric.penalties import spline_basis
-from jaxsurv.errors import InputError, one_of, unknown
-from jaxsurv.formulas import checks
+from jaxsurv.errors import InputError, one_of
 from jaxsurv.formulas.model_frame import Frame
 from jaxsurv.formulas.penalised_design import Part, PenalisedDesign, penalised_design
 from jaxsurv.runtime.compiling import run
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-_POINTS_ON_A_CURVE = 101
 _TEST_COLUMNS = ["estimate", "se", "se2", "statistic", "df", "p_value"]
 
 
@@ -54,6 +47,7 @@ def _penalised_numbers(
             frailty_variances=frailties.variances,
             frailty_cov=frailties.conditional.cov,
             frailty_slopes=frailties.conditional.slopes,
+            frailty_curvature=frailties.curvature,
             frailty_statistic=frailties.statistic,
             sparse_inflation=frailties.inflation,
             marginal_loglik=penalties.marginal_loglik,
@@ -67,7 +61,7 @@ def on_effective_df(statistic: float, df: float) -> Test:
     return test._replace(df=df)  # type: ignore[arg-type]
 
 
-class PenalisedCoxFit(CoxFit):
+class PenalisedCoxFit(HasSplines):
     """What ``cox`` returns for a formula with penalised terms.
 
     Its ``loglik`` is the log partial likelihood without the penalties, and its ``aic`` and ``bic``
@@ -76,7 +70,6 @@ class PenalisedCoxFit(CoxFit):
     jackknife and the bootstrap choose them again in each refit.
     """
 
-    _design: PenalisedDesign
     _stored_as = "penalised-cox"
     _test_methods = ("lr", "wald")
 
@@ -290,88 +283,6 @@ class PenalisedCoxFit(CoxFit):
         """
         one_of("coefficient without a penalty", parameter, self._design.main.names)
         return CoxFit.profile(self._as_maximised(), parameter)
-
-    # Smooth terms.
-
-    def _splines(self) -> list[Part]:
-        return [part for part in self._design.parts if part.recipe.term.kind == "pspline"]
-
-    def _variable_name(self, part: Part) -> str:
-        return self._frame.formula.name_of(part.variables[0])
-
-    def _spline(self, term: str | None) -> Part:
-        """The spline that is named by its term or its variable; by default, the only one."""
-        splines = self._splines()
-        if not splines:
-            raise InputError("This fit has no pspline() term.")
-        if term is None and len(splines) == 1:
-            return splines[0]
-        by_name = {self._variable_name(part): part for part in splines}
-        if term is None:
-            raise InputError(f"Say which spline is meant: {', '.join(map(repr, by_name))}.")
-        by_name |= {part.name: part for part in splines}
-        for typed in (term, f"pspline({term})"):  # whatever spaces it was typed with
-            if (name := self._design.find_term(typed)) in by_name:
-                return by_name[name]
-        raise unknown("spline", term, by_name)
-
-    def _spline_values(self, part: Part) -> np.ndarray:
-        """The spline's variable in the fitted rows."""
-        return self._frame.rows.column(part.variables[0]).to_numpy(float)
-
-    def smooth(
-        self,
-        term: str | None = None,
-        values: ArrayLike | None = None,
-        *,
-        level: float = 0.95,
-        cov: str | None = None,
-    ) -> pd.DataFrame:
-        """A spline's curve: the log hazard ratio against its mean over the fitted rows.
-
-        Args:
-            term: The spline, or its variable, such as "age". It may be left out if there is one.
-            values: The values of that variable. By default there are 101 across its range.
-            level: The confidence level of the pointwise band.
-            cov: "model", "sandwich" or "jackknife", with the default of ``summary``.
-
-        Returns:
-            A row for each ``value``, with ``estimate``, ``se``, ``lower`` and ``upper``.
-        """
-        self._require_estimates("curves")
-        part = self._spline(term)
-        assert part.recipe.ends is not None
-        if values is None:
-            fitted = self._spline_values(part)
-            values = np.linspace(fitted.min(), fitted.max(), _POINTS_ON_A_CURVE)
-        at = checks.numbers(checks.requested(values, "values"), "values")
-        columns = self._design.terms[part.name]
-        basis = (
-            spline_basis(at, *part.recipe.ends, part.recipe).T - self._numbers["center"][columns]
-        )
-        matrix = self.cov(cov).to_numpy()[np.ix_(columns, columns)]
-        se = np.sqrt(np.maximum(np.sum((basis @ matrix) * basis, axis=1), 0.0))
-        table = pd.DataFrame(wald_columns(basis @ self._numbers["params"][columns], se, level))
-        table.insert(0, "value", at)
-        return table.drop(columns=["z", "p_value"])
-
-    def _shown_coefficients(self) -> list[str]:
-        hidden = [j for part in self._splines() for j in self._design.terms[part.name]]
-        return [name for j, name in enumerate(self._design.names) if j not in hidden]
-
-    def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw the first spline's curve, or without a spline a forest plot of the coefficients.
-
-        Args:
-            ax: The axes to draw on. By default there is a new figure.
-
-        Returns:
-            The axes.
-        """
-        from jaxsurv import plots
-
-        splines = self._splines()
-        return plots.smooth(self, splines[0].name, ax=ax) if splines else super().plot(ax)
 
     # What assumes that there is no penalty.
 

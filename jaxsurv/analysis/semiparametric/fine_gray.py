@@ -16,7 +16,7 @@ from jaxsurv.analysis.released import still_refusing
 from jaxsurv.analysis.semiparametric.risk_set_fit import RiskSetFit
 from jaxsurv.analysis.solving import Numbers
 from jaxsurv.core.estimator import Estimator
-from jaxsurv.core.semiparametric.cox import with_ties
+from jaxsurv.core.semiparametric.cox_problem import with_ties
 from jaxsurv.core.semiparametric.fine_gray import FINE_GRAY
 from jaxsurv.formulas import checks
 from jaxsurv.formulas.causes import plain_label

@@ -12,7 +12,7 @@ from jaxsurv import core
 from jaxsurv.analysis.batches import Fits, Running
 from jaxsurv.analysis.many_fits import fit_each, with_shared_arguments
 from jaxsurv.core.options import whole_number
-from jaxsurv.core.semiparametric.cox import with_ties
+from jaxsurv.core.semiparametric.cox_problem import with_ties
 from jaxsurv.core.semiparametric.fine_gray import FINE_GRAY
 
 

@@ -3,87 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
 
-import jax.numpy as jnp
-from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsurv.core.arguments import Covariates, Values, checked_columns
-from jaxsurv.core.coefficients import Scale
 from jaxsurv.core.estimate import Estimate, offering
-from jaxsurv.core.estimator import Columns, Estimator, estimate_by_name, name_coefficients
+from jaxsurv.core.estimator import Estimator, estimate_by_name, name_coefficients
 from jaxsurv.core.new_rows import block_of
-from jaxsurv.core.nonparametric.risk_sets import usable
-from jaxsurv.core.numerics.newton import Status, first_failure
 from jaxsurv.core.numerics.special import as_float
-from jaxsurv.core.problem import Examination, Problem
 from jaxsurv.core.semiparametric import cox_hazard, cox_large_sample
 from jaxsurv.core.semiparametric.cox_predictions import CoxPredictions
-from jaxsurv.core.semiparametric.cox_risk_sets import RiskSets
-from jaxsurv.core.semiparametric.partial_likelihood import (
-    expand,
-    expand_with_firth,
-    expansion_of,
-    in_given_order,
-    meat_of,
-    prepare,
-    terms_at,
-    weighted_scores,
-    with_harmless_idle_rows,
-)
+from jaxsurv.core.semiparametric.cox_problem import set_up, with_ties
 from jaxsurv.core.semiparametric.penalties import Penalty
-from jaxsurv.errors import InputError, one_of
-
-
-def set_up(
-    columns: Columns,
-    fixed: Array | None,
-    start: Array | None,
-    *,
-    efron: bool,
-    tied: bool,
-    firth: bool,
-    intercept: bool,
-) -> Problem[RiskSets]:
-    """The partial likelihood of the columns that ``prepare`` describes, with any "cluster"."""
-    columns = with_harmless_idle_rows(columns)
-    time = columns["time"]
-    sets, units = prepare(columns, efron, tied)
-    scale = Scale(units.center, units.spread, intercept)
-    start, free = scale.start_and_free(jnp.zeros_like(units.center), fixed, start)
-
-    sound = usable(time, columns["event"], columns.get("weights"), columns.get("entry"))
-    sound &= jnp.isfinite(jnp.sum(units.center) + units.log_time)  # every covariate and offset
-    status = first_failure((~sound, Status.INVALID_DATA), (~jnp.any(sets.event), Status.NO_EVENTS))
-    penalised = firth and len(start) > 0
-
-    def examine(beta: Array) -> Examination:
-        n, terms = time.shape[0], terms_at(beta, sets)
-        scores = weighted_scores(sets, terms)
-        products = meat_of(scores, sets, n, columns.get("cluster"))
-        plain = expansion_of(sets, terms)._replace(meat=products)
-        if not penalised:
-            by_row = partial(in_given_order, sets, scores, n)
-            return Examination(plain, plain.value, row_scores=by_row)
-        # The errors use the plain information. The penalty depends on the covariates' units.
-        with_penalty = expand_with_firth(beta, sets)._replace(meat=products)
-        loglik = with_penalty.value + jnp.sum(jnp.log(units.spread))
-        return Examination(with_penalty, loglik, plain.information, plain.information)
-
-    return Problem(
-        rows=sets,
-        units=units,
-        start=start,
-        free=free,
-        status=status,
-        size=jnp.sum(sets.death_weight()),
-        expand=expand_with_firth if penalised else expand,
-        examine=examine,
-        to_natural=scale.to_natural,
-        may_separate=True,
-    )
-
+from jaxsurv.errors import InputError
 
 COX = Estimator(
     "cox",
@@ -92,12 +24,6 @@ COX = Estimator(
     hazard=cox_hazard.MODEL,
     describe_large_sample=cox_large_sample.describe,
 ).using(efron=True, tied=True, firth=False, intercept=False)
-
-
-def with_ties(estimator: Estimator, ties: str) -> Estimator:
-    """That estimator under the rule for tied deaths that the user has named."""
-    one_of("rule for ties", ties, ["efron", "breslow"])
-    return estimator.using(efron=ties == "efron")
 
 
 def cox(
@@ -171,7 +97,7 @@ def cox(
     if penalties is not None and not (isinstance(penalties, list | tuple) and not penalties):
         if firth:
             raise InputError("Firth's penalty cannot be combined with other penalties.")
-        from jaxsurv.core.semiparametric import penalised_estimate  # which is built on this module
+        from jaxsurv.core.semiparametric import penalised_estimate  # few programs need it
 
         return penalised_estimate.fit(columns, penalties, ties, x, fixed)
     fit = estimate_by_name(estimator, columns, x, fixed)

@@ -10,8 +10,9 @@ from jaxsurv.core.estimator import estimate_by_name
 from jaxsurv.core.new_rows import block_of
 from jaxsurv.core.nonparametric.cumulative_incidence import own_and_other
 from jaxsurv.core.numerics.special import as_float
-from jaxsurv.core.semiparametric.cox import COX, with_ties
+from jaxsurv.core.semiparametric.cox import COX
 from jaxsurv.core.semiparametric.cox_predictions import FineGrayPredictions
+from jaxsurv.core.semiparametric.cox_problem import with_ties
 
 # It is Cox's estimator with a column "competing", whose rows stay in the risk sets.
 FINE_GRAY = COX._replace(name="fine_gray", describe_large_sample=None)

@@ -30,11 +30,11 @@ class Groups(NamedTuple):
     """The group of each sorted row, numbered from 0, and how many groups there are."""
 
     label: Array
-    count: int
+    size: int
 
     def totals(self, values: Array) -> Array:
         """Values (..., rows) added up within each group, as (..., G)."""
-        empty = jnp.zeros((*values.shape[:-1], self.count), values.dtype)
+        empty = jnp.zeros((*values.shape[:-1], self.size), values.dtype)
         return empty.at[..., self.label].add(values, mode="promise_in_bounds")
 
 
@@ -85,7 +85,7 @@ def shares_times(sets: RiskSets, terms: Terms, groups: Groups) -> Callable[[Arra
 
 def share_products(sets: RiskSets, terms: Terms, groups: Groups) -> Array:
     """The sum of q q', as (G, G). It takes G n numbers."""
-    is_member = groups.label[None, :] == jnp.arange(groups.count, dtype=jnp.int32)[:, None]
+    is_member = groups.label[None, :] == jnp.arange(groups.size, dtype=jnp.int32)[:, None]
     risks = jnp.where(is_member, terms.weighted_risk[None, :], 0.0)
     sums = denominators(sets, risks, is_drowned(sets, terms.weighted_risk))
     return gram(sums * terms.inverse[None, :], terms.share)
@@ -155,7 +155,8 @@ def conjugate_gradients(times: Callable[[Array], Array], right: Array, diagonal:
         next_direction = residual / diagonal + (next_size / size) * direction
         return x + length * direction, residual, next_direction, next_size, count + 1
 
-    first = jnp.zeros_like(right), right, right / diagonal, first_size, jnp.zeros((), jnp.int32)
+    count = jnp.zeros((), jnp.int32)
+    first: tuple[Array, ...] = jnp.zeros_like(right), right, right / diagonal, first_size, count
     return lax.while_loop(is_unsolved, improve, first)[0]
 
 

@@ -20,7 +20,7 @@ from jaxsurv.core.numerics.linalg import matmul
 from jaxsurv.core.numerics.newton import Solution, Status, first_failure
 from jaxsurv.core.numerics.scans import take
 from jaxsurv.core.problem import Examination, Problem, solve
-from jaxsurv.core.semiparametric import cox, cox_hazard, frailty
+from jaxsurv.core.semiparametric import cox_hazard, cox_problem, frailty
 from jaxsurv.core.semiparametric.cox_risk_sets import RiskSets
 from jaxsurv.core.semiparametric.partial_likelihood import meat, terms_at, with_harmless_idle_rows
 from jaxsurv.core.semiparametric.penalised_likelihood import (
@@ -79,7 +79,7 @@ def _model(
 ) -> Model:
     rows = {name: values for name, values in columns.items() if name not in NOT_BY_ROW}
     rows = dict(with_harmless_idle_rows(rows))
-    plain = cox.set_up(rows, None, None, firth=False, **options)
+    plain = cox_problem.set_up(rows, None, None, firth=False, **options)
     sets, p = plain.rows, len(plain.start)
 
     # A penalty gives even a constant column a coefficient, so that column needs a finite unit.
@@ -166,7 +166,7 @@ def _strengths_and_maximum(model: Model, settings: Array) -> tuple[Array, Soluti
     """Each term's strength, given or chosen, and the maximum under those."""
     start = model.plain.start
     if model.groups is not None:
-        start = jnp.pad(start, (0, model.groups.count))
+        start = jnp.pad(start, (0, model.groups.size))
     chosen = [k for k, term in enumerate(model.terms) if term.method != "fixed"]
 
     def strengths_at(place: Array) -> Array:

@@ -14,7 +14,7 @@ from jaxsurv.core.estimator import Columns, Estimator
 from jaxsurv.core.numerics.linalg import matmul
 from jaxsurv.core.options import whole_number
 from jaxsurv.core.routines import routine
-from jaxsurv.core.semiparametric.cox import with_ties
+from jaxsurv.core.semiparametric.cox_problem import with_ties
 from jaxsurv.core.semiparametric.penalised_cox import PENALISED_COX, estimate_and_penalties
 from jaxsurv.core.semiparametric.penalised_likelihood import places
 from jaxsurv.core.semiparametric.penalties import Penalty, require_one_frailty

@@ -40,6 +40,7 @@ class FrailtyErrors(NamedTuple):
 
     cov: np.ndarray  # (G, G), or its diagonal
     slopes: np.ndarray  # (p, G)
+    curvature: np.ndarray  # of the penalty, (G,)
 
     def slopes_of(self, groups: np.ndarray) -> np.ndarray:
         """The slopes of each row's frailty, as (rows, p)."""
@@ -78,6 +79,12 @@ class FrailtyErrors(NamedTuple):
         ``falls`` (times, G) is minus the baseline's derivative in them. The frailties follow the
         coefficients by their ``slopes``, and what is left of their error is independent of those.
         """
+        if np.all(groups < 0):
+            # Only the penalty says where the frailties' common level is, which a diagonal cannot
+            # show. So that level is set apart, with its exact variance.
+            total = self.curvature.sum()
+            falls = falls - np.outer(baseline.hazard, self.curvature / total)
+            baseline = baseline._replace(variance=baseline.variance + baseline.hazard**2 / total)
         following = baseline._replace(slope=baseline.slope - falls @ self.slopes.T)
         hazard, se = predicted_hazards(following, x - self.slopes_of(groups), risk, cov)
         with_baseline = falls * self.cov if self.is_sparse else falls @ self.cov

@@ -150,6 +150,7 @@ class Frailties(NamedTuple):
 
     conditional: frailty.Conditional
     variances: Array  # (G,)
+    curvature: Array  # of their penalty, (G,)
     df: Array
     statistic: Array  # Wald's, for the hypothesis that they are all 0
     # For a sparse term, the most by which its approximation can have inflated a coefficient's
@@ -212,7 +213,11 @@ def _with_frailty(
 
     from_penalty = matmul(conditional.slopes * curvature[None, :], conditional.slopes.T)
     profiled = Expansion(given.value - penalty, given.score, information)
-    return profiled, from_penalty, Frailties(conditional, variances, df, statistic, inflation)
+    return (
+        profiled,
+        from_penalty,
+        Frailties(conditional, variances, curvature, df, statistic, inflation),
+    )
 
 
 def summarise(model: Model, point: Array, strengths: Array) -> Summary:

@@ -75,6 +75,9 @@ def test_under_given_penalties_everything_is_rs(case):
         close(curves["lower"], case["lower"])
         close(ratios["linear_predictor"], case["against_tenth"], 1e-6, 1e-8)
         close(ratios["se"], case["against_tenth_se"])
+    if "lower_without_frailty" in case:
+        row = data[:1].drop(columns=["site", "id"], errors="ignore")
+        close(model.survival(case["times"], row)["lower"], case["lower_without_frailty"])
 
 
 @pytest.mark.parametrize("case", cases("chosen", quick=(1, 2)))
@@ -172,6 +175,8 @@ def test_rows_without_a_group_have_a_frailty_of_0():
     baseline = model.baseline_hazard().iloc[40]
     typical = model.survival([baseline["time"]], row)["estimate"]
     close(-np.log(typical), [baseline["cumulative_hazard"]])
+    exact = fit("arm + z1 + frailty(site, theta=0.3, sparse=FALSE)")
+    close(*(np.log(each.survival([3], row)["lower"]) for each in (model, exact)), 0.005)
     in_site = model.survival([baseline["time"]], row | {"site": [3]})["estimate"]
     close(in_site, typical ** model.frailties()["hazard_ratio"][3])
     close(model.predict()["linear_predictor"], model.fitted(), 1e-9, 1e-12)
