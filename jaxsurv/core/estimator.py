@@ -149,4 +149,5 @@ def examine(
 
     Score tests are made of these. The estimator comes last, as ``runtime`` passes it by keyword.
     """
-    return estimator.problem(columns, fixed, None).examine(theta)
+    examination = estimator.problem(columns, fixed, None).examine(theta)
+    return examination._replace(row_scores=None)  # compiled code cannot return a function
