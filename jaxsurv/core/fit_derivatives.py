@@ -13,7 +13,7 @@ reverse mode. If another result was used, or another column moves, it differenti
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -23,15 +23,19 @@ from jax.custom_derivatives import CustomVJPPrimal
 from jaxsurv.core.estimate import Estimate
 from jaxsurv.core.nonparametric.risk_sets import ratio
 from jaxsurv.core.numerics.linalg import matmul
-from jaxsurv.core.problem import Examination, free_inverse, solve
+from jaxsurv.core.problem import Examination, Problem, free_inverse, solve
 from jaxsurv.core.routines import routine
 from jaxsurv.core.weight_derivatives import moves, zeros_stay
 
-if TYPE_CHECKING:
-    from jaxsurv.core.estimator import Estimator
-
 _Arrays: TypeAlias = Mapping[str, Array]
-_Fit: TypeAlias = Callable[["Estimator", _Arrays, Array | None, Array | None], Estimate]
+_Fit: TypeAlias = Callable[..., Estimate]  # of an estimator, its columns, ``fixed`` and ``start``
+
+
+class _Estimator(Protocol):
+    """What is needed here of an ``Estimator``, whose own module is built on this one."""
+
+    def problem(self, columns: _Arrays, fixed: Array | None, start: Array | None) -> Problem[Any]:
+        """The maximisation for one data set."""
 
 
 def _fit_arguments(arrays: _Arrays) -> tuple[_Arrays, Array | None, Array | None]:
@@ -57,7 +61,7 @@ class _FitWithEffects(NamedTuple):
 
 @routine("estimator")
 def estimate_with_effects(
-    estimator: "Estimator", columns: _Arrays, fixed: Array | None, start: Array | None
+    estimator: _Estimator, columns: _Arrays, fixed: Array | None, start: Array | None
 ) -> _FitWithEffects:
     """Fit checked columns, and find each weight's effect on the estimates."""
     problem, examinations = estimator.problem(columns, fixed, start), []
@@ -104,7 +108,7 @@ def _slopes_through_estimates(effects: _Effects, in_results: Estimate) -> _Array
 
 
 def _slopes_through_whole_fit(
-    fit: _Fit, estimator: "Estimator", fitted: _Fitted, in_results: Estimate
+    fit: _Fit, estimator: _Estimator, fitted: _Fitted, in_results: Estimate
 ) -> _Arrays:
     """Its slopes in all the moving arguments, from those in any of the results."""
     slopes = jax.tree.leaves(in_results)
@@ -120,12 +124,12 @@ def _slopes_through_whole_fit(
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0, 1))
-def _fit_with_rule(fit: _Fit, estimator: "Estimator", arrays: _Arrays) -> Estimate:
+def _fit_with_rule(fit: _Fit, estimator: _Estimator, arrays: _Arrays) -> Estimate:
     return fit(estimator, *_fit_arguments(arrays))
 
 
 def _forward(
-    fit: _Fit, estimator: "Estimator", arrays: Mapping[str, CustomVJPPrimal]
+    fit: _Fit, estimator: _Estimator, arrays: Mapping[str, CustomVJPPrimal]
 ) -> tuple[Estimate, _Fitted]:
     moving = {name: array.value for name, array in arrays.items() if array.perturbed}
     still = {name: array.value for name, array in arrays.items() if not array.perturbed}
@@ -137,7 +141,7 @@ def _forward(
 
 
 def _reverse(
-    fit: _Fit, estimator: "Estimator", fitted: _Fitted, in_results: Estimate
+    fit: _Fit, estimator: _Estimator, fitted: _Fitted, in_results: Estimate
 ) -> tuple[Mapping[str, Array | None]]:
     # The working scale is held as it is, so a slope in its units leads nowhere.
     working = in_results.working
@@ -154,7 +158,7 @@ _fit_with_rule.defvjp(_forward, _reverse, symbolic_zeros=True)
 
 
 def for_reverse_mode(
-    fit: _Fit, estimator: "Estimator", columns: _Arrays, fixed: Array | None, start: Array | None
+    fit: _Fit, estimator: _Estimator, columns: _Arrays, fixed: Array | None, start: Array | None
 ) -> Estimate:
     """``fit(estimator, columns, fixed, start)``, with the short way to its derivative.
 

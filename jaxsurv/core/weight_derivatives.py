@@ -35,7 +35,7 @@ def moves(tangent: object) -> bool:
     return not all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangent))
 
 
-def no_change_in(mask: Array) -> SymbolicZero:
+def no_change_in(mask: Array) -> Array:
     """The tangent of an array of booleans, which holds nothing."""
     return jax.custom_derivatives.zero_from_primal(mask, symbolic_zeros=True)
 
@@ -67,7 +67,7 @@ def _idle_rows_jvp(
     could_be_fitted: Callable[[Rows, Array], Array],
     primals: tuple[Array, Rows],
     tangents: tuple[Array, Rows],
-) -> tuple[tuple[Array, Array], tuple[SymbolicZero, Array]]:
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     weights, rows = primals
     idle, change = weights == 0, tangents[0]
     if moves(change):

@@ -16,7 +16,6 @@ from typing import NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
 from jaxsurv.core.nonparametric.risk_sets import (
     group_index,
@@ -130,7 +129,7 @@ def _counted_deaths(efron: bool, event: Array, weight: Array, places: _Places) -
 @partial(_counted_deaths.defjvp, symbolic_zeros=True)
 def _counted_deaths_jvp(
     efron: bool, primals: tuple[Array, Array, _Places], tangents: tuple[Array, Array, _Places]
-) -> tuple[Array, SymbolicZero]:
+) -> tuple[Array, Array]:
     """A derivative in the weights needs the terms of the weightless deaths too, which are 0.
 
     Two kinds are still left out. One with nobody else at risk has a denominator of 0. And Efron's
