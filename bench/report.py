@@ -46,6 +46,16 @@ def _whole(result: dict[str, Any]) -> list[str]:
     return [result["title"], *ours, f"{result['name']}, {_time(result['peer'])}"]
 
 
+def _against_each_peer(study: dict[str, Any]) -> list[list[str]]:
+    """The rows of a study that has several peers, one for each."""
+    if len(study["peers"]) == 1:
+        return []
+    return [
+        _whole({**study, "title": study["title"] * (i == 0), "name": name, "peer": seconds})
+        for i, (name, seconds) in enumerate(study["peers"].items())
+    ]
+
+
 def environment() -> str:
     """The hardware and versions."""
     versions = [f"Python {platform.python_version()}"]
@@ -78,8 +88,10 @@ def markdown(races: dict[str, Any], studies: list[Any], others: dict[str, str]) 
             )
             every.append([JOBS[job].title * (i == 0), peer, _time(time), *found])
     wholes = [_whole(result) for result in (*studies, *(r["whole"] for r in races.values()))]
+    each = [row for study in studies for row in _against_each_peer(study)]
     return (
         _table(["Whole process", "Empty cache", "Run again", "Fastest peer"], wholes)
+        + _table(["A study with several peers", "Empty cache", "Run again", "Peer"], each)
         + _table(["Warm", "Ratio", "Fastest peer", "jaxsurv", "Two cores"], main)
         + _table(["Work", "Peer", "Time", "Ratio", "Largest difference"], every)
         + _table(["Measurement", "Result"], [list(line) for line in others.items()])

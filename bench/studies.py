@@ -5,18 +5,33 @@ import subprocess
 import sys
 import tempfile
 import time
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bench.processes import start
 
+
+class Study(NamedTuple):
+    """A title, and for each peer's name the arguments of the study's R script."""
+
+    title: str
+    peers: dict[str, list[str]]
+    package: str = "survival"
+
+
+_R_LOOP: dict[str, list[str]] = {"R loop": []}
 STUDIES = {
-    "study": ("A study of 5 sizes x 1,000 replicates: a Cox and a log-logistic fit", "R loop"),
-    "morris": ("Morris, White and Crowther's study: 2 x 1,600 replicates, three models", "R loop"),
-    "propensity": ("Cox's model with estimated propensity weights: 2,000 x n = 500", "R loop"),
-    "looks": ("100,000 trials of 500 subjects with three looks", "rpact"),
-    "illness_death": ("10,000 illness-death trials of 500 subjects: two end points", "R loop"),
+    "study": Study("A study of 5 sizes x 1,000 replicates: a Cox and a log-logistic fit", _R_LOOP),
+    "morris": Study(
+        "Morris, White and Crowther's study: 2 x 1,600 replicates, three models", _R_LOOP
+    ),
+    "propensity": Study("Cox's model with estimated propensity weights: 2,000 x n = 500", _R_LOOP),
+    "looks": Study("100,000 trials of 500 subjects with three looks", {"rpact": []}, "rpact"),
+    "illness_death": Study(
+        "10,000 illness-death trials of 500 subjects: two end points",
+        {"R loop with survdiff": [], "R loop with its own log-rank test": ["by-hand"]},
+    ),
 }
 
 
@@ -32,18 +47,31 @@ def _has_r(package: str) -> bool:
 
 
 def study(name: str, rounds: int) -> dict[str, Any]:
-    """Each script prints its means and their errors, which must agree. The draws differ."""
-    ours, times = [sys.executable, f"bench/{name}.py"], {"empty": [], "again": [], "peer": []}
+    """Each contender's best time, and which peer is fastest. A missing peer's time is None.
+
+    Each script prints its means and their errors, which must agree. The draws differ.
+    """
+    title, peers, package = STUDIES[name]
+    installed = peers if _has_r(package) else {}
+    times: dict[str, list[float]] = {key: [] for key in ("empty", "again", *peers)}
     for _ in range(rounds):
         with tempfile.TemporaryDirectory() as cache:
             for key in ("empty", "again"):
-                seconds, means = _run(ours, cache)
+                seconds, means = _run([sys.executable, f"bench/{name}.py"], cache)
                 times[key].append(seconds)
-        if _has_r("rpact" if name == "looks" else "survival"):
-            seconds, theirs = _run(["Rscript", f"bench/{name}.R"], "off")
-            times["peer"].append(seconds)
+        for peer, arguments in installed.items():
+            seconds, theirs = _run(["Rscript", f"bench/{name}.R", *arguments], "off")
+            times[peer].append(seconds)
             gap = np.abs(means - theirs)[:, 0] / np.hypot(means[:, 1], theirs[:, 1])
             if not gap.max() < 4:
-                raise RuntimeError(f"{name}: R differs by {gap.max():.1f} Monte Carlo errors")
+                raise RuntimeError(f"{name}: {peer} differs by {gap.max():.1f} Monte Carlo errors")
     best = {key: min(values, default=None) for key, values in times.items()}
-    return {"title": STUDIES[name][0], "name": STUDIES[name][1], **best}
+    fastest = min(peers, key=lambda peer: best[peer] or np.inf)
+    return {
+        "title": title,
+        "empty": best["empty"],
+        "again": best["again"],
+        "name": fastest,
+        "peer": best[fastest],
+        "peers": {peer: best[peer] for peer in peers},
+    }
