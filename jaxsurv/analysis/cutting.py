@@ -11,13 +11,14 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
+from jaxsurv.analysis import event_columns
 from jaxsurv.analysis.visit_times import Origin, visit_times
 from jaxsurv.core.nonparametric.risk_sets import tie_width
 from jaxsurv.errors import InputError
 from jaxsurv.formulas import checks
 from jaxsurv.formulas.causes import causes_of, means_censoring
 from jaxsurv.formulas.columns import Table, every_column
-from jaxsurv.formulas.subjects import subjects_of
+from jaxsurv.formulas.subjects import look_like_pieces, paired_rows, subjects_of
 from jaxsurv.formulas.types import is_text
 
 # The label of a row that ends without an event, or a list of such labels.
@@ -25,9 +26,8 @@ Censored: TypeAlias = Hashable | Sequence[Hashable] | None
 # The column that says how a row ends, a list of several, or None if there is none.
 EventColumns: TypeAlias = str | Sequence[str] | None
 
-# In a table's ``attrs``: the columns of events that we added, each with its label for no event.
-# Cutting the table again must not copy those events into every piece.
-ADDED_EVENTS = "jaxsurv: events"
+# What ``split_follow_up`` adds: the number of a piece's period, and the row that it comes from.
+SPLIT_COLUMNS = ["episode", "row"]
 
 
 class Columns(NamedTuple):
@@ -35,7 +35,9 @@ class Columns(NamedTuple):
 
     start: str | None  # None if every row begins at 0
     time: str
-    events: list[str]
+    events: list[str]  # those that the user has named
+    events_are_listed: bool  # whether they came as a list, which says that there are no others
+    id: str | None
 
 
 def table_to_cut(
@@ -46,9 +48,8 @@ def table_to_cut(
     table = every_column(data, id, time, *events, start)
     if start is None and id is not None and _has_own_starts(table, id):
         start = "start"
-    added = table.attrs.get(ADDED_EVENTS, {})
-    events += [name for name in added if name in table and name not in events]
-    return table, Columns(start, time, events)
+    is_list = event is not None and not isinstance(event, str)
+    return table, Columns(start, time, events, is_list, id)
 
 
 def refuse_taken_names(table: pd.DataFrame, new_names: list[str], columns: Columns) -> None:
@@ -104,6 +105,58 @@ def _label_of_no_event(codes: pd.Series, censored: Censored) -> object:
     return codes.dtype.type(0)
 
 
+def _labels_of_no_event(
+    table: pd.DataFrame, columns: Columns, censored: Censored
+) -> dict[Hashable, object]:
+    """The same for every column of events. The user's label is for the first that is named."""
+    if censored is not None and not columns.events:
+        raise InputError("censored= is a label of the column event=, and there is none.")
+    remembered = event_columns.remembered_events(table)
+    labels: dict[Hashable, object] = {}
+    for name in columns.events[:1]:
+        if censored is not None or name not in remembered:
+            labels[name] = _label_of_no_event(table[name], censored)
+    for other in (*columns.events, *remembered):
+        if other not in labels:
+            labels[other] = _own_label_of_no_event(table[other], is_ours=other in remembered)
+    return labels
+
+
+def _own_label_of_no_event(codes: pd.Series, is_ours: bool) -> object:
+    """The label for a column of events of which ``censored=`` does not speak."""
+    in_use = codes[event_columns.means_no_event(codes)].unique().tolist()
+    if in_use:
+        return "censored" if "censored" in in_use else in_use[0]
+    if not is_ours and set(codes) == {1, 2}:  # which may be R's coding, in which 1 means censored
+        raise InputError(
+            f"{str(codes.name)!r} holds 1 and 2. Recode it so that 0 stands for no event, or put "
+            "it first in event= and give censored=."
+        )
+    return _new_label_of_no_event(codes)
+
+
+def _pairs_of_pieces(
+    table: pd.DataFrame, columns: Columns, events: list[Hashable]
+) -> event_columns.Pairs | None:
+    """Which rows follow which, if the table seems to have been through a cut; otherwise None."""
+    if columns.start is None:
+        return None
+    begin, stop = begin_and_stop(table, columns)
+    if columns.id is not None:
+        subjects = paired_rows(table[columns.id], begin)
+        pairs = event_columns.Pairs(subjects.earlier, subjects.later)
+        in_pieces = len(pairs.earlier) > 0
+    else:
+        earlier = np.flatnonzero(np.abs(begin[1:] - stop[:-1]) <= tie_width(stop[:-1]))
+        pairs = event_columns.Pairs(earlier, earlier + 1)
+        ended = np.zeros(len(table), bool)
+        for name in events:
+            ended |= ~event_columns.means_no_event(table[name])
+        in_pieces = look_like_pieces(begin, stop, ended)
+    # Starts that are all 0 are what a cut leaves if every event came at the end of follow-up.
+    return pairs if in_pieces or not begin.any() else None
+
+
 def cut(
     table: pd.DataFrame,
     row: np.ndarray,
@@ -131,12 +184,16 @@ def cut(
         pieces.insert(pieces.columns.get_loc(columns.time), start, 0.0)
     pieces[start] = piece_start
 
-    if censored is not None and not columns.events:
-        raise InputError("censored= is a label of the column event=, and there is none.")
-    added = table.attrs.get(ADDED_EVENTS, {})
-    for name in columns.events:
-        no_event = added[name] if name in added else _label_of_no_event(table[name], censored)
+    labels = _labels_of_no_event(table, columns, censored)
+    for name, no_event in labels.items():
         pieces[name] = with_level(pieces[name], no_event).where(is_last, no_event)
+
+    pairs = None if columns.events_are_listed else _pairs_of_pieces(table, columns, list(labels))
+    if pairs is None:
+        event_columns.remember(pieces, covariates=(name for name in pieces if name not in labels))
+    else:  # The columns in doubt stay so, since a later cut may copy events that this one does not.
+        accounted_for = [columns.id, start, columns.time, *labels, *SPLIT_COLUMNS]
+        event_columns.warn_of_copied_events(table, accounted_for, pairs, np.bincount(row) > 1)
     return pieces
 
 

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.analysis.cutting import (
-    ADDED_EVENTS,
     Censored,
     EventColumns,
     Timelines,
@@ -19,6 +18,7 @@ from jaxsurv.analysis.cutting import (
     table_to_cut,
     with_level,
 )
+from jaxsurv.analysis.event_columns import remember
 from jaxsurv.analysis.visit_times import Origin
 from jaxsurv.errors import InputError, one_of
 from jaxsurv.formulas import checks, notices
@@ -101,6 +101,10 @@ def with_events(
     So one that falls outside its subject's follow-up, or at its very start, marks no piece, but it
     counts as earlier. A warning names any event that is lost in this way.
 
+    The result remembers its new columns of events, so a later cut leaves each event in one piece.
+    After a merge, a renaming or a trip through a file it has forgotten them, and they must be
+    listed in ``event``. Until they are, a cut warns of the columns whose values could be events.
+
     Args:
         subjects: A table with a row for each subject, or (start, stop] rows such as this function
             returns.
@@ -110,7 +114,7 @@ def with_events(
             dates may be text, as in "2020-03-31".
         time: The column of ``subjects`` that says when each row ends; "time" by default.
         event: The column of ``subjects`` that says how it ends; "status" by default. It may be a
-            list of such columns, or None. Those that this function has added need not be named.
+            list of all such columns, or None.
         add: The name and the kind of each new column. An "event" is 1 in a piece that ends with an
             event, and a "cumevent" is then that event's number; both are 0 in other pieces. A "tdc"
             (time-dependent covariate) is 1 after the first event and 0 before it, and a "cumtdc"
@@ -124,7 +128,8 @@ def with_events(
         start: The column that says when each row begins. By default it is "start" in what this
             function returns, and other rows begin at 0.
         censored: What the column ``event`` is to hold in a piece that ends at a cut. By default it
-            is 0 or, among text labels, the one that means censoring.
+            is 0 or, among text labels, the one that means censoring. If there are several columns
+            of events, this is for the first.
 
     Returns:
         A row for each piece, with every column of ``subjects``, ``start`` (unless they name one),
@@ -154,7 +159,10 @@ def with_events(
     visit = np.cumsum(opens_visit) - 1
     visits = pd.DataFrame({"subject": subject[opens_visit], "time": when[opens_visit]})
     if not kinds.issubset(_TOTALS):
-        why = "the subject has an event with another value at that time."
+        why = (
+            "the subject has an event with another value at that time. Keep one of the two, or "
+            "move the one that came first a little earlier."
+        )
         contradicted = disagree(values.to_frame(), opens_visit)
         checks.refuse_rows(contradicted, at, happened[at], happened.index, why)
 
@@ -178,7 +186,6 @@ def with_events(
             ~opens_visit, happened[at], "is tied with another, and they are marked as one"
         )
 
-    added_events = dict(table.attrs.get(ADDED_EVENTS, {}))
     for name, kind in add.items():
         if kind in _TOTALS:
             so_far = values.groupby(subject).cumsum()
@@ -186,11 +193,10 @@ def with_events(
         else:
             by_visit = values[opens_visit].reset_index(drop=True)
         if kind in _OUTCOMES:
-            added_events[name] = _label_of_no_event(by_visit)
-            pieces[name] = _at_visits(by_visit, at_the_end, added_events[name])
+            pieces[name] = _at_visits(by_visit, at_the_end, _label_of_no_event(by_visit))
+            remember(pieces, events=[name])
         else:
             is_a_value = kind == "tdc" and value is not None
             pieces[name] = _at_visits(by_visit, before, initial if is_a_value else 0)
-    if added_events:
-        pieces.attrs[ADDED_EVENTS] = added_events
+            remember(pieces, covariates=[name])
     return pieces

@@ -7,6 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxsurv.analysis.cutting import (
+    SPLIT_COLUMNS,
     Censored,
     EventColumns,
     Timelines,
@@ -17,6 +18,7 @@ from jaxsurv.analysis.cutting import (
     refuse_taken_names,
     table_to_cut,
 )
+from jaxsurv.analysis.event_columns import remember
 from jaxsurv.analysis.visit_times import Origin
 from jaxsurv.core.nonparametric.risk_sets import distinct_from_previous, tie_width
 from jaxsurv.formulas import checks, notices
@@ -45,12 +47,13 @@ def split_follow_up(
         data: The table to be cut.
         at: The time of a cut, or a list of them in any order.
         time: The column that says when each row ends; "time" by default.
-        event: The column that says how it ends; "status" by default. It may be a list of such
-            columns, or None. Those that ``with_events`` has added need not be named.
+        event: The column that says how it ends; "status" by default. It may be a list of all
+            such columns, or None. ``with_events`` says when its own must be among them.
         start: The column that says when each row begins. By default they all begin at 0.
         censored: The event of a piece that ends at a cut. By default it is 0 or, among text labels,
             the one that means censoring. Of a list, the first is used. An empty list says that no
             row is censored yet, and such pieces then get 0 or, among text labels, "censored".
+            If there are several columns of events, this is for the first.
 
     Returns:
         A row for each piece, with every column of ``data``. The new columns are ``start`` (unless
@@ -66,7 +69,7 @@ def split_follow_up(
     table, columns = table_to_cut(data, time, event, start)
     cuts = np.unique(checks.numbers(checks.requested(at, "at"), "at"))
     cuts = cuts[np.append(True, distinct_from_previous(cuts))]
-    refuse_taken_names(table, ["episode", "row"], columns)
+    refuse_taken_names(table, SPLIT_COLUMNS, columns)
     begin, stop = begin_and_stop(table, columns)
 
     # A cut that is tied with either end of a row does not cut it.
@@ -150,8 +153,8 @@ def with_measurements(
         at: The column of ``measurements`` that says when each was made. It holds numbers or dates,
             and dates may be text, as in "2020-03-31".
         time: The column of ``subjects`` that says when each row ends; "time" by default.
-        event: The column that says how it ends; "status" by default. It may be a list of such
-            columns, or None. Those that ``with_events`` has added need not be named.
+        event: The column that says how it ends; "status" by default. It may be a list of all
+            such columns, or None. ``with_events`` says when its own must be among them.
         id: The column, in both tables, that names the subject; "id" by default.
         origin: The column of ``subjects`` that holds their time 0, or one date for them all. It is
             needed if ``at`` holds dates, and times are then in days. If only one of the two has a
@@ -161,7 +164,7 @@ def with_measurements(
         censored: The event of a piece that ends at a visit. By default it is 0 or, among text
             labels, the one that means censoring. Of a list, the first is used. An empty list says
             that no row is censored yet, and such pieces then get 0 or, among text labels,
-            "censored".
+            "censored". If there are several columns of events, this is for the first.
 
     Returns:
         A row for each piece, with every column of ``subjects``, ``start`` (unless they name one),
@@ -191,4 +194,5 @@ def with_measurements(
     values = in_force.reindex(timelines.last_visit(visits, row, piece_start))
     joined = pieces.join(values.reset_index(drop=True))
     joined.attrs = pieces.attrs  # which a join does not keep
+    remember(joined, covariates=value_names)
     return joined
