@@ -73,9 +73,11 @@ def _require_plain_censoring(outcome: pd.Series, name: str, states: Sequence[Lab
     censoring = [label for label in map(plain_label, outcome.unique()) if means_censoring(label)]
     texts = [str(state) for state in states]
     if len(censoring) > 1 or any(str(label) in texts for label in censoring):
+        # Of "alive" and "censor", the advice must name the second.
+        likeliest = max(censoring, key=lambda label: str(label).lower().startswith("cens"))
         raise InputError(
             f"In {name!r}, {' or '.join(map(repr, censoring))} could be a state or mean censoring. "
-            f"Say which label means censoring, as in censored={censoring[0]!r} (--censored on the "
+            f"Say which label means censoring, as in censored={likeliest!r} (--censored on the "
             "command line). If none does, give censored=[]."
         )
 

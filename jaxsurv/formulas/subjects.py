@@ -123,6 +123,19 @@ def look_like_pieces(start: np.ndarray, stop: np.ndarray, ended: np.ndarray) -> 
     return bool(3 * balanced > entries.sum())
 
 
+def look_recurrent(start: np.ndarray, stop: np.ndarray, ended: np.ndarray) -> bool:
+    """Whether pieces seem to go on after events. This too is only a guess.
+
+    A mere cut makes a censoring and an entry at one time. Of the late entries that no censoring
+    accounts for, most must fall on an event.
+    """
+    start = _moved_to_stops(start, stop)
+    times, entries = np.unique(start[start > start.min()], return_counts=True)
+    left_over = np.maximum(entries - _counts_at(times, stop[~ended]), 0)
+    after_events = np.minimum(left_over, _counts_at(times, stop[ended]))
+    return bool(2 * after_events.sum() > left_over.sum())
+
+
 def _counts_at(times: np.ndarray, exits: np.ndarray) -> np.ndarray:
     """How many of the exits fall exactly at each of the times."""
     exits = np.sort(exits)

@@ -135,7 +135,7 @@ class History:
 
     @property
     def event(self) -> Array:
-        """Whether the row ends in a transition."""
+        """Whether the row ends in a transition of any kind. For one kind, use ``enters``."""
         return self.to > 0
 
     @property

@@ -100,7 +100,7 @@ def test_other_ways_to_say_the_same_histories():
     expected = as_in_r(curves_of(d), "se")
     numbers = {"censor": -1, "well": 0, "ill": 1, "dead": 2}
     coded = d.assign(state=d["state"].map(numbers), to=d["to"].map(numbers).astype(float))
-    pieces = js.split_follow_up(d, [1, 2.5], "stop", "to", start="start")
+    pieces = js.split_follow_up(d, [1, 2.5], "stop", ["to"], start="start")
     for curves in (
         curves_of(coded, censored=-1),
         curves_of(pieces),
@@ -148,6 +148,7 @@ def changed(row, column, value):
         (ROWS, {"states": [*STATES, "ill"]}, "each once"),
         (ROWS, {"state": None, "states": ["ill", "well", "dead"]}, "'a' .* row 10.* starts in"),
         (ROWS.replace("well", "alive"), {}, "could be a state or mean censoring"),
+        (ROWS.replace("well", "alive"), {}, "as in censored='censor'"),
         (changed(12, "to", None), {"state": None, "missing": "drop"}, "'b' has lost a row"),
         (ROWS, {"terms": "id", "weights": [1, 1, 1, 1, 0]}, "group id=c has a weight of 0"),
     ],

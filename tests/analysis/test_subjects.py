@@ -183,6 +183,19 @@ def test_when_the_times_alone_could_be_pieces_the_answer_comes_with_a_warning():
         js.kaplan_meier("Surv(start, time, status) ~ 1", shuffled, censoring=True)
 
 
+def test_a_rank_test_warns_of_recurrent_events_that_have_no_id():
+    bladder = dataset("bladder").assign(arm=lambda d: d["id"] % 2)
+    formula = "Surv(start, stop, event) ~ arm"
+    for rows in (bladder, bladder.sample(frac=1, random_state=1)):
+        with pytest.warns(UserWarning, match="go on after events, so the p-value may be far too"):
+            js.logrank(formula, rows)
+    first_events = js.split_follow_up(
+        bladder[bladder["start"] == 0], [3, 10], "stop", ["event"], start="start"
+    )
+    with warnings.catch_warnings(action="error"):
+        js.logrank(formula, first_events)
+
+
 def test_a_guess_refuses_nothing():
     """One subject enters just as another dies. Each row of a life table counts many subjects."""
     cohort = {"a": [0, 0, 2, 1, 0, 3.5], "t": [5, 2, 6, 7, 4, 9], "s": [1, 1, 1, 0, 1, 1]}

@@ -7,7 +7,9 @@ import numpy as np
 from jaxsurv.analysis.nonparametric.compiled_curves import padded_with_order
 from jaxsurv.core.nonparametric.logrank import RankData
 from jaxsurv.errors import InputError
+from jaxsurv.formulas import notices
 from jaxsurv.formulas.model_frame import Frame
+from jaxsurv.formulas.subjects import look_recurrent
 from jaxsurv.memory import require_memory
 
 _BYTES_PER_NUMBER = 8.0
@@ -24,11 +26,24 @@ class GroupedRows(NamedTuple):
     robust: bool  # whether the weights call for a robust variance
 
 
+def _require_single_events(test: str, frame: Frame) -> None:
+    """A rank test takes events as independent, and a subject's recurrent ones seldom are."""
+    advice = f"{test} takes one event for each subject. For more, use js.cox with id=."
+    frame.require_one_event(advice)
+    if frame.in_pieces:
+        assert frame.entry is not None
+        if look_recurrent(frame.entry, frame.time, frame.ended()):
+            notices.warn(
+                f"{notices.PIECES} that go on after events, so the p-value may be far too small. "
+                f"{advice} If each row is a subject, the answer is right as it is."
+            )
+
+
 def grouped_rows(test: str, frame: Frame) -> GroupedRows:
     """Refuse what a rank test cannot take, and prepare the rest. ``test`` begins each message."""
     frame.refuse(test, "upper", "offset", "cluster")
     frame.require_support("nonnegative")
-    frame.require_one_event(f"{test} takes one event for each subject. For more, use js.cox.")
+    _require_single_events(test, frame)
     group, labels = frame.groups()
     groups = len(labels)
     if groups < 2:

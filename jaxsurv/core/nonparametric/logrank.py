@@ -313,6 +313,9 @@ def logrank(
     and the statistic is (O - E)' V^- (O - E). The weight is W = S(t-)^rho (1 - S(t-))^gamma, where
     S is the stratum's pooled Kaplan-Meier curve (Fleming and Harrington, 1991).
 
+    Each subject may have one event at most. For recurrent events V can be far too small, whatever
+    the weights, so test those by ``cox`` with ``cluster``.
+
     Args:
         time: When each row died or was censored, (n,).
         event: 1 for a death and 0 for a censoring, (n,).
