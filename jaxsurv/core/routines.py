@@ -20,6 +20,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 FAILURE = "failure: "  # starts the name of a condition under which a value is NaN
+MAY_BE_NAN = "may be NaN: "  # starts the name of a draw, which has failed if any of it is NaN
 DRAWN = "drawn: "  # starts the name of a column of a data set
 SAMPLING = "jaxsurv_sampling"  # the scope in which a data set is drawn
 

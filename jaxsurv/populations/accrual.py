@@ -21,7 +21,7 @@ from jaxsurv.errors import InputError
 from jaxsurv.populations.censoring import Censoring, Cohorts
 from jaxsurv.populations.inversion import invert
 from jaxsurv.populations.law import Law, require_law, standard_exponential
-from jaxsurv.populations.reporting import nan_where
+from jaxsurv.populations.reporting import fails_if_nan, nan_where
 from jaxsurv.populations.settings import is_list, listed, set_fields, settings
 
 # A date by which everyone has entered. It is finite, so that derivatives there are 0 and not NaN.
@@ -148,12 +148,7 @@ class Accrual(Censoring):
             rising = self._rising_share(self.ramp)
             area = share * (1 - rising / 2)
             elapsed = jnp.where(area < rising / 2, jnp.sqrt(2 * rising * area), area + rising / 2)
-        if is_known(self):
-            return self.duration * elapsed
-        # Traced numbers have escaped the constructor's checks.
-        negative = jnp.any(jnp.stack(jax.tree.leaves((self.duration, self.end, self.ramp))) < 0)
-        reason = "Accrual's duration, end or ramp is negative"
-        return nan_where(negative, reason, self.duration * elapsed)
+        return self.duration * elapsed
 
     def _entry_dates_between_breaks(self, share: Array) -> Array:
         dates = jnp.zeros_like(share)
@@ -164,12 +159,23 @@ class Accrual(Censoring):
             )
             dates = jnp.where(share >= in_earlier_periods, start + length * into_period, dates)
             in_earlier_periods = in_earlier_periods + in_period
+        return dates
+
+    def _nan_if_unsound(self, dates: Array) -> Array:
+        """The dates of entry, or NaN if a traced number would not have passed the constructor."""
         if is_known(self):
             return dates
-        lengths = jnp.stack([length for _, length, _ in self._periods()])
-        rates = jnp.stack(jax.tree.leaves((self.end, self.ramp)))
-        reason = "Accrual's breaks do not rise within its duration, or its end or ramp is negative"
-        return nan_where(jnp.any(lengths <= 0) | jnp.any(rates < 0), reason, dates)
+        numbers = jnp.stack(jax.tree.leaves((self.duration, self.end, self.ramp)))
+        dates = nan_where(
+            jnp.any(numbers < 0), "Accrual's duration, end or ramp is negative", dates
+        )
+        if isinstance(self.ramp, Sequence) and not is_known(self.ramp):
+            has_entry = jnp.asarray(sum(self.ramp) > 0)
+            dates = nan_where(~has_entry, "Accrual's ramp has no positive total", dates)
+        if self.breaks is not None:
+            rise = jnp.all(jnp.stack([length for _, length, _ in self._periods()]) > 0)
+            dates = nan_where(~rise, "Accrual's breaks do not rise within its duration", dates)
+        return fails_if_nan("a date of entry is NaN, so a number in the Accrual is missing", dates)
 
     def _rate_changes(self) -> list[Scalar]:
         """The dates at which the rate of entry is not smooth."""
@@ -232,7 +238,8 @@ class Accrual(Censoring):
             jnp.full(n, jnp.inf) if law is None else law.inverse_hazard(exponential)
             for law in dropouts
         ]
-        return self._entry_dates(jax.random.uniform(for_entry, (n,))), losses
+        entry = self._entry_dates(jax.random.uniform(for_entry, (n,)))
+        return self._nan_if_unsound(entry), losses
 
 
 def _checked_ramp(ramp: object, duration: Scalar) -> Scalar | tuple[Scalar, ...]:

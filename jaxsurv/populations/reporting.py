@@ -24,7 +24,7 @@ from jaxsurv import errors
 from jaxsurv.core.fingerprint import edition
 from jaxsurv.core.jaxprs import holds_within_jits
 from jaxsurv.core.options import is_known
-from jaxsurv.core.routines import unless
+from jaxsurv.core.routines import MAY_BE_NAN, unless
 from jaxsurv.errors import ConvergenceWarning
 from jaxsurv.runtime.equations import Flat
 
@@ -147,6 +147,15 @@ def nan_where(failed: ArrayLike, reason: str, value: ArrayLike) -> Array:
     if not is_supervised() and is_known(failed):
         warn_if(failed, _because(reason))
     return unless(failed, reason, value)
+
+
+def fails_if_nan(reason: str, value: Array) -> Array:
+    """``value`` as it is, with a mark that computes nothing.
+
+    If any of it is NaN, a study fails even the outputs that would not show that, as a count of
+    events would not. It gives this ``reason``, unless it knows an earlier one.
+    """
+    return checkpoint_name(value, MAY_BE_NAN + reason) if is_supervised() else value
 
 
 def nan_where_watched(failures: Mapping[str, ArrayLike], value: Array) -> Array:

@@ -30,7 +30,7 @@ from jaxsurv.populations.history_draws import draw_history
 from jaxsurv.populations.law import Law, require_law, standard_exponential
 from jaxsurv.populations.multistate import MultiState
 from jaxsurv.populations.randomisation import allocate, allocation_ratio, in_own_arm, stratum_codes
-from jaxsurv.populations.reporting import is_supervised
+from jaxsurv.populations.reporting import fails_if_nan, is_supervised
 from jaxsurv.populations.settings import is_list
 from jaxsurv.populations.subjects import Subjects, followed_to_the_end
 
@@ -40,6 +40,10 @@ AnyTruth: TypeAlias = Truth | MultiState
 Designs: TypeAlias = Censoring | Sequence[Censoring | None] | None
 
 Item = TypeVar("Item")
+
+# Traced numbers escape the checks of a truth or a design, so what is drawn from them may be NaN.
+_NO_LIFETIME = "a lifetime is NaN, so a number in the truth, x or beta is missing or out of range"
+_NO_LOSS = "a time of censoring is NaN, so a number in the design is missing or out of range"
 
 
 def as_list(one_or_each: Item | Sequence[Item]) -> list[Item]:
@@ -100,7 +104,7 @@ def _lifetimes(
     if 0 < len(causes) < len(truths):
         raise InputError("If one arm's truth is a CompetingRisks, every arm's must be.")
     cause = in_own_arm(causes, arm, "truth").astype(jnp.int32) if causes else None
-    return in_own_arm(times, arm, "truth"), cause
+    return fails_if_nan(_NO_LIFETIME, in_own_arm(times, arm, "truth")), cause
 
 
 def _entries_and_losses(key: Array, n: int, designs: Designs) -> tuple[Array, list[Array]]:
@@ -246,7 +250,7 @@ def sample(
     lifetime, cause = _lifetimes(for_lives, n, truths, arm, rows, effects)
     entry, losses = _entries_and_losses(for_limits, n, design)
     _require_arms_to_match(arm, len(truths), len(losses))
-    loss = in_own_arm(losses, arm, "design")
+    loss = fails_if_nan(_NO_LOSS, in_own_arm(losses, arm, "design"))
     if isinstance(design, Accrual):
         # The subjects' arms are not read here, so any array of the right shape stands for them.
         subjects = followed_to_the_end(arm=entry, entry=entry, lifetime=lifetime, loss=loss)
@@ -368,7 +372,7 @@ def recruit(
         )
     rows, effects = as_rows(covariates, beta, n)  # type: ignore[arg-type]
     lifetime, cause = _lifetimes(for_lives, n, truths, arm, rows, effects)
-    loss = in_own_arm(losses, arm, "design")
+    loss = fails_if_nan(_NO_LOSS, in_own_arm(losses, arm, "design"))
     subjects = followed_to_the_end(arm, entry, lifetime, loss, cause)
     if isinstance(design, Accrual):
         subjects = subjects.look(design.end, events=design.events)

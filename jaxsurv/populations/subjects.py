@@ -14,7 +14,7 @@ from jaxsurv.core.nonparametric.risk_sets import tie_width
 from jaxsurv.core.options import Scalar, is_known, number
 from jaxsurv.errors import InputError
 from jaxsurv.populations.accrual import whole_events
-from jaxsurv.populations.reporting import nan_where
+from jaxsurv.populations.reporting import fails_if_nan, nan_where
 from jaxsurv.populations.settings import is_list, listed
 
 # A traced number of events is rounded up, unless it is this little above a whole number.
@@ -99,6 +99,8 @@ class Subjects(NamedTuple):
             reached = jnp.where(index < n, self.event_dates[jnp.clip(index, 0, n - 1)], jnp.inf)
             when = jnp.minimum(when, reached)
             when = nan_where((when == jnp.inf) | (index < 0), "the events were never reached", when)
+        if events is not None or not is_known(date):
+            when = fails_if_nan("the date of a look is NaN", when)
         return self._replace(date=when)
 
     def intervals(self, visits: Scalar | Sequence[Scalar]) -> tuple[Array, Array]:

@@ -23,6 +23,7 @@ grid go in. Tables of performance measures come out, with every failed replicate
     outputs      turns what the trial returns into named columns
     diagnosis    adds outputs that say why a replicate failed
     comparisons  follows a comparison with NaN to the outputs, for ``diagnosis``
+    failed_draws finds the outputs that would hide a draw that is NaN, for ``diagnosis``
     mistakes     explains habits from R or NumPy that do not work in a trial
     keys         warns of a random key that is used twice
     resuming     checks that a checkpoint holds this study
@@ -38,6 +39,6 @@ These serve the results:
     replaying    gives back one replicate's data
     planning     says how many replicates a study needs
 
-``diagnosis``, ``comparisons``, ``mistakes`` and ``keys`` are guards. A guard that meets what it
+``diagnosis`` with its two helpers, ``mistakes`` and ``keys`` are guards. A guard that meets what it
 does not know, as it may in a newer JAX, stands aside and logs that. It never stops a study.
 """

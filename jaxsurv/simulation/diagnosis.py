@@ -5,13 +5,13 @@ output depends on a fit, and on a comparison that would hide the fit's NaN. So t
 are added to each replicate's own:
 
     code/I          not 0 where the trial's estimator or check number I failed
-    unknown/NAME    true where the output NAME rests on a comparison with NaN
+    unknown/NAME    true where the output NAME rests on a comparison with NaN, or a failed draw
 
 Neither looks inside a loop, a branch, or any other primitive that holds a program. Each result of
 one is taken to depend on all its arguments.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import NamedTuple
 
 import jax
@@ -22,11 +22,12 @@ from jax.tree_util import PyTreeDef
 
 from jaxsurv.core import jaxprs
 from jaxsurv.core.jaxprs import Atom, standing_aside, type_of, variables
-from jaxsurv.core.routines import FAILURE
+from jaxsurv.core.routines import FAILURE, MAY_BE_NAN
 from jaxsurv.runtime.equations import Flat, Step
 from jaxsurv.runtime.outlines import calls_estimator, site_of
 from jaxsurv.simulation import comparisons
 from jaxsurv.simulation.comparisons import Watched
+from jaxsurv.simulation.failed_draws import Draws
 from jaxsurv.simulation.failures import Cause, Causes
 from jaxsurv.simulation.outputs import COLUMN, UNKNOWN, OutputTypes
 
@@ -54,6 +55,9 @@ def _failure_of(source: JaxprEqn, results: list[Array]) -> tuple[Array, dict[int
     """One code for an equation that can fail, and the reason for each value of it but 0."""
     if calls_estimator(source):
         code, reasons = site_of(source).failure(results)
+    elif (reason := jaxprs.mark_of(source, MAY_BE_NAN)) is not None:
+        (draw,) = results
+        code, reasons = jnp.any(jnp.isnan(draw)), {1: reason}
     else:
         (code,) = results
         reasons = {1: str(jaxprs.mark_of(source, FAILURE))}
@@ -85,11 +89,13 @@ class _Reading:
     Attributes:
         flat: The trial's equations.
         sources: Those that can fail, in order.
+        draws: Which variables could hide a failed draw. It knows each by its place in ``sources``.
         watched: Those whose results may rest on a comparison with NaN, in order.
     """
 
     def __init__(self, program: ClosedJaxpr) -> None:
         self.sources: list[JaxprEqn] = []
+        self.draws = Draws()
         self.watched: list[Watched] = []
         self._sources_of: dict[Var, frozenset[int]] = {}
         self._statistics: set[Var] = set()  # the variables that depend on a summary of data
@@ -97,6 +103,7 @@ class _Reading:
         self.flat = Flat(program, self._opens)
         for step in self.flat:
             self._follow_failures(step.equation)
+            self._follow_draws(step.equation)
             self._follow_comparisons(step)
 
     def _opens(self, jit: JaxprEqn) -> bool:
@@ -105,8 +112,19 @@ class _Reading:
         return not is_from_jax or not self._suspects.isdisjoint(variables(jit.invars))
 
     def sources_of(self, atoms: Iterable[Atom]) -> frozenset[int]:
-        """The positions in ``sources`` of the equations that any of the atoms depends on."""
+        """The positions in ``sources`` of the estimators and checks that the atoms depend on."""
         return frozenset().union(*(self._sources_of.get(v, ()) for v in variables(atoms)))
+
+    def causes_of(self, results: Collection[Var]) -> list[int]:
+        """Those, and the draws whose failure the results could hide, with the earliest first."""
+        return sorted(self.sources_of(results) | self.draws.hidden_by(results))
+
+    def _follow_draws(self, equation: JaxprEqn) -> None:
+        if jaxprs.mark_of(equation, MAY_BE_NAN) is None:
+            self.draws.follow(equation)
+        else:
+            self.draws.follow(equation, marked=len(self.sources))
+            self.sources.append(equation)
 
     def _follow_failures(self, equation: JaxprEqn) -> None:
         sources = self.sources_of(equation.invars)
@@ -148,9 +166,16 @@ def _append(
 
 def _add_masks(reading: _Reading, columns: Mapping[str, Var]) -> dict[str, Atom]:
     """Add the outputs ``unknown/NAME``."""
+    hidden = sorted(reading.draws.hidden_by(columns.values()))
+    draws = {i: reading.sources[i].outvars[0] for i in hidden}
 
     def masks_of_columns(values: Mapping[Var, Array]) -> dict[str, Array]:
         masks = comparisons.unknown(reading.watched, values)
+        has_failed = {i: jnp.any(jnp.isnan(values[draw])) for i, draw in draws.items()}
+        for variable in columns.values():
+            for i in sorted(reading.draws.hidden_by([variable])):
+                everywhere = jnp.broadcast_to(has_failed[i], type_of(variable).shape)
+                masks[variable] = masks[variable] | everywhere if variable in masks else everywhere
         # A flag such as ``step < 1e-8`` is false for NaN, which is just what it should be.
         return {
             UNKNOWN + name: masks[variable]
@@ -159,12 +184,12 @@ def _add_masks(reading: _Reading, columns: Mapping[str, Var]) -> dict[str, Atom]
         }
 
     reads = [v for equation, _ in reading.watched for v in variables(equation.invars)]
-    return _append(reading.flat, masks_of_columns, reads)
+    return _append(reading.flat, masks_of_columns, [*reads, *draws.values()])
 
 
 def _add_codes(reading: _Reading, columns: Mapping[str, Var]) -> tuple[dict[str, Atom], Causes]:
     """Add the outputs ``code/I`` that some column depends on, and say which depends on which."""
-    sources = {i: reading.sources[i] for i in sorted(reading.sources_of(columns.values()))}
+    sources = {i: reading.sources[i] for i in reading.causes_of(columns.values())}
     cause_of: dict[int, Cause] = {}  # filled as ``codes`` is traced
 
     def codes(values: Mapping[Var, Array]) -> dict[str, Array]:
@@ -177,7 +202,7 @@ def _add_codes(reading: _Reading, columns: Mapping[str, Var]) -> tuple[dict[str,
 
     added = _append(reading.flat, codes, [v for source in sources.values() for v in source.outvars])
     causes = {
-        name: [cause_of[i] for i in sorted(reading.sources_of([variable]))]
+        name: [cause_of[i] for i in reading.causes_of([variable])]
         for name, variable in columns.items()
     }
     return added, causes
