@@ -75,8 +75,8 @@ def _checked_fractions(given: object) -> ByLook:
         )
     if fractions[-1] <= _FAR_SHORT:
         warn_the_user(
-            f"The last of the fractions is {fractions[-1]:g}, and that look spends all the alpha "
-            "that is left. If the trial is to go on, end the list with 1.",
+            f"The last look has only {fractions[-1]:.3g} of the planned information, and spends "
+            "all the alpha that is left. If the trial is to go on after it, add the later looks.",
             UserWarning,
         )
     return fractions

@@ -89,9 +89,11 @@ class Boundaries:
 
         Args:
             z: The statistic at every look, as a list or along an array's last axis. **It must be
-                large when the treatment works.** The z of a log-rank test or of Cox's model is
-                negative for longer life, so pass ``-test.z``. Values after the stop are not used,
-                and may be NaN.
+                large when the treatment works.** The z of a log-rank test or of a hazard ratio is
+                negative for longer life, so pass ``-test.z``. That of a difference in survival or
+                in restricted means is positive, so pass it as it is. With the wrong sign the power
+                is near 0, and nothing warns of it. Values after the stop are not used, and may be
+                NaN.
 
         Returns:
             The ``look`` at which the trial stopped, from 0, whether it did so to ``reject`` or
@@ -103,6 +105,12 @@ class Boundaries:
         >>> int(stop.look), bool(stop.reject)
         (1, True)
         """
+        by_look = z if isinstance(z, list | tuple) else []
+        if any(hasattr(given, "p_value") for given in [z, *by_look]):
+            raise InputError(
+                "z must hold numbers that are large when the treatment works, and not tests or "
+                "fits. For log-rank tests, write [-test.z for test in tests]."
+            )
         xp = library_of(self, z)
         z = xp.stack(z, axis=-1) if isinstance(z, list | tuple) else xp.asarray(z)
         looks = self.efficacy.shape[-1]

@@ -121,7 +121,7 @@ def test_bad_input_is_named(arguments, message):
 
 
 def test_a_list_that_stops_far_short_of_the_end_is_doubted():
-    with pytest.warns(UserWarning, match="end the list with 1"):
+    with pytest.warns(UserWarning, match="has only 0.5 of the planned information"):
         js.boundaries([0.25, 0.5])
 
 
@@ -141,6 +141,13 @@ def test_a_decision_and_the_pickles():
         bounds.decide([1, 2])
     assert "non-binding futility" in repr(bounds)
     assert b"jaxsurv.theory" not in pickle.dumps((bounds, stop))
+
+
+def test_tests_in_place_of_their_z_are_refused_with_the_sign_to_use():
+    test = js.logrank("Surv(t, e) ~ arm", {"t": [1, 2, 3, 4], "e": [1] * 4, "arm": [0, 1, 0, 1]})
+    for given in ([test] * 3, test):
+        with pytest.raises(js.InputError, match=r"write \[-test.z for"):
+            js.boundaries(THREE).decide(given)
 
 
 def in_a_study(cases, z=(0.0, 0.0, 0.0), **rule):

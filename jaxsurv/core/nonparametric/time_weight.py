@@ -75,6 +75,16 @@ class TimeWeight:
         return computed_by([(with_any_curve, (column, column))])
 
 
+def _require_curve_first(function: WeightFunction) -> None:
+    """Raise for ``lambda t: ...``, which would be given the curve and take it for the time."""
+    first = next(iter(inspect.signature(function).parameters))
+    if first.lower() in ("t", "time", "times"):
+        raise InputError(
+            f"The first argument of time_weight is the pooled curve, but yours is called {first}. "
+            "For a weight that depends on the time, write lambda s, t: ..."
+        )
+
+
 def checked_time_weight(function: WeightFunction | TimeWeight | None) -> TimeWeight | None:
     """The user's argument. Its function is given as few of the three values as it needs."""
     if function is None or isinstance(function, TimeWeight):
@@ -85,6 +95,7 @@ def checked_time_weight(function: WeightFunction | TimeWeight | None) -> TimeWei
                 inspect.signature(function).bind(*range(count))
             except TypeError:
                 continue
+            _require_curve_first(function)
             return TimeWeight(function, count)
     raise InputError(
         "time_weight must be a function of (s), (s, t) or (s, t, curve), such as "

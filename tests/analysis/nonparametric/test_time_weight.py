@@ -87,6 +87,8 @@ def test_a_function_multiplies_the_exponents_weight_in_every_variant(options):
         (np.ones(120), "must be a function"),
         (lambda s: np.maximum(s, 0.5), "JAX cannot trace time_weight"),
         (lambda s: 1 / max(s, 0.5), "JAX cannot trace time_weight"),
+        (lambda t: jnp.exp(-t / 12), "write lambda s, t"),
+        (lambda time, s: time * s, "yours is called time"),
         (lambda s: s[:3], "one weight for each time"),
         (lambda s, t, curve: curve(t), "takes one time"),
         pytest.param(lambda s: 1 / (1 - s), "finite at every event", marks=pytest.mark.thorough),
