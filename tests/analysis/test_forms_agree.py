@@ -204,7 +204,7 @@ def test_every_form_that_takes_weights_is_compared():
     weighted = [
         name for name, f in functions.items() if "weights" in inspect.signature(f).parameters
     ]
-    assert sorted(weighted) == sorted(FORMS)
+    assert sorted(weighted) == sorted([*FORMS, "influence"])  # which has no form for tables
     assert {name for name in tables.ANALYSES if tables.takes(name, "weights")} == {
         *tables.BY_FORMULA,
         *tables.BATCHED,
