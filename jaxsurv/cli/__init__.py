@@ -8,7 +8,8 @@ import click
 
 from jaxsurv import __version__
 from jaxsurv.cli import analyses, competing_risks, studies
-from jaxsurv.cli.session import collecting_seldom, plain_errors
+from jaxsurv.cli.session import plain_errors
+from jaxsurv.garbage import collecting_seldom
 
 
 class _Commands(click.Group):

@@ -1,6 +1,5 @@
-"""What surrounds every command: plain messages, and little time spent on garbage."""
+"""What surrounds every command: plain messages for errors and warnings."""
 
-import gc
 import sys
 import warnings
 from collections.abc import Iterator
@@ -9,8 +8,6 @@ from contextlib import contextmanager
 import click
 
 from jaxsurv.errors import InputError
-
-_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 
 class BadInput(click.ClickException):
@@ -48,15 +45,3 @@ def plain_errors() -> Iterator[None]:
         except OSError as error:
             place = f": {error.filename}" if error.filename else ""
             raise BadInput(printable(f"{error.strerror or error}{place}")) from error
-
-
-@contextmanager
-def collecting_seldom() -> Iterator[None]:
-    """Collect garbage seldom: importing and tracing make millions of objects, but few cycles."""
-    usual = gc.get_threshold()
-    youngest, *older = usual
-    gc.set_threshold(max(youngest, _OBJECTS_BETWEEN_COLLECTIONS), *older)
-    try:
-        yield
-    finally:
-        gc.set_threshold(*usual)

@@ -15,6 +15,7 @@ import numpy as np
 import jaxsurv
 from jaxsurv.core.options import checked_seed, whole_number
 from jaxsurv.errors import InputError, one_of
+from jaxsurv.garbage import collecting_seldom
 from jaxsurv.memory import require_memory
 from jaxsurv.runtime.batching import spans
 from jaxsurv.runtime.executing import placed, progress_bar, run_units, usable_cores
@@ -224,7 +225,8 @@ def simulate(
     cells = make_cells(grid)
     settings = Settings(precision, chunk_size, replicates, cells=len(cells))
     trace = partial(trace_cells, trial, settings=settings)
-    programs = trace(cells)
+    with collecting_seldom():
+        programs = trace(cells)
 
     grid_columns = list(cells[0].labels)
     outputs = list(dict.fromkeys(name for program in programs for name in program.columns))
@@ -244,7 +246,8 @@ def simulate(
         enrol(folder, cells, programs, info, trace)
 
     study = _Study(cells, programs, targets, replicates, folder)
-    study.run(seed, executor, progress)
+    with collecting_seldom():
+        study.run(seed, executor, progress)
     return Results(
         tables(study.collectors),
         {**info, "backends": sorted(study.backends)},
