@@ -36,6 +36,7 @@ class Defaults(NamedTuple):
     """How a fit's intervals and tests are formed. Not a public interface.
 
     These are arrays in every fit, so that any two fits of one size have the same pytree structure.
+    They hold 0 or 1, since ``jax.tree.map`` could not subtract booleans or take their quantiles.
     """
 
     robust: Array  # (): whether errors are the sandwich's
@@ -45,8 +46,8 @@ class Defaults(NamedTuple):
     @classmethod
     def cautious(cls, shape: tuple[int, ...]) -> Defaults:
         """For estimates of that shape about which nothing is known. The sandwich always holds."""
-        neither = np.zeros(shape, bool)
-        return cls(np.ones(shape[:-1], bool), neither, neither)  # type: ignore[arg-type]
+        neither = np.zeros(shape, np.int32)
+        return cls(np.ones(shape[:-1], np.int32), neither, neither)  # type: ignore[arg-type]
 
 
 class Working(NamedTuple):
@@ -99,8 +100,8 @@ class Estimate(_Fields):
 
     A fit also has the predictions that its model can make, such as ``survival`` and ``residuals``,
     which ``dir(fit)`` lists. They need its data, which are not a part of the pytree. So predict in
-    the function that fits: a fit that has gone into or out of ``jit`` or ``vmap``, or into a
-    pickle, has its numbers alone.
+    the function that fits: a copy, a pickle, or a fit that has gone into or out of ``jit`` or
+    ``vmap`` has its numbers alone.
 
     Attributes:
         params: The estimates, (k,).
@@ -150,7 +151,7 @@ class Estimate(_Fields):
     def z(self) -> Array:
         """Each estimate over its ``se``. It is NaN for one that is fixed or must be positive."""
         se = self.se
-        has_no_test = (se == 0) | self._defaults.positive
+        has_no_test = (se == 0) | (self._defaults.positive != 0)
         # The inner ``where`` avoids dividing by 0, which would spoil the others' derivatives.
         return jnp.where(has_no_test, jnp.nan, self.params / jnp.where(has_no_test, 1.0, se))
 
@@ -171,7 +172,7 @@ class Estimate(_Fields):
         if cov is None:
             return self
         one_of("covariance", cov, ["model", "sandwich"])
-        robust = jnp.full(jnp.shape(self.status), cov == "sandwich")
+        robust = jnp.full(jnp.shape(self.status), cov == "sandwich", jnp.int32)
         working = self.working._replace(defaults=self._defaults._replace(robust=robust))
         return offering(self._replace(working=working), self._predictions)
 
@@ -196,7 +197,7 @@ class Estimate(_Fields):
         """
         se = self.with_cov(cov).se
         half = two_sided_z(level, se.dtype) * se
-        positive = self._defaults.positive
+        positive = self._defaults.positive != 0
         factor = jnp.exp(jnp.where(positive, half, 0.0) / jnp.where(positive, self.params, 1.0))
         return (
             jnp.where(positive, self.params / factor, self.params - half),
@@ -216,7 +217,8 @@ class Estimate(_Fields):
 
         Args:
             parameters: The positions in ``params`` of the q parameters to test, or a (q, k) matrix
-                L of contrasts. The default is every covariate's coefficient that is not fixed.
+                L of contrasts. A flat list is always positions, so write one contrast as
+                ``[[1, -1, 0]]``. The default is every covariate's coefficient that is not fixed.
             value: Their value under the hypothesis, as one number or q of them.
             cov: "model" or "sandwich". The default is the fit's own, as for ``se``.
 
@@ -239,7 +241,7 @@ class Estimate(_Fields):
             if value.ndim > 0:
                 raise InputError("With several values, give the positions of their parameters.")
             is_fixed = jnp.diagonal(self.cov_model, axis1=-2, axis2=-1) == 0
-            return joint_test(self.params - value, matrix, slopes & ~is_fixed)
+            return joint_test(self.params - value, matrix, (slopes != 0) & ~is_fixed)
 
         contrasts = _as_contrasts(parameters, jnp.asarray(self.params))
         if value.shape not in ((), (len(contrasts),)):
@@ -269,8 +271,8 @@ class Estimate(_Fields):
         elif name in _PREDICTIONS:
             message += (
                 " If its model makes that prediction, the fit has left it behind with its data, by"
-                " going into or out of jit or vmap, or into a pickle. Predict inside the function"
-                " that fits."
+                " going into or out of jit or vmap, or into a copy or a pickle. Predict inside the"
+                " function that fits."
             )
         raise AttributeError(message)
 
@@ -293,12 +295,13 @@ def _as_contrasts(parameters: int | Sequence[int] | ArrayLike, params: Array) ->
         return jnp.asarray(given, params.dtype)
     if given.ndim > 1 or given.size == 0 or given.dtype.kind not in "iu" or not is_known(given):
         raise InputError(f"{wanted}, not {parameters!r}.")
-    positions = [whole_number("a position", j, least=-k, most=k - 1) % k for j in given.ravel()]
+    listed = given.ravel().tolist()
+    as_contrast = f"If it is a contrast, write it as a matrix with {k} columns, as in [{listed}]."
+    if min(listed) < 0 <= max(listed):  # [1, -1, 0] would pass for all of three parameters
+        raise InputError(f"As positions, {listed} counts from both ends. {as_contrast}")
+    positions = [whole_number("a position", j, least=-k, most=k - 1) % k for j in listed]
     if len(set(positions)) < len(positions):
-        raise InputError(
-            f"{parameters!r} names one parameter twice. If it is a contrast, write it as the row "
-            "of a matrix, in two pairs of brackets."
-        )
+        raise InputError(f"As positions, {listed} names one parameter twice. {as_contrast}")
     return jnp.asarray(np.eye(k)[positions], params.dtype)
 
 
@@ -323,9 +326,9 @@ def with_defaults(
     """
     robust = only_sandwich or "cluster" in columns or are_fractional(columns.get("weights"))
     defaults = Defaults(
-        robust=jnp.asarray(robust, bool),
-        positive=jnp.asarray(np.array([name in positive for name in names], bool)),
-        slopes=jnp.asarray(np.array([name in slopes for name in names], bool)),
+        robust=jnp.asarray(robust, jnp.int32),
+        positive=jnp.asarray(np.array([name in positive for name in names], np.int32)),
+        slopes=jnp.asarray(np.array([name in slopes for name in names], np.int32)),
     )
     return fit._replace(working=fit.working._replace(defaults=defaults))
 

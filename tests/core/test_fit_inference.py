@@ -56,7 +56,8 @@ def test_positions_contrasts_and_values():
         (("age",), "positions in params"),
         (([0.5, 0.5],), "positions in params"),
         (([[1, 0, 0]],), "with 2 columns"),
-        (([1, -1],), "names one parameter twice"),
+        (([1, 1],), "names one parameter twice"),
+        (([0, -1],), r"counts from both ends.*as in \[\[0, -1\]\]"),
         ((2,), "from -2 to 1"),
         (([0, 1], [1, 2, 3]), "one number or 2"),
         ((None, [1, 2]), "give the positions"),
@@ -120,6 +121,15 @@ def test_a_fit_is_a_tuple_of_seven_that_pairs_with_any_other_of_its_size():
         return jax.tree.structure(jax.eval_shape(lambda: function(*args, **options)))
 
     assert structure(js.core.glm, EVENT, X[:, 0]) == jax.tree.structure(fit)
+
+
+def test_arithmetic_can_be_mapped_over_whole_fits():
+    fit = jax.device_get(js.core.cox(TIME, EVENT, X, weights=FRACTIONAL))
+    fits = jax.tree.map(lambda *arrays: np.stack(arrays), fit, fit.with_cov("sandwich"))
+    close(jax.tree.map(np.subtract, fit, fit).params, [0, 0], 0)
+    median = jax.tree.map(lambda array: np.quantile(array, 0.5, axis=0), fits)
+    close([median.z, *median.interval()], [fit.z, *fit.interval()], 1e-14)
+    close(median.wald_test(), fit.wald_test(), 1e-14)
 
 
 @pytest.mark.thorough
