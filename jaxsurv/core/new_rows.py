@@ -1,8 +1,8 @@
 """The rows and times for which a core fit is asked to predict, checked against its own data."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from numbers import Number
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,15 +17,16 @@ class Block(NamedTuple):
     """Covariates that a fit took as one argument."""
 
     values: Array  # (p, n)
-    widths: dict[str, int] | None  # if they came as a dict, how many columns each entry had
+    widths: dict[str, int] | None  # if they came with names, how many columns each one had
 
 
 def block_of(values: Array, given: Covariates | None) -> Block:
     """The record of covariates (p, n), which the user had ``given`` in that form."""
-    if not isinstance(given, Mapping):
-        return Block(values, None)
-    widths = {name: 1 if np.ndim(c) == 1 else np.shape(c)[1] for name, c in given.items()}
-    return Block(values, widths)
+    if isinstance(given, Mapping):
+        widths = {name: 1 if np.ndim(c) == 1 else np.shape(c)[1] for name, c in given.items()}
+        return Block(values, widths)
+    widths = dict.fromkeys(getattr(given, "columns", ()), 1)  # a table's, unless a name repeats
+    return Block(values, widths if len(widths) == len(values) else None)
 
 
 def as_numbers(name: str, values: object, dtype: DTypeLike | None) -> Array:
@@ -58,7 +59,7 @@ def _joined(name: str, parts: Mapping[str, Array]) -> Array:
 def _from_dict(name: str, given: Mapping[str, ArrayLike], fitted: Block) -> Array:
     """The entries side by side, in the order in which the fit had them."""
     if fitted.widths is None:
-        raise InputError(f"{name} can be a dict only if the fit's covariates were one.")
+        raise InputError(f"{name} can be a dict only if the fit's covariates had names.")
     if set(given) != set(fitted.widths):
         raise InputError(f"{name} must have the names {list(fitted.widths)}, not {list(given)}.")
     parts = {}
@@ -88,12 +89,21 @@ def _is_list_of_columns(given: Covariates) -> bool:
     return not are_numbers and not all(isinstance(item, list | tuple) for item in given)
 
 
+def _has_names(given: Covariates, names: Collection[str]) -> bool:
+    """Whether it is a table, or one row of a table that has those columns."""
+    if hasattr(given, "columns"):
+        return True
+    # For a single covariate, a pandas Series is a column, whatever its index holds.
+    is_row = hasattr(given, "iloc") and len(names) > 1
+    return is_row and set(names) <= set(getattr(given, "index", ()))
+
+
 def new_covariates(name: str, given: Covariates, fitted: Block) -> Array:
     """Covariates like the ``fitted`` ones, as (rows, p), or as (p,) for one row with no axis."""
     dtype = fitted.values.dtype
-    if fitted.widths and hasattr(given, "columns"):  # a table's columns are known by name too
-        given = {key: given[key] for key in given.columns if key in fitted.widths}  # type: ignore[call-overload, index]
-        return _from_dict(name, given, fitted)
+    if fitted.widths and _has_names(given, fitted.widths):
+        table = cast("Mapping[str, ArrayLike]", given)  # which may have other columns too
+        return _from_dict(name, {key: table[key] for key in fitted.widths if key in table}, fitted)
     if isinstance(given, Mapping) and given:
         return _from_dict(name, given, fitted)
     if not _is_list_of_columns(given):

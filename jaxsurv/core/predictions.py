@@ -61,8 +61,9 @@ class HasLinearPredictor:
 
         Args:
             x: The rows' covariates, (rows, p), or p numbers for one row. They may be a list of
-                arrays, which are columns, or a dict if the fit's were. A column may be one number
-                for all the rows. By default the rows are the fitted ones.
+                arrays, which are columns. If the fit's were a dict or a table, then these may be
+                either, and are matched by name. A column may be one number for all the rows. By
+                default the rows are the fitted ones.
             offset: The rows' offsets, if the fit had them.
 
         Returns:
@@ -204,8 +205,9 @@ class HasHazard(HasLinearPredictor):
         Args:
             times: A time, or m of them. With shape (rows, m), each row has its own.
             x: The rows' covariates, (rows, p), or p numbers for one row. They may be a list of
-                arrays, which are columns, or a dict if the fit's were. A column may be one number
-                for all the rows. By default the rows are the fitted ones.
+                arrays, which are columns. If the fit's were a dict or a table, then these may be
+                either, and are matched by name. A column may be one number for all the rows. By
+                default the rows are the fitted ones.
             offset: The rows' offsets, if the fit had them.
             strata: The rows' strata, if the fit had them.
             varying: The rows' covariates for a family's other parameters, if the fit had them.
@@ -251,8 +253,9 @@ class HasSurvival(HasHazard):
         Args:
             times: A time, or m of them. With shape (rows, m), each row has its own.
             x: The rows' covariates, (rows, p), or p numbers for one row. They may be a list of
-                arrays, which are columns, or a dict if the fit's were. A column may be one number
-                for all the rows. By default the rows are the fitted ones.
+                arrays, which are columns. If the fit's were a dict or a table, then these may be
+                either, and are matched by name. A column may be one number for all the rows. By
+                default the rows are the fitted ones.
             offset: The rows' offsets, if the fit had them.
             strata: The rows' strata, if the fit had them.
             varying: The rows' covariates for a family's other parameters, if the fit had them.

@@ -96,6 +96,16 @@ def test_the_shapes_of_rows_and_times():
     assert np.isnan(fit.restricted_mean([-1, np.inf], [2, 75])).all()
 
 
+def test_a_fit_to_a_table_knows_its_columns_by_name():
+    expected, new = js.core.cox(TIME, EVENT, X).survival(TIMES, NEW), pd.DataFrame(NEW)
+    fit = js.core.cox(TIME, EVENT, D[["z", "age"]])
+    for x in (NEW, new, new.assign(note="text"), new[["z", "age"]].to_numpy()):
+        close(fit.survival(TIMES, x), expected, 1e-13)
+    close(fit.survival(TIMES, new.iloc[1]), expected[1], 1e-13)
+    with pytest.raises(js.InputError, match="must have the names"):
+        fit.survival(TIMES, new.rename(columns={"z": "size"}))
+
+
 def test_a_stratum_that_the_fit_lacks_is_nan():
     for predict in (usual_cox().survival, usual_cox().restricted_mean):
         assert np.isnan(predict(TIMES, NEW, strata=[-1, 7, 1])).all(axis=1).tolist() == [1, 1, 0]
