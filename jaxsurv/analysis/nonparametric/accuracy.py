@@ -54,6 +54,14 @@ def _from_table_of_curves(name: str, curves: pd.DataFrame, n: int, at: np.ndarra
     return np.stack(columns, axis=1)
 
 
+def _in_order_of_times(name: str, table: pd.DataFrame, at: np.ndarray) -> pd.DataFrame:
+    """A table with a column for each time. If the times are its labels, they set the order."""
+    if "estimate" in table.columns:
+        raise InputError(f'{name} is a table of results. Give its ["estimate"].to_numpy().')
+    is_labelled = table.columns.is_unique and set(table.columns) == set(at)
+    return table[at.tolist()] if is_labelled else table
+
+
 def _columns_of(
     name: str, given: ArrayLike | pd.DataFrame, n: int, at: np.ndarray, may_share: bool
 ) -> dict[str, checks.Values]:
@@ -64,6 +72,10 @@ def _columns_of(
     if _is_table_of_curves(given):
         assert isinstance(given, pd.DataFrame)
         given = _from_table_of_curves(name, given, n, at)
+    elif isinstance(given, pd.DataFrame):
+        given = _in_order_of_times(name, given, at)
+    elif callable(getattr(given, "survival", None)):
+        raise InputError("Give the fit's predictions, as in survival=fit.survival(times, newdata).")
     try:
         values = np.asarray(given)
     except ValueError:

@@ -91,8 +91,12 @@ def test_a_fits_table_of_curves_is_scored_as_its_numbers_are():
     close(js.brier_score(TIME, EVENT, TIMES, survival=curves[::-1]), expected, 1e-14)
     shuffled = pd.DataFrame(1 - RISK)[::-1]  # pandas' rows are matched by their index
     close(js.brier_score(TIME, EVENT, TIMES, survival=shuffled), expected, 1e-14)
+    labelled = pd.DataFrame(1 - RISK, columns=TIMES).iloc[:, [1, 2, 0]]  # and columns by their time
+    close(js.brier_score(TIME, EVENT, TIMES, survival=labelled), expected, 1e-14)
     for arguments, message in [
         ({"risk": curves}, "as survival="),
+        ({"risk": pd.DataFrame(RISK, columns=["estimate", "lower", "upper"])}, "table of results"),
+        ({"survival": js.Exponential(1.0)}, "Give the fit's predictions"),
         ({"survival": curves[3:]}, "one for each of the"),
         ({"survival": curves[curves["time"] > 1]}, "no prediction at the time 1"),
     ]:
