@@ -79,7 +79,10 @@ def _first_column(columns: tuple[Covariates, ...]) -> Array:
     except (IndexError, TypeError, ValueError):
         first = None
     if first is None or first.ndim == 0:
-        raise InputError("After the statistic, give first an array with a row for each subject.")
+        raise InputError(
+            "After the statistic, give first an array with a row for each subject. Bind anything "
+            "that comes before it, as in influence(functools.partial(js.core.solve, model), y)."
+        )
     return first
 
 

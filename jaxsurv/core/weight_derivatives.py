@@ -127,3 +127,20 @@ def refusing_derivative(what: str, counts: Array, times: Array | None = None) ->
         "known instead, compute it from jax.lax.stop_gradient(weights)."
     )
     return _refusing(message, counts, times)
+
+
+def refusing_fitted_score(what: str, score: Array) -> Array:
+    """``score`` as it is, for a function of its order. In ``influence`` it must not move.
+
+    Args:
+        what: That function, as the subject of a sentence.
+        score: Each row's score. If it came from a fit with the weights, its order changes in steps.
+    """
+    if not taking_influence.value:
+        return score
+    message = (
+        f"{what} moves in steps as its scores change, so influence cannot allow for fitting them. "
+        "Use js.core.bootstrap for its error. To take the scores as known instead, give "
+        "jax.lax.stop_gradient(scores)."
+    )
+    return _refusing(message, score, None)

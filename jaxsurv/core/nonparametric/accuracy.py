@@ -31,6 +31,7 @@ from jaxsurv.core.numerics.scans import shifted, take
 from jaxsurv.core.numerics.special import as_float
 from jaxsurv.core.problem import score_products
 from jaxsurv.core.routines import routine, unless
+from jaxsurv.core.weight_derivatives import refusing_fitted_score
 from jaxsurv.errors import InputError
 
 
@@ -322,6 +323,7 @@ def auc(
     columns, at, score = _checked(
         time, times, risk, survival, True, event=event, weights=weights, cluster=cluster
     )
+    score = refusing_fitted_score("The AUC", score)
     columns["risk"] = -score if risk is None else score
     found = _scores(columns, at.reshape(-1), measure=_auc_terms)
     return _with_reasons(found, at.shape, {"no row died by the time of the AUC": ~found.has_cases})

@@ -24,6 +24,7 @@ from jaxsurv.core.numerics.scans import shifted, take
 from jaxsurv.core.numerics.special import as_float
 from jaxsurv.core.problem import score_products
 from jaxsurv.core.routines import routine
+from jaxsurv.core.weight_derivatives import refusing_fitted_score
 from jaxsurv.errors import InputError, one_of
 
 
@@ -143,6 +144,7 @@ def concordance(
     died, score, case_weights, entry_time = per_row(
         time, event=event, risk=risk, weights=weights, entry=entry
     )
+    score = refusing_fitted_score("The concordance", score)
     lacks_score = jnp.any(jnp.isnan(score))
     case_weights = checked_weights(time, died, case_weights, entry_time)
     case_weights = jnp.where(lacks_score, jnp.nan, case_weights)

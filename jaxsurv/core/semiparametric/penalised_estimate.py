@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,10 +16,26 @@ from jaxsurv.core.numerics.linalg import matmul
 from jaxsurv.core.options import whole_number
 from jaxsurv.core.routines import routine
 from jaxsurv.core.semiparametric.cox_problem import with_ties
+from jaxsurv.core.semiparametric.partial_likelihood import with_harmless_idle_rows
 from jaxsurv.core.semiparametric.penalised_cox import PENALISED_COX, estimate_and_penalties
 from jaxsurv.core.semiparametric.penalised_likelihood import places
 from jaxsurv.core.semiparametric.penalties import Penalty, require_one_frailty
 from jaxsurv.errors import InputError
+
+
+class _Fitted(NamedTuple):
+    """What ``smooth`` needs beyond the fit's numbers."""
+
+    penalties: list[Penalty]
+    columns: Columns
+
+
+def _mean_covariates(columns: Columns) -> Array:
+    """The weighted means. The working scale's centre is the same, but it has no derivative."""
+    rows = {name: columns[name] for name in ("time", "event", "x", "weights") if name in columns}
+    rows = dict(with_harmless_idle_rows(rows))
+    weights = rows.get("weights", jnp.ones_like(rows["time"]))
+    return matmul(rows["x"], weights) / jnp.sum(weights)
 
 
 class PenalisedEstimate(Estimate):
@@ -61,12 +78,12 @@ class PenalisedEstimate(Estimate):
         Returns:
             The curve and its standard error, each (m,).
         """
-        if not isinstance(self._predictions, list):
+        if not isinstance(self._predictions, _Fitted):
             raise InputError(
                 "The fit has left its splines behind, by going into or out of jit or vmap, or into "
                 "a pickle. Call smooth inside the function that fits."
             )
-        penalties: list[Penalty] = self._predictions
+        penalties = self._predictions.penalties
         splines = [k for k, penalty in enumerate(penalties) if penalty.term.kind == "pspline"]
         if not splines:
             raise InputError("This fit has no spline.")
@@ -75,7 +92,8 @@ class PenalisedEstimate(Estimate):
             raise InputError(f"term must be a spline's position among the penalties: {splines}.")
         columns = places(tuple(penalty.term for penalty in penalties), len(self.params))[k]
         at = jnp.asarray(values, self.params.dtype)
-        basis = penalties[k]._basis(jnp.ravel(at)) - self.working.units.center[columns, None]
+        means = _mean_covariates(self._predictions.columns)
+        basis = penalties[k]._basis(jnp.ravel(at)) - means[columns, None]
         variance = jnp.sum(matmul(self.cov[columns, columns], basis) * basis, axis=0)
         curve = matmul(self.params[columns], basis)
         return curve.reshape(at.shape), jnp.sqrt(variance).reshape(at.shape)
@@ -138,4 +156,4 @@ def fit(
     estimate = with_defaults(
         _estimate(estimator, columns, held), columns, names, slopes=plain_names
     )
-    return offering(estimate, settled)
+    return offering(estimate, _Fitted(settled, columns))
