@@ -9,12 +9,15 @@ Steps are measured against each parameter's own size and standard error, so the 
 whatever the units of the parameters and of the equations.
 
 Equations often fade to 0 far from their root, as a score does when a scale parameter grows, and
-plain Newton steps can follow them there. So up to three searches are made, each from the start:
+plain Newton steps can follow them there. So up to four searches are made, each from the start:
 
 0. Equation k is taken to belong to parameter k, and the Jacobian's pivots keep the signs that its
    diagonal had at the start. For a score, each step then climbs the likelihood.
 1. Plain Newton steps, for equations in any order.
 2. As the first, with the signs of a score, since a poor start may have shown the wrong ones.
+3. In stages, as a stack of equations is solved by hand: the first equation for the first parameter,
+   then the first two, and so on. A later parameter, such as a working correlation, then waits at
+   its start until the earlier ones make sense. The search ends at any stage that fails.
 """
 
 from collections.abc import Callable
@@ -28,7 +31,7 @@ from jax import Array, lax
 from jaxsurv.core.numerics.linalg import general_inverse, sandwich, signed_inverse, times_vector
 from jaxsurv.core.numerics.newton import RUNNING, Expansion, Solution, Status, first_failure
 
-_OWN_SIGNS, _PLAIN, _SCORE_SIGNS = range(3)
+_OWN_SIGNS, _PLAIN, _SCORE_SIGNS, _FIRST_STAGE = range(4)
 _ITERATIONS_OF_A_SEARCH = 60
 _MOST_GROWTH = 10  # If Newton's step grows more than this, the trial has run out on to a plateau.
 _CLOSE = 1e-3  # A step of less than this length is always taken, as rounding could refuse it.
@@ -56,7 +59,7 @@ class _State(NamedTuple):
     shrink: Array  # the factor on the step if this trial is refused
     first_slopes: Array  # the largest slope of each equation at the start
     first_signs: Array  # of the Jacobian's diagonal, where it was first seen not to be 0
-    search: Array  # which of the three this is
+    search: Array  # which of them this is; each stage counts as one
     trials: Array  # how many this search has made
 
 
@@ -103,14 +106,24 @@ def _share_after_success(state: _State, new: _Point) -> Array:
     return jnp.where(state.share < 1, cautious, jnp.where(is_on_wall, 2 * state.share, 1.0))
 
 
+def _as_far_as_stage(search: Array, equations: Array, slopes: Array) -> tuple[Array, Array]:
+    """The equations and slopes that keep the parameters of later stages where they are."""
+    size = len(equations)
+    moves = (search < _FIRST_STAGE) | (jnp.arange(size) <= search - _FIRST_STAGE)
+    identity = jnp.eye(size, dtype=slopes.dtype)
+    return jnp.where(moves, equations, 0.0), jnp.where(moves[:, None] & moves, slopes, identity)
+
+
 def _iterate(
     expand: Callable[[Array], Expansion], start: Array, size: Array, longest: Array, state: _State
 ) -> _State:
     last, old = state.solution, state.point
     is_first = state.trials == 0
-    theta = jnp.where(is_first, start, last.theta + last.step)
-    _, equations, slopes, products = expand(theta)
+    is_at_start = is_first & (state.search <= _FIRST_STAGE)
+    theta = jnp.where(is_at_start, start, last.theta + last.step)
+    _, all_equations, all_slopes, products = expand(theta)
     assert products is not None
+    equations, slopes = _as_far_as_stage(state.search, all_equations, all_slopes)
 
     seen_signs = jnp.where(
         state.first_signs == 0, jnp.sign(jnp.diagonal(slopes)), state.first_signs
@@ -127,19 +140,22 @@ def _iterate(
     settled = accepted & _has_settled(theta, old, new, slopes, se, is_first)
 
     # Under separation, an equation such as y - expit(theta) ends by rounding to 0 in every row.
-    largest_slopes = jnp.max(jnp.abs(slopes), axis=1)
-    first_slopes = jnp.where(is_first, largest_slopes, state.first_slopes)
+    largest_slopes = jnp.max(jnp.abs(all_slopes), axis=1)
+    first_slopes = jnp.where(is_at_start, largest_slopes, state.first_slopes)
     is_flat = largest_slopes < jnp.finfo(theta.dtype).eps ** 0.5 * first_slopes
     has_vanished = jnp.any(is_flat & (jnp.diagonal(products) == 0))
 
     has_ended = settled | (state.trials + 1 >= _ITERATIONS_OF_A_SEARCH)
     at_root = settled & ~has_vanished & ~flipped
+    is_staged = state.search >= _FIRST_STAGE
+    is_last_stage = state.search == _FIRST_STAGE + len(start) - 1
     status = first_failure(
-        (is_first & ~finite, Status.STALLED),
+        (is_at_start & ~finite, Status.STALLED),
         (at_root & ~regular & (state.search == _PLAIN), Status.SINGULAR),
-        (~(at_root & regular), Status.NO_ROOT),
+        (~(at_root & regular) | (is_staged & ~is_last_stage), Status.NO_ROOT),
     )
-    goes_on = (status == Status.NO_ROOT) & ~(has_ended & (state.search == _SCORE_SIGNS))
+    gives_up = has_ended & is_staged & (is_last_stage | ~at_root)
+    goes_on = (status == Status.NO_ROOT) & ~gives_up
 
     share = jnp.where(is_first, 1.0, _share_after_success(state, new))
     share = jnp.where(accepted, share, state.share * state.shrink)
