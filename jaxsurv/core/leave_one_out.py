@@ -80,7 +80,7 @@ def jackknife(
         estimator: ``js.core.fit``, ``cox``, ``glm`` or the like, or a function of your own that
             takes ``weights=`` and returns numbers. If it takes ``start=``, each refit starts from
             the whole data's estimate.
-        time: Its first argument, (n,).
+        time: Its first argument, (n, ...).
         columns: Its other positional arguments.
         cluster: (n,) labels from 0 to n - 1. The rows with one label are left out together.
         options: Its keyword arguments, which may include ``weights`` and ``counts``.
@@ -93,14 +93,17 @@ def jackknife(
     >>> round(float(jackknife(mean, jnp.array([1.0, 2, 6])).se[0] ** 2), 4)
     2.3333
     """
+    if hasattr(estimator, "unpack") or hasattr(time, "unpack"):  # a js.Model
+        raise InputError("For a Model, write jackknife(partial(js.core.solve, model), time, ...).")
     if not callable(estimator):
         raise InputError("Give the estimator first, as in jackknife(js.core.cox, time, event, x).")
     time = as_float(time)
     n, clustered = time.shape[0], cluster is not None
-    weights, counts = per_row(time, weights=options.get("weights"), counts=options.get("counts"))  # type: ignore[arg-type]
+    ones = jnp.ones(n, time.dtype)  # the first column may have more axes, as a cluster's has
+    weights, counts = per_row(ones, weights=options.get("weights"), counts=options.get("counts"))  # type: ignore[arg-type]
     if weights is None:
-        weights = jnp.ones_like(time)
-    units = jnp.arange(n) if cluster is None else jnp.broadcast_to(jnp.asarray(cluster), time.shape)
+        weights = ones
+    units = jnp.arange(n) if cluster is None else jnp.broadcast_to(jnp.asarray(cluster), (n,))
 
     def estimate(**changed: Array) -> Array:
         result = estimator(time, *columns, **{**options, **changed})

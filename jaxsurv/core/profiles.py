@@ -123,14 +123,14 @@ def profile_interval(
     """The values of one parameter that a likelihood-ratio test does not reject.
 
     Args:
-        fit: ``js.core.fit``, ``cox`` or ``glm`` with its data filled in, as by
+        fit: ``js.core.fit``, ``cox``, ``glm`` or ``solve`` with its data filled in, as by
             ``functools.partial``. It is called with no argument, and with ``fixed=``.
         parameter: The parameter's position in ``params``.
         level: The confidence level.
 
     Returns:
         The lower and the upper end. One is infinite if the profile never falls far enough, and NaN
-        if the fits there fail.
+        if the fits there fail. Estimating equations have no likelihood, so both of theirs are NaN.
 
     >>> from functools import partial
     >>> import jaxsurv as js
@@ -148,6 +148,8 @@ def profile_interval(
     already_fixed = jnp.where(_is_held(best), best.params, jnp.nan)
     is_profiled = jnp.arange(size) == position
     can_move = jnp.nan_to_num(se) > 0  # it cannot if it is fixed, or if the fit failed
+    has_no_likelihood = can_move & jnp.isnan(best.loglik)
+    can_move &= ~has_no_likelihood
     z = jnp.where(can_move, two_sided_z(level, se.dtype), jnp.nan)
 
     def end(side: Array) -> Array:
@@ -161,4 +163,5 @@ def profile_interval(
 
     ends = jax.vmap(end)(jnp.array([-1, 1], se.dtype))
     ends = unless(can_move & jnp.isnan(ends), "the fits along the profile failed", ends)
+    ends = unless(has_no_likelihood, "estimating equations have no likelihood to profile", ends)
     return ends[0], ends[1]

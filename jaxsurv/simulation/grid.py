@@ -91,7 +91,12 @@ def make_cells(grid: Grid) -> list[Cell]:
     for cell in map(make_cell, _rows(grid)):
         if cell.name in cells:
             message = f"The grid holds the cell {cell.labels} twice."
-            if any(map(callable, cell.values.values())):
+            if any(hasattr(value, "unpack") for value in cell.values.values()):
+                message += (
+                    " A Model counts by the names of its function and its parameters. Put what "
+                    "differs in the grid, and make the Model in the trial."
+                )
+            elif any(map(callable, cell.values.values())):
                 message += (
                     " A function counts by its name, so two of one name need another column to "
                     "tell their cells apart."
