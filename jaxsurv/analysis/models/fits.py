@@ -104,6 +104,8 @@ class ModelFit(Fitted):
         if is_bad.any():
             first = self._frame.table.index[np.argmax(is_bad)]
             where = f"Its value is not finite in row {first}{and_more(int(is_bad.sum()) - 1)}."
+            if any(argument.kind in "iu" for argument in self._arguments()):
+                where += " If a column picks an element of an array, number its groups from 0."
         raise InputError(f"{self.formula} cannot be fitted: {self.status.message}. {where}")
 
     def _failure(self) -> str:

@@ -2,15 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxsurv.analysis.models.fits import EquationsFit, LikelihoodFit
 from jaxsurv.core.models.model import Model, require_model
+from jaxsurv.core.models.row_function import Argument
 from jaxsurv.core.models.solve import match_columns, require_every_column
+from jaxsurv.errors import warn
 from jaxsurv.formulas.columns import Column, Table, columns_meant
-from jaxsurv.formulas.row_arguments import CODING, Source, frame_for
+from jaxsurv.formulas.model_frame import Frame
+from jaxsurv.formulas.row_arguments import CODING, Source, arrays_of, frame_for
+
+
+def _warn_of_events_coded_1_and_2(frame: Frame, arguments: Sequence[Argument]) -> None:
+    """A formula reads 1 and 2 as censored and dead, as R does. A model gets them as they are."""
+    named = [argument for argument in arguments if argument.name in ("event", "status")]
+    for argument, values in zip(named, arrays_of(frame, named).values(), strict=True):
+        if np.array_equal(np.unique(values), [1, 2]):
+            warn(
+                f"{argument.name} holds only 1 and 2, and the model gets them as they are. "
+                "If 1 means censored, subtract 1. If they are two causes, call the argument cause."
+            )
 
 
 def solve(
@@ -77,6 +92,7 @@ def solve(
 
     masses = {name: options[name] for name in ("weights", "counts", "cluster")}
     frame, checked = frame_for(data, sources, missing, **masses)  # type: ignore[arg-type]
+    _warn_of_events_coded_1_and_2(frame, checked)
     held, first = (
         None if options[name] is None else model._layout().by_element(options[name], name)  # type: ignore[arg-type]
         for name in ("fixed", "start")

@@ -214,7 +214,9 @@ def set_up(
             def equations(theta: Array) -> Array:
                 return matmul(terms(theta, plain_rows)[1], plain_rows.mass)
 
-            jumps = smoothness.jumps(equations, theta, se, spread) & (solution.iterations > 0)
+            has_units = ~is_positive & (not row.has_likelihood)
+            jumps = smoothness.jumps(equations, theta, se, spread, has_units)
+            jumps &= solution.iterations > 0
             status = jnp.where(jumps, jnp.int32(Status.NOT_SMOOTH), status)
         return jnp.where(never_started, jnp.int32(Status.BAD_START), status)
 

@@ -14,6 +14,7 @@ from jaxsurv.core import jaxprs
 from jaxsurv.core.fingerprint import computed_by
 from jaxsurv.core.models.logarithms import on_the_log_scale
 from jaxsurv.core.models.model import Layout, Model
+from jaxsurv.core.models.pitfalls import with_checked_indices, with_whole_slopes
 from jaxsurv.errors import InputError
 
 _TYPES: dict[str, type] = {"f": float, "i": int, "u": int, "b": bool}
@@ -152,7 +153,9 @@ class RowFunction:
         row = [jax.ShapeDtypeStruct(a.shape, a.dtype(dtype)) for a in self.arguments]
         program = jax.make_jaxpr(lambda *values: self(*values))(params, *row)
         self._refuse_inverted_integers(program)
-        return on_the_log_scale(program)
+        if not self.has_likelihood:
+            program = with_whole_slopes(program)
+        return on_the_log_scale(with_checked_indices(program))
 
     def _refuse_inverted_integers(self, program: ClosedJaxpr) -> None:
         """``~event`` is right for the bools of a trial, and -1 or -2 for the 0 and 1 of a table."""

@@ -26,7 +26,7 @@ _POINTS = np.array([-1, -0.5, 0, 0.5, 1])
 _FINE_RULE = np.array([1, 4, 2, 4, 1]) / 6  # Simpson's, on all of those points
 _ROUGH_RULE = np.array([1, 0, 4, 0, 1]) / 3  # and on three of them
 _MOST_UNEXPLAINED = 0.05  # as a share of an equation's change, or of its standard deviation
-_LONGEST_REACH = 0.25  # on the working scale
+_LONGEST_REACH = 0.25  # on a working scale that has no units
 
 
 def _may_branch(program: jaxprs.OpenOrClosed, moving: list[bool], rough: set[str]) -> bool:
@@ -59,13 +59,22 @@ def _may_branch(program: jaxprs.OpenOrClosed, moving: list[bool], rough: set[str
 
 def may_jump(program: ClosedJaxpr, has_likelihood: bool) -> bool:
     """Whether a row's equations, or its score, could jump as the parameters move."""
+    # In a likelihood, this hides some of the score's slope, just as a jump does.
+    if any(equation.primitive.name == "stop_gradient" for equation in program.eqns):
+        return True
     moving = [position == 0 for position in range(len(program.in_avals))]
     with jaxprs.standing_aside("The search for branches in a model"):
         return _may_branch(program, moving, (_JUMPS | _CORNERS) if has_likelihood else _JUMPS)
     return True
 
 
-def jumps(equations: Callable[[Array], Array], theta: Array, se: Array, spread: Array) -> Array:
+def jumps(
+    equations: Callable[[Array], Array],
+    theta: Array,
+    se: Array,
+    spread: Array,
+    has_units: np.ndarray,
+) -> Array:
     """Whether the summed ``equations`` jump within about a standard error of ``theta``.
 
     Args:
@@ -73,10 +82,12 @@ def jumps(equations: Callable[[Array], Array], theta: Array, se: Array, spread: 
         theta: Where the search ended.
         se: Its standard errors. They are 0 for a held parameter, and NaN if the search failed.
         spread: The standard deviation of each summed equation. It is infinite for any to ignore.
+        has_units: Which working parameters are in the data's units, where no fixed length is long.
     """
     # Unequal shares, so that a difference of two parameters moves too.
     shares = np.linspace(1.0, 0.5, len(theta)).astype(theta.dtype)
-    reach = shares * jnp.where(se < _LONGEST_REACH, se, _LONGEST_REACH)
+    longest = np.where(has_units, np.inf, _LONGEST_REACH).astype(theta.dtype)
+    reach = shares * jnp.where(se < longest, se, _LONGEST_REACH)
 
     def along(point: Array) -> tuple[Array, Array]:
         return jax.jvp(equations, (theta + point * reach,), (reach,))
