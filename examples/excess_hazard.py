@@ -6,7 +6,6 @@ A patient's hazard is that of the general population, which life tables give, pl
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 import jaxsurv as js
 
@@ -14,11 +13,11 @@ EFFECT = -0.5  # of the treatment, on the log of the excess hazard
 AGEING = 0.09  # the yearly rise in the log of the population's hazard
 
 
-def background(age: Array) -> Array:
+def background(age):
     return 2.5e-5 * jnp.exp(AGEING * age)
 
 
-def row(params: dict[str, Array], time: Array, event: Array, arm: Array, age: Array) -> Array:
+def row(params, time, event, arm, age):
     cumulative = jnp.exp(params["effect"] * arm) * (time / params["scale"]) ** params["shape"]
     excess = params["shape"] * cumulative / time
     # The population's cumulative hazard holds no parameter, so it is left out.
@@ -29,7 +28,7 @@ start = {"effect": 0.0, "scale": 5.0, "shape": 1.0}
 model = js.Model(loglik=row, start=start, positive=["scale", "shape"])
 
 
-def trial(key: Array, n: int) -> dict[str, dict[str, Array]]:
+def trial(key, n):
     for_arm, for_age, for_disease, for_other = jax.random.split(key, 4)
     arm = jax.random.bernoulli(for_arm, 0.5, (n,))
     age = jax.random.uniform(for_age, (n,), minval=55, maxval=90)

@@ -6,7 +6,6 @@ out in closed form. The columns have shape (clusters, members), so the model's "
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 import jaxsurv as js
 
@@ -14,7 +13,7 @@ MEMBERS = 4
 TRUTH = {"effect": -0.5, "variance": 0.5, "rate": 0.2, "shape": 1.5}
 
 
-def cluster(params: dict[str, Array], time: Array, event: Array, arm: Array) -> Array:
+def cluster(params, time, event, arm):
     cumulative = params["rate"] * time ** params["shape"] * jnp.exp(params["effect"] * arm)
     log_hazard = jnp.log(params["shape"] * cumulative / time)
     v, earlier_deaths = params["variance"], jnp.cumsum(event) - event
@@ -26,7 +25,7 @@ start = {"effect": 0.0, "variance": 1.0, "rate": 0.1, "shape": 1.0}
 model = js.Model(loglik=cluster, start=start, positive=["variance", "rate", "shape"])
 
 
-def trial(key: Array, clusters: int) -> dict[str, dict[str, Array]]:
+def trial(key, clusters):
     for_arm, for_frailty, for_times = jax.random.split(key, 3)
     n, v = clusters * MEMBERS, TRUTH["variance"]
     arm = jax.random.bernoulli(for_arm, 0.5, (n,))
