@@ -135,8 +135,11 @@ def _aic_gap(model: Model, k: int, point: Array, strengths: Array, cov: Array) -
         return summary.df[k], summary.loglik
 
     _, (df_change, loglik_change) = jax.jvp(df_and_loglik, (point, strengths), (shrinkage, growth))
-    # With other penalties the likelihood may even rise, and then a stronger one is plainly better.
-    return jnp.where(loglik_change < 0, jnp.log(df_change / loglik_change), 1.0)
+    # Both usually fall. But the likelihood may rise if there are other penalties, and the degrees
+    # of freedom may, since the information moves with the estimate. Then only a sign is given.
+    both_fall = (df_change < 0) & (loglik_change < 0)
+    ratio = df_change / loglik_change
+    return jnp.where(both_fall, jnp.log(ratio), jnp.sign(loglik_change - df_change))
 
 
 def _gaps(model: Model, settings: Array, point: Array, strengths: Array) -> Array:
