@@ -65,7 +65,8 @@ class _Fit(Protocol):
 
     params: Array
     converged: Array
-    se_model: Array  # not every fit has these two
+    se: Array  # not every fit has these three
+    se_model: Array
     se_sandwich: Array
 
 
@@ -83,10 +84,12 @@ def _method_of(fit: _Fit) -> dict[str, Array]:
     """A whole fit as a method's outputs. With one parameter they are numbers, and else arrays.
 
     Its ``se`` is the sandwich's, which is right even if the fit had clusters or sampling weights.
+    A fit with a frailty has no sandwich, and gives its usual error.
     """
     outputs = {"estimate": fit.params}
     if hasattr(fit, "se_model"):
-        outputs |= {"se": fit.se_sandwich, "se_model": fit.se_model}
+        se = fit.se if getattr(fit, "_lacks_sandwich", False) else fit.se_sandwich
+        outputs |= {"se": se, "se_model": fit.se_model}
     if fit.params.shape == (1,):
         outputs = {name: values[0] for name, values in outputs.items()}
     return outputs | {"converged": fit.converged}

@@ -1,6 +1,7 @@
 """``js.core.cox`` with penalties: in trials, under JAX's transformations, and at size."""
 
 import pickle
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -95,11 +96,61 @@ def test_a_trial_runs_wholly_in_lanes_and_each_replicate_is_the_tables_fit():
 
 
 @pytest.mark.thorough
+def test_the_aic_finds_a_minimum_even_where_a_stronger_penalty_adds_degrees_of_freedom():
+    """That happens in a few of these data sets, which have few events in z's tails."""
+
+    def trial(key):
+        for_z, for_times = jax.random.split(key)
+        z = jax.random.normal(for_z, (120,))
+        truth = js.WeibullPH(1.0, jnp.exp(2 * jnp.sin(2 * z)))
+        time, event = js.sample(for_times, 120, truth, js.FixedTime(1))
+
+        def fit(**options):
+            return cox(time, event, [], penalties=penalty("pspline", z, nterm=5, **options))
+
+        def aic(fit):
+            return 2 * fit.df[0] - 2 * fit.loglik
+
+        chosen = fit(method="aic")
+        odds = chosen.theta[0] / (1 - chosen.theta[0]) * jnp.array([0.99, 1.01])
+        nearby = jax.vmap(lambda theta: aic(fit(theta=theta)))(odds / (1 + odds))
+        return {"rise": jnp.min(nearby) - aic(chosen)}
+
+    rise = js.simulate(trial, replicates=1000, seed=1).replicates["rise"]
+    assert rise.notna().all()
+    assert rise.min() > -1e-6
+
+
+def test_the_sparse_default_warns_of_a_few_large_groups_even_when_traced():
+    with pytest.warns(UserWarning, match="200 rows in only 15 groups.*sparse=False"):
+        jax.eval_shape(lambda site: penalty("frailty", site, groups=15), SITE)
+    with warnings.catch_warnings(action="error"):
+        penalty("frailty", SITE, groups=15, sparse=True)
+        penalty("frailty", SITE, groups=15, sparse=False)
+        penalty("frailty", SITE % 5, groups=5)  # which is exact by default
+        penalty("frailty", np.arange(200) // 2, groups=100)
+
+
+@pytest.mark.thorough
+def test_a_frailty_fit_that_is_returned_whole_has_the_models_error():
+    def trial(key):
+        time, event, arm, z, site = draw(key, 80)
+        by_site = penalty("frailty", site, groups=10, theta=0.15, sparse=False)
+        shared = cox(time, event, arm, penalties=by_site)
+        shrunk = cox(time, event, [], penalties=penalty("ridge", z, theta=1))
+        return {"shared": shared, "shrunk": shrunk, "sandwich": shrunk.se_sandwich[0]}
+
+    rows = js.simulate(trial, replicates=20, seed=1).replicates
+    assert (rows["shared.se"] > 0).all()
+    close(rows["shared.se"], rows["shared.se_model"])
+    close(rows["shrunk.se"], rows["sandwich"])
+
+
+@pytest.mark.thorough
 def test_under_jit_and_vmap_a_bad_value_fails_its_own_fit():
     def fit(theta, site):
-        return cox(
-            TIME, EVENT, [ARM, Z1], penalties=penalty("frailty", site, groups=15, theta=theta)
-        )
+        term = penalty("frailty", site, groups=15, theta=theta, sparse=True)
+        return cox(TIME, EVENT, [ARM, Z1], penalties=term)
 
     fits = jax.jit(jax.vmap(fit))(jnp.array([0.3, -0.3, 0.3]), jnp.stack([SITE, SITE, SITE + 1]))
     expected = reference("penalties")["given"][3]
@@ -114,7 +165,8 @@ def test_under_jit_and_vmap_a_bad_value_fails_its_own_fit():
 @pytest.mark.thorough
 def test_rows_of_weight_0_may_hold_anything_and_float32_is_enough():
     def fit(time, event, arm, z1, site, **options):
-        terms = [penalty("pspline", z1, df=2, nterm=3), penalty("frailty", site, groups=15)]
+        by_site = penalty("frailty", site, groups=15, sparse=True)
+        terms = [penalty("pspline", z1, df=2, nterm=3), by_site]
         return cox(time, event, arm, penalties=terms, **options)
 
     columns = [np.append(column, np.nan) for column in (TIME, EVENT, ARM, Z1, SITE)]
@@ -155,7 +207,7 @@ def test_a_given_ridge_has_derivatives_and_a_chosen_one_says_that_it_has_none():
         (lambda: cox(TIME, EVENT, ARM, penalties=penalty("ridge", Z1), firth=True), "Firth"),
         (
             lambda: cox(
-                TIME, EVENT, ARM, cluster=SITE, penalties=penalty("frailty", SITE, groups=15)
+                TIME, EVENT, ARM, cluster=SITE, penalties=penalty("frailty", SITE % 5, groups=5)
             ),
             "both a frailty and clusters",
         ),

@@ -185,9 +185,9 @@ class FrailtyFit(PenalisedCoxFit):
     def _mean_subject(self) -> tuple[np.ndarray, float]:
         """As in R, the mean subject has a frailty of 0."""
         x, offset = super()._mean_subject()
-        return x, offset - self._mean_effect(
-            self._numbers
-        ) if self._frame.subjects is None else offset
+        if self._frame.subjects is None:  # The offset is then "log_time", with the mean frailty.
+            offset -= self._mean_effect(self._numbers)
+        return x, offset
 
     def _log_hazard_ratios(
         self, newdata: Table | None, reference: Table | str | None, cov: str | None

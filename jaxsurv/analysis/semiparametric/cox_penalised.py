@@ -229,6 +229,10 @@ class PenalisedCoxFit(HasSplines):
             return None
         typed = [hypothesis] if isinstance(hypothesis, str) else list(hypothesis)
         names = [self._design.find_term(text) for text in typed]
+        # As in ``smooth``, a spline also goes by its variable, unless a plain term has that name.
+        by_variable = {self._variable_name(part): part.name for part in self._splines()}
+        plain = self._design.main.terms
+        names = [name if name in plain else by_variable.get(name, name) for name in names]
         parts = [part for part in self._design.parts if part.name in names]
         if parts and len(names) > 1:
             raise InputError(f"{parts[0].name} has a penalty, so it must be tested by itself.")
@@ -248,7 +252,8 @@ class PenalisedCoxFit(HasSplines):
 
         Args:
             hypothesis: A dict of values, or the names of terms or coefficients that are 0. A
-                penalised term must be alone. The default is that no term matters.
+                penalised term must be alone, and a spline may be named by its variable. The
+                default is that no term matters.
             method: "lr" or "wald". A penalised term has only Wald's test, and the whole model only
                 the likelihood ratio; both are R's, on effective degrees of freedom. For a plain
                 term the default is "lr", the ratio of the penalised likelihoods.

@@ -42,6 +42,11 @@ class HasSplines(CoxFit):
         by_name = {self._variable_name(part): part for part in splines}
         if term is None:
             raise InputError(f"Say which spline is meant: {', '.join(map(repr, by_name))}.")
+        if not isinstance(term, str):
+            raise InputError(
+                f"term must name a spline, such as {next(iter(by_name))!r}. Give the values at "
+                "which its curve is wanted as values=."
+            )
         by_name |= {part.name: part for part in splines}
         for typed in (term, f"pspline({term})"):  # whatever spaces it was typed with
             if (name := self._design.find_term(typed)) in by_name:

@@ -43,8 +43,8 @@ class PenalisedEstimate(Estimate):
 
     Its ``params`` are the coefficients of x, and then those of each ridge and spline. ``cov_model``
     is the inverse of the penalised information, and ``loglik`` leaves the penalties out. With a
-    frailty there is no sandwich, so ``cov_sandwich`` is NaN. By default ``wald_test`` tests the
-    coefficients of x alone.
+    frailty there is no sandwich, so ``cov_sandwich`` is NaN, and under fractional weights ``se`` is
+    too. By default ``wald_test`` tests the coefficients of x alone.
     """
 
     def _part(self, name: str) -> Array:
@@ -65,6 +65,11 @@ class PenalisedEstimate(Estimate):
     def frailties(self) -> Array:
         """Each group's effect on the log hazard. Without a frailty it is empty."""
         return self._part("frailties")
+
+    @property
+    def _lacks_sandwich(self) -> bool:
+        """A study reads this, to choose the error of a fit that is returned whole."""
+        return self.frailties.shape[-1] > 0
 
     def smooth(self, values: ArrayLike, term: int | None = None) -> tuple[Array, Array]:
         """A spline's curve: the log hazard ratio against its mean over the fitted rows.

@@ -18,11 +18,15 @@ from jax.typing import ArrayLike
 from jaxsurv.core.arguments import Covariates, covariate_rows
 from jaxsurv.core.numerics.numpy_or_jax import Values, library_of
 from jaxsurv.core.options import Scalar, is_known, known_number, number, whole_number
-from jaxsurv.errors import InputError, one_of, unknown
+from jaxsurv.errors import InputError, one_of, unknown, warn
 
 _MOST_COLUMNS = 2000
 _HIGHEST_DEGREE = 10
 _MOST_GROUPS_UNLESS_SPARSE = 5  # R's default
+# With G equal groups, d events and a variance theta, being sparse divides the variance of a
+# group-level coefficient by 1 - theta d/G^2 at best. In simulations with theta = 1 and d = n, the
+# error is about 10% too large once n/G^2 reaches this.
+_MOST_ROWS_PER_SQUARED_GROUP = 1 / 12
 _ARGUMENTS = {
     "ridge": ("theta", "df", "scale"),
     "pspline": ("df", "theta", "nterm", "degree", "method", "Boundary_knots"),
@@ -288,6 +292,17 @@ def _as_matrix(x: Covariates) -> Array:
     return jnp.column_stack([jnp.asarray(x)])
 
 
+def _warn_of_large_groups(rows: int, groups: int) -> None:
+    """Warn if a sparse frailty's errors may be far off. A trial knows only its shapes."""
+    if rows > _MOST_ROWS_PER_SQUARED_GROUP * groups**2:
+        warn(
+            f"This frailty has {rows:,} rows in only {groups:,} groups, and is sparse by default. "
+            "If a covariate varies mostly between the groups, as the arm of a cluster-randomised "
+            "trial does, its standard error may be much too large, as it is in R. Give "
+            "sparse=False for exact errors, or sparse=True to keep R's without this warning."
+        )
+
+
 def penalty(
     kind: str, x: Covariates, *, groups: int | None = None, **options: ArrayLike | str | None
 ) -> Penalty:
@@ -313,7 +328,7 @@ def penalty(
             and ``Boundary_knots`` at the least and the greatest x. A frailty's ``distribution`` is
             "gamma" or "gaussian", and by default its variance theta is estimated. With ``sparse``,
             the default for more than 5 groups, the errors are R's approximation, which suits many
-            small groups. For a few large ones give ``sparse=False``.
+            small groups. For a few large ones give ``sparse=False``; there the default warns.
 
     Returns:
         The term, which holds ``x``.
@@ -342,4 +357,6 @@ def penalty(
         recipe = pspline_recipe(options)
     else:
         recipe = frailty_recipe(whole_number("groups", groups), options)
+        if recipe.term.sparse and "sparse" not in _given(kind, options):
+            _warn_of_large_groups(len(values), recipe.term.width)
     return Penalty(values, **recipe._asdict())

@@ -114,6 +114,11 @@ def test_a_splines_curve_and_predictions_are_rs_inside_and_outside_its_range():
     close(fit(RIDGE, cluster="site").summary()["se"], expected["clustered_se"])
 
 
+def test_a_spline_is_tested_by_its_variable_too():
+    model = fit(SPLINE)
+    assert model.test("z1") == model.test("pspline(z1)")
+
+
 def written_out(data, design, coefficients):
     """Efron's score and information for (n, k) columns, one death at a time."""
     risk = (data["w"] * np.exp(design @ coefficients + data["o"])).to_numpy()
@@ -360,6 +365,7 @@ def test_a_bad_term_is_refused_by_name(terms, message):
         (lambda: fit(SPLINE).test(["arm", "pspline(z1)"]), "by itself"),
         (lambda: fit(SPLINE).profile("ps(z1)3"), "without a penalty"),
         (lambda: fit(SPLINE).smooth("z2"), "Unknown spline"),
+        (lambda: fit(SPLINE).smooth([0, 1]), "as values="),
         (lambda: fit(RIDGE).smooth(), "no pspline"),
         (lambda: fit(SPLINE).test_proportional_hazards(), "no test of proportional hazards"),
         (lambda: js.plots.schoenfeld(fit(RIDGE)), "no scaled Schoenfeld"),
