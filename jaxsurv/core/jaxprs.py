@@ -61,6 +61,21 @@ def without_constants(program: OpenOrClosed) -> Jaxpr:
     return cast(Jaxpr, getattr(program, "jaxpr", program))
 
 
+def without_unused_constants(program: ClosedJaxpr) -> ClosedJaxpr:
+    """The same program, with only the constants that its equations or its results read.
+
+    JAX keeps any other in a trace only if Python has not yet collected it, so two traces of one
+    function can differ in those.
+    """
+    jaxpr = program.jaxpr
+    used = set(variables([*jaxpr.outvars, *(atom for e in jaxpr.eqns for atom in e.invars)]))
+    pairs = zip(jaxpr.constvars, program.consts, strict=True)
+    kept = {variable: value for variable, value in pairs if variable in used}
+    effects, names = jaxpr.effects, jaxpr.debug_info
+    inner = Jaxpr(list(kept), jaxpr.invars, jaxpr.outvars, jaxpr.eqns, effects, names)
+    return ClosedJaxpr(inner, list(kept.values()))
+
+
 def _programs_in(parameter: object) -> Iterator[OpenOrClosed]:
     if is_program(parameter):
         yield parameter

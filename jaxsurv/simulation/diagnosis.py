@@ -237,5 +237,6 @@ def diagnosed(program: ClosedJaxpr, outputs: OutputTypes) -> Diagnosed:
     """
     tree = jax.tree.structure(outputs)
     with standing_aside(_GUARD):
-        return _diagnosed(program, tree)
+        result = _diagnosed(program, tree)
+        return result._replace(program=jaxprs.without_unused_constants(result.program))
     return Diagnosed(program, tree, causes={})

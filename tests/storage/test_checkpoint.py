@@ -5,6 +5,8 @@ import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+import jax.numpy as jnp
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -36,6 +38,18 @@ def computed(monkeypatch):
     sizes, original = [], study.run_unit
     monkeypatch.setattr(study, "run_unit", lambda *u: sizes.append(u[-2] - u[-3]) or original(*u))
     return sizes
+
+
+def test_a_constant_that_nothing_uses_is_no_part_of_a_study(tmp_path, computed):
+    """Whether one stays in the trace depends on when Python collects its garbage."""
+    kept = []
+
+    def keeping(key, n, rate):
+        kept.append(jnp.asarray(np.arange(3)))
+        return rate_trial(key, n, rate)
+
+    assert_same(run(tmp_path, trial=keeping), run(tmp_path))
+    assert sum(computed) == 1200
 
 
 def test_a_rerun_resumes_and_extends(tmp_path, computed):
