@@ -120,7 +120,7 @@ OF_FITS = {
         causes(*given, **more), tables.TIMES, tables.NEW_ROWS
     ),
 }
-WITHOUT_START_TIMES = ["concordance", "impute", "life_table", "solve"]
+WITHOUT_START_TIMES = ["auc", "brier_score", "concordance", "impute", "life_table", "solve"]
 THAT_CUT = ["split_follow_up", "with_events", "with_measurements"]
 
 

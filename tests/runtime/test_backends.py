@@ -73,6 +73,11 @@ def as_glm(time, event, x, family, **options):
     return core.glm(time if family == "gaussian" else event, x, family, **options)
 
 
+def as_equations(*columns, **options):
+    """Equations have no likelihood, so a number takes the place of their NaN."""
+    return core.solve(WEIBULL_SCORE, *columns, **options)._replace(loglik=jnp.zeros(()))
+
+
 def smoothed(d, kernel):
     curve = core.kaplan_meier(d["time"], d["event"])
     h = core.cross_validated_bandwidth(curve, kernel=kernel)
@@ -129,7 +134,7 @@ ESTIMATORS = {
     ),
     "multistate": histories,
     "a user's likelihood": partial(regression, partial(core.solve, WEIBULL), "weights counts"),
-    "a user's equations": partial(regression, partial(core.solve, WEIBULL_SCORE), "cluster"),
+    "a user's equations": partial(regression, as_equations, "cluster"),
     "gray": lambda d: core.gray_test(d["time"], d["cause"], d["x"][:, 1], strata=d["strata"]),
     "predicted incidence": lambda d: core.predict_incidence(
         d["time"], d["cause"], d["x"][:, 0], 0.3, 2.0

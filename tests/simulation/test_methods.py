@@ -106,6 +106,6 @@ def test_a_trial_with_three_looks_against_rpact(capsys):
 
     def dates(key):
         subjects = js.recruit(key, 500, scope["TRUTHS"], scope["DESIGN"])
-        return {"date": [subjects.look(events=events).date for events in scope["BOUNDS"]]}
+        return {"date": [subjects.look(events=events).date for events in scope["EVENTS"]]}
 
     close(js.simulate(dates, replicates=2000).means()["mean"], [23.8, 30.8, 39.9], 0, 0.15)
