@@ -37,6 +37,8 @@ _UNREADABLE = "unreadable:"
 _INCOMPLETE_TEXT = re.compile(r" at 0x|\{ lambda|\.\.\.,")
 # The guess at the largest array of a program that cannot be walked. It leads to small chunks.
 _ELEMENTS_IF_UNKNOWN = 1 << 15
+# The file of functions such as ``boxcox``, which read no global and call no function of the user's.
+_SPECIAL_FUNCTIONS = "/jaxsurv/core/numerics/special.py:"
 
 
 class Traced(NamedTuple):
@@ -167,12 +169,17 @@ def describe(program: OpenOrClosed) -> Traced:
     return Traced(_unmatched_digest(), _ELEMENTS_IF_UNKNOWN, calls_python=False)
 
 
+def _cannot_change(program: OpenOrClosed) -> bool:
+    """Whether it is the trace of one of JAX's functions, or of a special function of ours."""
+    return jaxprs.is_from_jax(program) or _SPECIAL_FUNCTIONS in jaxprs.source_of(program)
+
+
 def _may_be_stale(program: ClosedJaxpr) -> bool:
     """Whether it holds a user's function whose trace JAX may have kept from an earlier call."""
     for equation in jaxprs.walk(program):
         if jaxprs.is_loop_or_branch(equation) or jaxprs.is_unknown_holder(equation):
             return True
-        if not all(map(jaxprs.is_from_jax, jaxprs.inner_programs(equation))):
+        if not all(map(_cannot_change, jaxprs.inner_programs(equation))):
             return True
     return False
 

@@ -351,8 +351,9 @@ def set_up(
         default = default.at[0].set(_intercept_in_range(family, link, rows, default, constant))
     first_theta, free = start_and_free(default)
 
-    subjects = _subjects(weights)
-    residual_df = subjects.number - (len(shift) if free is None else jnp.sum(free))
+    if is_gaussian:
+        subjects = _subjects(weights)
+        residual_df = subjects.number - (len(shift) if free is None else jnp.sum(free))
     is_valid = _is_valid(family, columns, weights) & jnp.isfinite(jnp.sum(scale.center))
     status = first_failure(
         (~is_valid, Status.INVALID_DATA),

@@ -78,6 +78,7 @@ def cox(
         it has in their place each term's ``theta`` and ``df``, the ``frailties``, and a spline's
         curve as ``smooth``.
 
+    >>> import jax.numpy as jnp
     >>> time, event = jnp.array([1.0, 1, 1, 2, 2, 3]), jnp.array([1, 1, 1, 1, 1, 0])
     >>> round(float(cox(time, event, jnp.array([1, 1, 0, 1, 0, 0])).params[0]), 4)
     0.8713
