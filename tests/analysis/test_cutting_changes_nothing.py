@@ -81,7 +81,7 @@ def test_with_id_every_answer_is_the_same(name):
 
 
 @pytest.mark.parametrize(("name", "setting"), [case for case in CASES if case[1] != "plain"])
-@pytest.mark.sampled(6)
+@pytest.mark.thorough
 def test_with_id_every_answer_is_the_same_under_other_settings(name, setting):
     check_with_id(name, setting, seed=2)
 

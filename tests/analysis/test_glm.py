@@ -88,6 +88,7 @@ def test_the_cohort_against_r(name, formula, family):
     close(js.glm(formula, COHORT, family, id="site").summary()["se"], expected["se_by_site"])
 
 
+@pytest.mark.thorough
 def test_profiles_and_the_jackknife_against_r(logistic, x64):
     close(logistic.profile("x").interval(), R["profile"], 1e-8)
     close_cov(logistic.cov("jackknife"), R["jackknife"])

@@ -43,6 +43,7 @@ def test_a_fit_a_batch_and_a_trial_against_refits(name, cluster):
     close(results.means()["mean"], batch.se_jackknife[0], 1e-7)
 
 
+@pytest.mark.thorough
 def test_counts_are_subjects_weightless_rows_are_absent_and_bands_follow():
     copies = D.index.to_numpy() % 3
     long = js.fit(XZ, D.loc[D.index.repeat(copies)], "weibull")

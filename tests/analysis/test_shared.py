@@ -165,7 +165,7 @@ def arrays(d):
 
 
 @every
-@pytest.mark.sampled(4)
+@pytest.mark.sampled(6)
 def test_row_order_unit_weights_and_compilations(name, compilations):
     estimate, d = ESTIMATORS[name].friendly, TABLES[0]
     expected = np.array(estimate(d, 1, None))

@@ -124,6 +124,7 @@ def test_help_does_not_import_jax():
     assert js.__version__ in invoke("--version").stdout
 
 
+@pytest.mark.thorough
 def test_the_cache_really_hits(tmp_path):
     env, runs = {"JAXSURV_CACHE": str(tmp_path / "cache")}, []
     for _ in range(2):

@@ -94,6 +94,7 @@ def test_the_pure_functions(name):
 
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("rho", [0.5, 0.8, 0.97])
+@pytest.mark.sampled(3)
 def test_the_normal_maximum_against_a_closed_form(rho):
     u, weights = np.polynomial.hermite_e.hermegauss(300)
     c, matrix = np.array([0.5, 2, 3, 4.5]), rho + (1 - rho) * np.eye(3)

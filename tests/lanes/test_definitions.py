@@ -32,6 +32,7 @@ def test_square_systems(size):
         close(ours, theirs, 1e-9, 1e-12)
 
 
+@pytest.mark.thorough
 def test_a_stack_of_matrices_and_every_kind_of_triangular_system():
     rng = np.random.default_rng(0)
     a, b = rng.normal(size=(5, 2, 3, 3)) + 4 * np.eye(3), rng.normal(size=(5, 2, 3, 3))

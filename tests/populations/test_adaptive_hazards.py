@@ -171,6 +171,7 @@ def test_a_target_that_has_no_time_does_not_disturb_the_others():
 
 
 @pytest.mark.usefixtures("x64")
+@pytest.mark.thorough
 def test_derivatives_in_parameters_closures_breaks_and_time():
     def integrated(numbers):
         height, place, change, time = numbers

@@ -45,12 +45,14 @@ LOW, HIGH = np.array([1e-25, 1e-10, 0.04, 0.5]), 2.0 ** np.array([-10, -30, -50]
 
 @pytest.mark.parametrize("name", LAWS)
 @pytest.mark.usefixtures("x64")
+@pytest.mark.sampled(3)
 def test_extreme_quantiles(name):
     law, peer = LAWS[name]
     right = np.concatenate([peer.ppf(LOW), peer.isf(HIGH)])
     close(law.quantile(np.concatenate([LOW, 1 - HIGH])), right, 1e-6, 1e-300)
 
 
+@pytest.mark.thorough
 def test_a_quantile_that_float32_cannot_hold():
     close(LAWS["gamma, small"][0].quantile(0.5), 3.5083e-61, 2e-5)
     close(js.Exponential(1).quantile(1 - 1e-9), 9 * np.log(10), 1e-7)

@@ -94,6 +94,7 @@ def test_blocks_are_balanced_in_order_of_entry_within_strata_and_are_random():
     assert (np.sort(three.arm.reshape(5, 8)) == [0, 0, 0, 0, 1, 1, 2, 2]).all()
 
 
+@pytest.mark.thorough
 def test_visits_give_the_interval_that_holds_the_lifetime():
     s = recruited(3000, js.Accrual(12, 24, js.Exponential(0.03)), js.Weibull(1.5, 10))
     left, right = map(np.asarray, s.intervals(3))

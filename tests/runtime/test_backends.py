@@ -199,14 +199,20 @@ def routes(caplog):
     return lambda: {record.getMessage().partition(": ")[2] for record in caplog.records}
 
 
+# Each of these is another form of an estimator that is always run.
+VARIANTS = {
+    *(f"{OWN} {censoring}" for censoring in ("left and interval", "entry")),
+    *("fixed", "no intercept", MADE[1], "fine-gray"),
+    *("cox breslow ", "cox breslow entry strata", "cox efron weights offset strata cluster"),
+}
+
+
 def is_always_run(name, n):
-    """Every estimator at one size. Families but Box-Cox take turns at the kinds of censoring."""
+    """Every estimator at one size. The families take turns at the kinds of censoring."""
     family, _, censoring = name.partition(" ")
-    if n == 37 and family in BUILT_IN and family != "boxcox":
+    if n == 37 and family in BUILT_IN and censoring:
         return censoring == list(CENSORING)[list(BUILT_IN).index(family) % 3]
-    if name.startswith(OWN.name):
-        return name.endswith("right")
-    return n == 37
+    return n == 37 and name not in VARIANTS
 
 
 CASES = [

@@ -195,6 +195,7 @@ def test_a_ctrl_c_that_lands_in_a_destructor_still_stops_the_run():
     assert len(done) < 1000
 
 
+@pytest.mark.thorough
 def test_dask_is_sent_a_large_constant_once(client, monkeypatch):
     table, sent, reduce = np.arange(100_000.0), [], Program.__reduce__
     monkeypatch.setattr(Program, "__reduce__", lambda self: sent.append(1) or reduce(self))

@@ -155,6 +155,7 @@ def test_everything_by_group_is_one_fit_for_each(family, name):
 
 
 @pytest.mark.parametrize("family", ["spline(1, 'odds')", "cure(spline(1))", "piecewise(2)"])
+@pytest.mark.sampled(3)
 def test_made_families_are_saved_by_name(family, tmp_path):
     d = dataset("transplant").assign(z=lambda d: d["z"].where(d.index != 4))
     varying = {"gamma1" if "spline" in family else "piece3": "z + group"}
