@@ -71,9 +71,13 @@ def load(
     if not trust:
         _refuse_risky_formulas(stored)
     fit_class = class_of(f"{estimator} fit")
-    needs_model = "model" in stored.options
-    _warn_if_unused(*((family, None) if needs_model else (None, model)))
-    options = fit_class._options_from_file(
-        stored.options, built_in, model if needs_model else family
-    )
+    # A file holds no code, so the user gives it again. A fit by js.solve needs its model.
+    own_code: Model | Family | None
+    if "model" in stored.options:
+        _warn_if_unused(family, model=None)
+        own_code = model
+    else:
+        _warn_if_unused(family=None, model=model)
+        own_code = family
+    options = fit_class._options_from_file(stored.options, built_in, own_code)
     return fit_class._from_stored(**stored._replace(options=options)._asdict())

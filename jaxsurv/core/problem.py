@@ -15,7 +15,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsurv.core.estimate import Estimate, Working
-from jaxsurv.core.numerics.linalg import definite_inverse, general_inverse, matmul, sandwich
+from jaxsurv.core.numerics.linalg import (
+    definite_inverse,
+    general_inverse,
+    matmul,
+    sandwich,
+    times_vector,
+)
 from jaxsurv.core.numerics.newton import Expansion, Solution, Status, first_failure, maximise
 from jaxsurv.core.numerics.roots import find_root
 from jaxsurv.core.numerics.scaling import Units
@@ -134,7 +140,7 @@ def _free_score(score: Array, free: Array | None) -> Array:
 
 
 def climb(problem: Problem[Rows]) -> Solution:
-    """Newton's method, over the free parameters."""
+    """Find the maximum, or the equations' root, by Newton's method over the free parameters."""
 
     def expand_free(theta: Array, data: tuple[Rows, Array, Array | None]) -> Expansion:
         rows, held, free = data
@@ -213,7 +219,7 @@ def solve(problem: Problem[Rows], fixed: Array | None) -> Estimate:
     _, score, information, meat = examination.expansion
     assert meat is not None
     inverse, definite = free_inverse(information, free, problem.is_maximum)
-    next_step = jnp.sum(inverse * _free_score(score, free)[None, :], axis=1)
+    next_step = times_vector(inverse, _free_score(score, free))
     status = solution.status
     if problem.is_maximum:
         status = _confirmed_status(solution, next_step, definite)

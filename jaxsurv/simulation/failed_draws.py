@@ -11,18 +11,17 @@ from collections.abc import Iterable
 import jax.numpy as jnp
 from jax.extend.core import JaxprEqn, Var
 
-from jaxsurv.core.jaxprs import Atom, jax_function_of, type_of, variables
+from jaxsurv.core.jaxprs import Atom, is_loop_or_branch, jax_function_of, type_of, variables
 from jaxsurv.runtime.outlines import calls_estimator
 
 # By these a trial asks whether a value is NaN, so as to decide for itself what follows.
 _TESTS_FOR_NAN = {"eq", "ne", "is_finite", "isnan", "isinf", "isfinite"}
-_LOOPS_AND_BRANCHES = {"scan", "while", "cond"}
 
 
 def _may_hide_nan(equation: JaxprEqn, result: Var) -> bool:
     """Whether that result may be an ordinary value when an argument is NaN."""
     name = jax_function_of(equation) or equation.primitive.name
-    return name in _LOOPS_AND_BRANCHES or not (_is_float(result) or name in _TESTS_FOR_NAN)
+    return is_loop_or_branch(equation) or not (_is_float(result) or name in _TESTS_FOR_NAN)
 
 
 def _is_float(variable: Var) -> bool:

@@ -18,7 +18,7 @@ from jaxsurv.formulas.row_arguments import CODING, Source, arrays_of, frame_for
 
 
 def _warn_of_events_coded_1_and_2(frame: Frame, arguments: Sequence[Argument]) -> None:
-    """A formula reads 1 and 2 as censored and dead, as R does. A model gets them as they are."""
+    """R reads 1 and 2 as censored and dead. A model gets them as they are."""
     named = [argument for argument in arguments if argument.name in ("event", "status")]
     for argument, values in zip(named, arrays_of(frame, named).values(), strict=True):
         if np.array_equal(np.unique(values), [1, 2]):

@@ -148,7 +148,7 @@ def solve_many(
         for name, values in part.items():
             if name == "cluster":
                 part[name] = values.astype(np.int32)
-            elif values.dtype.kind == "f" or name in options:
+            elif values.dtype.kind == "f" or name in ("weights", "counts"):
                 part[name] = values.astype(precision, copy=False)
         return part
 

@@ -141,6 +141,7 @@ def set_up(
     **_: Hashable,
 ) -> Problem[Rows]:
     """The problem for the function's own columns, and any "weights", "counts" and "cluster"."""
+    # The function's own columns may all be integers, so one of these sets the precision.
     like = next(a for a in (columns.get("weights"), columns.get("counts"), start) if a is not None)
     data = tuple(columns[a.key].astype(a.dtype(like.dtype)) for a in row.arguments)
     weights = columns.get("weights", jnp.ones(data[0].shape[-1], like.dtype))
@@ -170,7 +171,7 @@ def set_up(
 
     # A column may hold infinities, as the limits of intervals do. A NaN could hide in a comparison.
     has_no_nan = jnp.all(
-        jnp.stack([_in_every_element(values == values) for values in data]), axis=0
+        jnp.stack([_in_every_element(~jnp.isnan(column)) for column in data]), axis=0
     )
     if "weights" in columns or counts is not None:
         is_sound = has_no_nan & _in_every_element(jnp.isfinite(values + scores))

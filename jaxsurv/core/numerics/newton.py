@@ -20,7 +20,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsurv.core.numerics.linalg import definite_inverse
+from jaxsurv.core.numerics.linalg import definite_inverse, times_vector
 
 MAX_ITERATIONS = 100
 
@@ -161,7 +161,7 @@ def _try_step(expand: Callable[[Array], Expansion | Ascent], state: _State, size
         value, score, information, _ = expansion
         # Where the log-likelihood is not concave, this inverse is altered so that the step climbs.
         inverse, definite = definite_inverse(information)
-        step = jnp.sum(inverse * score[None, :], axis=1)
+        step = times_vector(inverse, score)
     decrement = jnp.sum(score * step)
     length = jnp.max(jnp.abs(step) / (1 + jnp.abs(theta)), initial=0.0)
 
@@ -323,7 +323,7 @@ def _maximise_jvp(
     data, data_change = primals[0], tangents[0]
     at_maximum, change = jax.jvp(lambda data: expand(solution.theta, data), (data,), (data_change,))
     inverse, _ = definite_inverse(at_maximum.information)
-    theta_change = jnp.sum(inverse * change.score[None, :], axis=1)
+    theta_change = times_vector(inverse, change.score)
     no_change = jax.custom_derivatives.zero_from_primal(solution, symbolic_zeros=False)
     return solution, no_change._replace(theta=theta_change)
 

@@ -11,7 +11,7 @@ from jaxsurv.core.arguments import without_idle_rows
 from jaxsurv.core.estimator import Columns
 from jaxsurv.core.nonparametric.risk_sets import ratio
 from jaxsurv.core.numerics.first_order import climb
-from jaxsurv.core.numerics.linalg import combine, definite_inverse, gram, matmul
+from jaxsurv.core.numerics.linalg import combine, definite_inverse, gram, matmul, times_vector
 from jaxsurv.core.numerics.newton import Status, first_failure
 from jaxsurv.core.numerics.scaling import Units, center_and_spread
 from jaxsurv.core.parametric.families import BOXCOX
@@ -194,7 +194,7 @@ def _regress_log_times(design: Array, typical: _Typical) -> tuple[Array, Array]:
     # The ridge keeps the slopes small when there are too few deaths to determine them.
     ridge = jnp.diag(is_slope * 0.05 * jnp.sum(mass) / jnp.sum(mass > 0))
     inverse, _ = definite_inverse(gram(design, died) + ridge)
-    beta = is_slope * jnp.sum(inverse * matmul(design, died * log_time)[None, :], axis=1)
+    beta = is_slope * times_vector(inverse, matmul(design, died * log_time))
     # Leaving out the censored rows shrinks the slopes, and this rule of thumb undoes most of that.
     beta *= 1.6 - 0.6 * jnp.sum(died) / jnp.sum(mass)
     return log_time - combine(beta, design), beta[1:]
