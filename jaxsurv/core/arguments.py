@@ -92,6 +92,16 @@ def per_row(time: Array, **columns: ArrayLike | None) -> list[Any]:
     ]
 
 
+def codes_per_row(time: Array, **columns: ArrayLike) -> list[Array]:
+    """``per_row`` for codes, such as events. Whole numbers stay whole, and are quicker to check."""
+    floats = per_row(time, **columns)
+    given = map(jnp.asarray, columns.values())
+    return [
+        jnp.broadcast_to(codes.astype(int), time.shape) if codes.dtype.kind in "bi" else as_floats
+        for codes, as_floats in zip(given, floats, strict=True)
+    ]
+
+
 def labels_per_row(time: Array, labels: ArrayLike | None) -> Array | None:
     """Clusters or strata, in their own type."""
     if labels is not None and jnp.shape(labels) != time.shape:

@@ -130,6 +130,9 @@ def _substituted(x: Node, substitutes: dict[Node, Node]) -> Node:
         return substitutes[x]
     if x.cost > CHEAP:
         return x.graph.reloaded(x, substitutes)
+    if x in x.graph.places:  # one coordinate at a time, so that each is checked only if need be
+        place = [_substituted(x.graph.coordinate(i), substitutes) for i in x.graph.places[x]]
+        return x.graph.element(x.args[0], place)
     args = [_substituted(a, substitutes) for a in x.args]
     if x.op == "load":  # the new offset may be out of bounds, even if the old one could not be
         return x.graph.load(*args)

@@ -6,7 +6,8 @@ There are three layouts, for element i of the replicate r that is in lane k:
     the caller's array over the replicates     r * (elements in one replicate) + i
     scratch with a value for each lane         i * lanes + k
 
-Scratch thus holds the lanes of an element side by side, and one instruction moves them all.
+Scratch thus holds the lanes of an element side by side, and one instruction moves them all. So a
+long array of the caller's is copied to scratch before it is read, and from it once it is written.
 """
 
 from collections.abc import Callable
@@ -14,7 +15,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from jaxsurv.lanes.graph import INDEX, Graph, Node, op_for_type
-from jaxsurv.lanes.instructions import ZERO, Assembler, Value, constant, size_in_bytes
+from jaxsurv.lanes.instructions import ADDRESS, ZERO, Assembler, Value, constant, size_in_bytes
 from jaxsurv.lanes.lengths import as_text
 
 
@@ -27,7 +28,7 @@ class Slot(NamedTuple):
 
 @dataclass
 class _LiveRange:
-    """The first and the last of the kernel's outermost steps that use a buffer."""
+    """The first and the last of the kernel's steps that use a buffer."""
 
     first: int
     last: int
@@ -36,6 +37,10 @@ class _LiveRange:
 def address_register(buffer: Node) -> str:
     """Return the name of the register that holds a buffer's address."""
     return f"%buffer{buffer.serial}"
+
+
+def _is_wide_scratch(buffer: Node) -> bool:
+    return buffer.wide and buffer.info.position is None
 
 
 class Buffers:
@@ -52,74 +57,57 @@ class Buffers:
         self._code = code
         self._value_of = value_of
         self._live_ranges: dict[Node, _LiveRange] = {}
-        self._step = 0
+        self._loops: list[_LiveRange] = []  # the steps of each while loop, in the order of ending
+        self.step = 0  # the number of the step that is being written, which the writer moves on
         self._replicates = ZERO  # the number of the replicate in each lane, as a vector
-        self._replicate_by_lane: list[Value] = []  # and as a register for each lane
 
     def set_replicates(self, replicates: Value) -> None:
         """Say which replicate is in each lane."""
         self._replicates = replicates
-        self._replicate_by_lane = [self._code.lane(replicates, k) for k in range(self._graph.lanes)]
 
-    def next_step(self) -> None:
-        """Note that the kernel has moved on to another of its outermost steps."""
-        self._step += 1
+    def repeat_from(self, step: int) -> None:
+        """Note that a while loop runs from that step to the present one."""
+        self._loops.append(_LiveRange(step, self.step))
 
     def address(self, buffer: Node) -> str:
         """Return the register with a buffer's address, and note that this step uses the buffer."""
-        live_range = self._live_ranges.setdefault(buffer, _LiveRange(self._step, self._step))
-        live_range.last = self._step
+        live_range = self._live_ranges.setdefault(buffer, _LiveRange(self.step, self.step))
+        live_range.last = self.step
         return address_register(buffer)
 
     def used(self) -> list[Node]:
         """Return the buffers that the code uses, in the order of their first use."""
         return list(self._live_ranges)
 
-    def load(self, buffer: Node, offset: Value, in_pass: bool) -> Value:
-        """Load an element. ``in_pass`` says that the code is inside a loop over rows."""
+    def addresses(self, buffer: Node) -> list[Value]:
+        """Return where a buffer starts, or where each lane's replicate does if it is the caller's."""
+        code, start = self._code, self.address(buffer)
+        if not buffer.info.mapped:
+            return [Value(start, ADDRESS)]
+        element_bytes = constant(size_in_bytes(buffer.dtype), INDEX)
+        in_bytes = code.binary("mul", self._offset_in_memory(buffer, ZERO), element_bytes)
+        starts = (code.advanced(start, code.lane(in_bytes, k)) for k in range(self._graph.lanes))
+        return [Value(address, ADDRESS) for address in starts]
+
+    def load(self, buffer: Node, offset: Value) -> Value:
+        """Load an element."""
         code, address = self._code, self.address(buffer)
-        if self._goes_lane_by_lane(buffer, offset, in_pass):
-            # Conditions are joined as bytes, so that one comparison serves all the lanes.
-            dtype = "int8" if buffer.dtype == "bool" else buffer.dtype
-            offsets = self._offset_in_each_lane(buffer, offset)
-            x = code.joined([code.load(address, in_lane, dtype, 1) for in_lane in offsets])
-            return code.binary("ne", x, constant(0, dtype)) if buffer.dtype == "bool" else x
         lanes = self._graph.lanes if buffer.wide else offset.lanes
         offset = self._offset_in_memory(buffer, offset)
-        if self._holds_masks(buffer):
-            return code.binary("lt", code.load(address, offset, INDEX, lanes), ZERO)
-        return code.load(address, offset, buffer.dtype, lanes)
+        if not _is_wide_scratch(buffer):
+            return code.load(address, offset, buffer.dtype, lanes)
+        kept = code.load(address, offset, code.kept_dtype(buffer.dtype), lanes)
+        return code.from_kept(kept, buffer.dtype)
 
-    def store(self, buffer: Node, offset: Value, x: Value, in_pass: bool, how: str = "") -> None:
+    def store(self, buffer: Node, offset: Value, x: Value, how: str = "") -> None:
         """Set an element, or combine ``x`` with it if ``how`` names an operation."""
         code, address = self._code, self.address(buffer)
         if how not in ("", "set"):
-            x = code.binary(op_for_type(how, x.dtype), self.load(buffer, offset, in_pass), x)
+            x = code.binary(op_for_type(how, x.dtype), self.load(buffer, offset), x)
         x = code.splat(x, self._graph.lanes if buffer.wide else 1)
-        if self._holds_masks(buffer):
-            x = code.select(x, constant(-1, INDEX), ZERO)
-        if self._goes_lane_by_lane(buffer, offset, in_pass):
-            for k, in_lane in enumerate(self._offset_in_each_lane(buffer, offset)):
-                code.store(address, in_lane, code.lane(x, k))
-        else:
-            code.store(address, self._offset_in_memory(buffer, offset), x)
-
-    def _holds_masks(self, buffer: Node) -> bool:
-        """Return whether a buffer keeps each condition as a word of all ones or all zeros.
-
-        Without AVX-512's mask registers, that is the form in which a select takes it.
-        """
-        is_wide_scratch = buffer.wide and buffer.info.position is None
-        return buffer.dtype == "bool" and is_wide_scratch and not self._code.avx512
-
-    @staticmethod
-    def _goes_lane_by_lane(buffer: Node, offset: Value, in_pass: bool) -> bool:
-        """Return whether each lane moves its own element of the caller's array.
-
-        Plain loads and stores beat a gather or scatter, but make more code. So they are used only
-        in a pass, where the time goes.
-        """
-        return buffer.wide and buffer.info.mapped and in_pass and offset.lanes == 1
+        if _is_wide_scratch(buffer):
+            x = code.as_kept(x)
+        code.store(address, self._offset_in_memory(buffer, offset), x)
 
     def _elements_in_replicate(self, buffer: Node) -> Value:
         return self._value_of(self._graph.count(buffer.info.shape))
@@ -137,42 +125,51 @@ class Buffers:
             return first_lane
         return emit("add", first_lane, self._code.lane_numbers(lanes))
 
-    def _offset_in_each_lane(self, buffer: Node, offset: Value) -> list[Value]:
-        """Return a register for each lane, with its element's offset in the caller's array."""
-        emit = self._code.binary
-        size = self._elements_in_replicate(buffer)
-        # The same share of the next replicates' rows is prefetched, in the order of memory.
-        lanes = constant(self._graph.lanes, INDEX)
-        next_replicates = emit("mul", emit("add", self._replicate_by_lane[0], lanes), size)
-        ahead = emit("add", next_replicates, emit("mul", offset, lanes))
-        self._code.prefetch(self.address(buffer), ahead, buffer.dtype)
-        return [emit("add", emit("mul", r, size), offset) for r in self._replicate_by_lane]
-
     def _slot_for(self, buffer: Node) -> Slot:
-        one_lane = size_in_bytes(INDEX if self._holds_masks(buffer) else buffer.dtype)
-        lanes = self._graph.lanes if buffer.wide else 1
-        return Slot(one_lane * lanes, as_text(buffer.info.shape))
+        if not buffer.wide:
+            return Slot(size_in_bytes(buffer.dtype), as_text(buffer.info.shape))
+        one_lane = size_in_bytes(self._code.kept_dtype(buffer.dtype))
+        return Slot(one_lane * self._graph.lanes, as_text(buffer.info.shape))
+
+    def _with_whole_loops(self, uses: _LiveRange) -> _LiveRange:
+        """Extend a live range over each loop that it enters or leaves, whose steps come round again.
+
+        A buffer that only one loop's body uses is written afresh in each turn.
+        """
+        first, last = uses.first, uses.last
+        for loop in self._loops:  # the inner ones come first
+            overlaps = first <= loop.last and loop.first <= last
+            is_inside = loop.first <= first and last <= loop.last
+            if overlaps and not is_inside:
+                first, last = min(first, loop.first), max(last, loop.last)
+        return _LiveRange(first, last)
 
     def allocate_scratch(self) -> tuple[list[Slot], dict[Node, int]]:
         """Give each scratch buffer a slot, by linear scan, once all the code is written.
 
-        Buffers of one size share a slot if their live ranges do not overlap.
+        Buffers of one size share a slot if their live ranges do not overlap. Each takes the one
+        that was freed last, which is the likeliest to be in the cache.
 
         Returns:
             The slots, and the number of each scratch buffer's slot.
         """
+        live_ranges = {
+            buffer: self._with_whole_loops(uses)
+            for buffer, uses in self._live_ranges.items()
+            if buffer.info.position is None
+        }
         slots: list[Slot] = []
         busy_until: dict[int, int] = {}  # the last step that uses each slot
         slot_numbers: dict[Node, int] = {}
-        for buffer, live_range in self._live_ranges.items():
-            if buffer.info.position is not None:
-                continue
-            wanted = self._slot_for(buffer)
-            for number, slot in enumerate(slots):
-                if slot == wanted and busy_until[number] < live_range.first:
-                    break
-            else:
-                number = len(slots)
+        for buffer in sorted(live_ranges, key=lambda buffer: live_ranges[buffer].first):
+            wanted, live_range = self._slot_for(buffer), live_ranges[buffer]
+            free = [
+                number
+                for number, slot in enumerate(slots)
+                if slot == wanted and busy_until[number] < live_range.first
+            ]
+            number = max(free, key=busy_until.__getitem__, default=len(slots))
+            if not free:
                 slots.append(wanted)
             busy_until[number] = live_range.last
             slot_numbers[buffer] = number

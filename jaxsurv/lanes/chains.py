@@ -9,7 +9,7 @@ from collections import Counter, defaultdict
 from jaxsurv.lanes.graph import Node, is_float
 
 _LONG = 12  # operations, each of which needs the last
-_READERS = 3  # a cut at a value that so many read leaves few others to store between the passes
+_READERS = 4  # a cut at a value that so many read leaves few others to store between the passes
 
 
 def cuts(body: list[Node]) -> list[list[Node]]:

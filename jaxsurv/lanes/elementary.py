@@ -189,8 +189,8 @@ def _logarithm(x: Node, x_minus_1: Node | None = None) -> Node:
     # The large part is exact and comes last, so that log10(10) is 1 and not just below it.
     value = e * form.ln2_head + (f - small)
     # Infinity and NaN are their own logarithms.
-    special = (x < 0).select(math.nan, x.eq(0).select(-math.inf, x))
-    return ((x > 0) & (x < math.inf)).select(value, special)
+    value = (x < math.inf).select(value, x)
+    return (x < 0).select(math.nan, x.eq(0).select(-math.inf, value))
 
 
 @subroutine(copies=24)

@@ -25,7 +25,7 @@ Arithmetic has the names in ``LIGHT``, and a few more such as "div" and "sqrt". 
     load      pointer, offset
     write     pointer, offset, value, indices  ``how``, as in ``Graph.write``
     after     pointer, effects
-    sort      pointer, runs, entries in a run  the number of columns in an entry
+    procedure pointer, what else it needs      a ``Procedure``, which writes that buffer
     call      the subroutine's arguments       the Python function that builds it
     argument                                   its position among a subroutine's arguments
     libm      the function's arguments         the name of a function in the C library
@@ -175,6 +175,10 @@ class Node:
     def __abs__(self) -> "Node":
         return self.apply("abs") if is_float(self.dtype) else self.max(-self)
 
+    def reads(self) -> Sequence["Node"]:
+        """Return its arguments, or for a while loop all that is computed before it and in it."""
+        return [*self.args, *self.info.roots()] if self.op == "loop" else self.args
+
     def is_nan(self) -> "Node":
         """Return whether this is NaN, the one number that differs from itself."""
         return self.ne(self)
@@ -287,7 +291,7 @@ def _own_cost(x: Node) -> int:
         return _EXPENSIVE if lie_apart else 1
     if x.op not in LIGHT and x.op != "index":
         return _EXPENSIVE
-    only_counts = x.dtype in (INDEX, "bool") and not x.wide and not x.cost
+    only_counts = x.dtype in (INDEX, "uint64", "bool") and not x.wide and not x.cost
     return 0 if only_counts else 1
 
 
@@ -316,6 +320,7 @@ class Graph:
         self.declines: dict[str, Node] = {}
         # For each subroutine, the arguments for which it is inlined.
         self.inlined: dict[Callable[..., Node], set[tuple[Node, ...]]] = {}
+        self.places: dict[Node, Place] = {}  # of each load that is plainly inside its buffer
 
         self._nodes: dict[Hashable, Node] = {}  # the table for hash-consing
         self._code_size = 0  # a measure of the time that compiling will take
@@ -466,7 +471,12 @@ class Graph:
 
     def clamped(self, start: Node, length: Length, window: Length) -> Node:
         """Return the coordinate nearest to ``start`` from which a window fits on an axis."""
-        clamped = start.min(self.size(length - window)).max(0)
+        last = self.size(length - window)
+        if start.dtype == "int32":  # AVX2 has a minimum and a maximum for these, but not for int64
+            last = last.min(np.iinfo(start.dtype).max).cast(start.dtype)
+            clamped = start.min(last).max(0).cast("uint32").cast(INDEX)
+        else:
+            clamped = start.cast(INDEX).min(last).max(0)
         self._in_bounds.add((clamped, str(length)))
         return clamped
 
@@ -495,13 +505,16 @@ class Graph:
         """Read the element at a place, with no bounds check if it is plainly inside."""
         shape = buffer_of(pointer).info.shape
         offset = self.offset(shape, place)
-        if all(map(self._is_in_bounds, place, shape)):
-            return self.node("load", pointer.dtype, pointer, offset)
-        return self.load(pointer, offset)
+        if not all(map(self._is_in_bounds, place, shape)):
+            return self.load(pointer, offset)
+        x = self.node("load", pointer.dtype, pointer, offset)
+        self.places[x] = tuple(place)
+        return x
 
     def _is_in_bounds(self, i: Coordinate, length: Length) -> bool:
-        if not isinstance(i, Node):
-            return isinstance(length, int) and 0 <= i < length
+        if not isinstance(i, Node) or i.op == "const":
+            known = i.info if isinstance(i, Node) else i
+            return isinstance(length, int) and 0 <= known < length
         if i.op == "index":
             return i.info.length == length
         return (i, str(length)) in self._in_bounds
@@ -523,6 +536,10 @@ class Graph:
     def after(self, pointer: Node, effects: Iterable[Node]) -> Node:
         """Return the pointer to a buffer's contents once those effects are done."""
         return self.node("after", pointer.dtype, pointer, *effects)
+
+    def procedure(self, procedure: Hashable, pointer: Node, *args: Node) -> Node:
+        """Return the pointer to a buffer's contents once a procedure has worked on it."""
+        return self.node("procedure", pointer.dtype, pointer, *args, info=procedure)
 
     def filled(self, buffer: Node, writes: Callable[[], Iterable[Node]]) -> Node:
         """Return the pointer to a buffer whose identity is what it holds, writing it only once.

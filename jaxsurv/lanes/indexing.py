@@ -26,7 +26,6 @@ from jaxsurv.lanes.arrays import (
     read,
     replaced,
     tabulate,
-    writes,
 )
 from jaxsurv.lanes.graph import (
     INDEX,
@@ -40,6 +39,7 @@ from jaxsurv.lanes.graph import (
 )
 from jaxsurv.lanes.lengths import Length, Shape
 from jaxsurv.lanes.rules import KEY_WORDS, Result, rule
+from jaxsurv.lanes.sorting import LEAST_ROOM, Sort
 
 _LONGEST_COPIED = 64  # a loop may update an array with no longer axis, such as a small matrix
 _BEYOND_ANY_ARRAY = 2**62
@@ -64,9 +64,8 @@ def _clamped_start(start: Node, length: Length, window: Length) -> tuple[Node, N
     graph = start.graph
     if start.dtype == "uint64":  # the largest would turn negative, and be clamped to the wrong end
         start = start.min(_BEYOND_ANY_ARRAY)
-    start = start.cast(INDEX)
     clamped = graph.const(0, INDEX) if length == window else graph.clamped(start, length, window)
-    return clamped, clamped.eq(start)
+    return clamped, clamped.eq(start.cast(INDEX))
 
 
 def _window_corner(x: Array, starts: Sequence[Array], window: Shape) -> list[Coordinate]:
@@ -262,11 +261,18 @@ def _sort(
     other_axes = [k for k in range(len(shape)) if k != dimension]
     order = [*other_axes, dimension]
     entries = tabulate(graph, (*shape, columns), entry, unroll=True).transposed(order)
-    buffer = graph.buffer(INDEX, entries.shape)
-    runs = graph.count([shape[k] for k in other_axes])
-    run_length = graph.size(shape[dimension])
-    unsorted = graph.after(buffer, writes(buffer, entries))
-    in_order = graph.node("sort", INDEX, unsorted, runs, run_length, info=columns)
+    runs, n = [shape[k] for k in other_axes], shape[dimension]
+    network = Sort(keys=columns)
+    # The network pads each run to a power of two, which is less than twice its length.
+    room = max(1 << (n - 1).bit_length(), LEAST_ROOM) if isinstance(n, int) else n + n + LEAST_ROOM
+    layout = (*runs, room, network.stride)
+    buffer = graph.buffer(INDEX, layout)
+    effects = [
+        graph.write(buffer, graph.offset(layout, place), key, entries.loops)
+        for place, key in entries.items()
+    ]
+    sizes = graph.count(runs), graph.size(room), graph.size(n)
+    in_order = graph.procedure(network, graph.after(buffer, effects), *sizes)
 
     def last_column(place: Place) -> Node:
         return graph.element(in_order, [*(place[k] for k in order), columns - 1])

@@ -7,7 +7,8 @@ likes. Pointers are written with their types, which every version of LLVM can re
 import math
 import string
 import struct
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import NamedTuple
 
 from jaxsurv.lanes.graph import COMPARISONS, INDEX, is_float, is_signed
@@ -25,6 +26,7 @@ _INTRINSICS = {
 # The bits of the floating-point control register that XLA sets, to make subnormal numbers 0.
 _FLUSH_X86 = 0x8040  # "flush to zero" for results, and "denormals are zero" for operands
 _FLUSH_ARM = 1 << 24  # "flush to zero", which covers both
+ADDRESS = "address"  # stands for the dtype of a register that holds one
 _UNALIGNED = "i32 1"  # the alignment in bytes that a gather or a scatter may assume
 
 
@@ -63,6 +65,8 @@ def size_in_bytes(dtype: str) -> int:
 
 def type_of(dtype: str, lanes: int = 1) -> str:
     """Return LLVM's name for that many numbers. Its whole types do not say if they are signed."""
+    if dtype == ADDRESS:
+        return "i8*"
     if is_float(dtype):
         scalar = "double" if dtype == "float64" else "float"
     else:
@@ -172,6 +176,24 @@ class Assembler:
         """Begin a loop that carries these values."""
         return OpenLoop(self, initial)
 
+    def only_if(self, condition: Value, write: Callable[[], Sequence[Value]]) -> list[Value]:
+        """Add the code of ``write``, which is skipped unless the condition is true in some lane.
+
+        Returns:
+            The values that ``write`` returns, or zeros if it is skipped.
+        """
+        label, block_before = self.new_name("branch"), self.block
+        self.lines.append(f"br {self.any_lane(condition)}, label %{label}, label %{label}.end")
+        self.start_block(label)
+        results = write()
+        last_block = self.block
+        self.lines.append(f"br label %{label}.end")
+        self.start_block(f"{label}.end")
+        skipped = f"[zeroinitializer, %{block_before}]"
+        return [
+            x.like(self.let(f"phi {x.type} [{x.text}, %{last_block}], {skipped}")) for x in results
+        ]
+
     def _call(self, function: str, return_type: str, *args: Value | str) -> str:
         """Call a function that is defined elsewhere, and return the register of any result."""
         # An argument is written as its type, a space and its name; the declaration has the type.
@@ -192,7 +214,7 @@ class Assembler:
         return results[0] if len(results) == 1 else self.joined(results)
 
     def stack_frame(self) -> list[str]:
-        """Return the instructions that set up a kernel's stack, once its body is written."""
+        """Return the instructions that set up a function's stack, once its body is written."""
         lines = ["%control = alloca i32"]  # x86 moves its control register only through memory
         for x, place in self._stacked.items():
             lines += [f"{place} = alloca {x.type}", f"store {x}, {x.type}* {place}"]
@@ -206,6 +228,8 @@ class Assembler:
             return x
         if not x.text.startswith("%"):  # a constant
             return Value(f"<{', '.join([str(x)] * lanes)}>", x.dtype, lanes)
+        if x.dtype == "bool" and not self.avx512:  # LLVM would copy a byte, and then widen it
+            return self.from_kept(self.splat(self.as_kept(x), lanes), x.dtype)
         vector = type_of(x.dtype, lanes)
         in_first_lane = self.let(f"insertelement {vector} undef, {x}, i32 0")
         all_from_first = f"<{lanes} x i32> zeroinitializer"
@@ -224,6 +248,8 @@ class Assembler:
     def joined(self, scalars: list[Value]) -> Value:
         """Return the vector that has one of these in each lane."""
         vector = Value("undef", scalars[0].dtype, len(scalars))
+        if not any(x.text.startswith("%") for x in scalars):  # they are all constants
+            return vector.like(f"<{', '.join(map(str, scalars))}>")
         for k, x in enumerate(scalars):
             vector = vector.like(self.let(f"insertelement {vector}, {x}, i32 {k}"))
         return vector
@@ -258,6 +284,11 @@ class Assembler:
         if condition.lanes == 1:  # or LLVM may make it a branch, which data would often mispredict
             instruction += ", !unpredictable !{}"
         return yes.like(self.let(instruction))
+
+    def select_by_branch(self, condition: Value, yes: Value, no: Value) -> Value:
+        """``select`` for a scalar condition that the processor will predict."""
+        yes, no = self.same_width(yes, no)
+        return yes.like(self.let(f"select {condition}, {yes}, {no}"))
 
     def binary(self, op: str, a: Value, b: Value, may_fuse: bool = True) -> Value:
         """Apply an operation to two values. ``may_fuse`` lets a product and a sum round once."""
@@ -350,6 +381,31 @@ class Assembler:
 
     # Memory
 
+    def kept_dtype(self, dtype: str) -> str:
+        """Return the type in which wide scratch keeps such numbers.
+
+        A condition is kept as a word of all ones or all zeros. Without AVX-512's mask registers,
+        that is the form in which a select takes it.
+        """
+        if dtype != "bool":
+            return dtype
+        return "int8" if self.avx512 else INDEX
+
+    def as_kept(self, x: Value) -> Value:
+        """Return a value in the form in which wide scratch keeps it."""
+        if x.dtype != "bool":
+            return x
+        dtype = self.kept_dtype(x.dtype)
+        return Value(self.let(f"sext {x} to {type_of(dtype, x.lanes)}"), dtype, x.lanes)
+
+    def from_kept(self, x: Value, dtype: str) -> Value:
+        """Return the value of that type which wide scratch keeps as ``x``."""
+        return self.binary("lt", x, constant(0, x.dtype)) if dtype == "bool" else x
+
+    def advanced(self, address: str, size: Value) -> str:
+        """Return the address that is so many bytes further on."""
+        return self.let(f"getelementptr i8, i8* {address}, {size}")
+
     def _pointer(self, address: str, offset: Value, dtype: str, lanes: int) -> str:
         """Return a pointer, with its type, to that many numbers; or one for each lane's offset."""
         scalar, vector = type_of(dtype), type_of(dtype, lanes)
@@ -370,6 +426,9 @@ class Assembler:
             return self.binary("ne", self.load(address, offset, "int8", lanes), constant(0, "int8"))
         if offset.counts_from:
             offset = Value(offset.counts_from, INDEX)
+        if offset.lanes > 1 and not self.avx512:  # where a gather, if there is one, is no faster
+            offsets = [self.lane(offset, k) for k in range(lanes)]
+            return self.joined([self.load(address, in_lane, dtype, 1) for in_lane in offsets])
         pointer = self._pointer(address, offset, dtype, lanes)
         x = Value("undef", dtype, lanes)  # what a gather would give a lane that was masked off
         if offset.lanes == 1:
@@ -384,6 +443,10 @@ class Assembler:
         x, _ = self.same_width(x, offset)
         if offset.counts_from:
             offset = Value(offset.counts_from, INDEX)
+        if offset.lanes > 1 and not self.avx512:
+            for k in range(x.lanes):
+                self.store(address, self.lane(offset, k), self.lane(x, k))
+            return
         pointer = self._pointer(address, offset, x.dtype, x.lanes)
         if offset.lanes > 1:
             scatter = _masked_intrinsic("scatter", x)
@@ -394,30 +457,27 @@ class Assembler:
         else:
             self.lines.append(f"store {x}, {pointer}, align 1")
 
-    def prefetch(self, address: str, offset: Value, dtype: str) -> None:
-        """Ask for an element to be brought into the cache. The hint is harmless at any address."""
-        in_bytes = self.binary("mul", offset, constant(size_in_bytes(dtype), INDEX))
-        pointer = self._pointer(address, in_bytes, "int8", 1)
-        for_reading, fairly_near, data_cache = "i32 0", "i32 2", "i32 1"
-        self._call("llvm.prefetch.p0i8", "void", pointer, for_reading, fairly_near, data_cache)
-
     # The floating-point control register
 
-    def flush_subnormals(self) -> Value:
-        """Make subnormal numbers count as 0 from here on, and return the setting before that."""
+    def _float_control(self) -> Value:
+        """Read the register that says how floats are computed."""
         if self.target.arm:
-            before = Value(self._call("llvm.aarch64.get.fpcr", "i64"), "int64")
-            flush = _FLUSH_ARM
-        else:
-            address = self.let("bitcast i32* %control to i8*")
-            self._call("llvm.x86.sse.stmxcsr", "void", f"i8* {address}")
-            before = self.load(address, ZERO, "int32", 1)
-            flush = _FLUSH_X86
-        self.set_float_control(self.binary("or", before, constant(flush, before.dtype)))
-        return before
+            return Value(self._call("llvm.aarch64.get.fpcr", "i64"), "int64")
+        address = self.let("bitcast i32* %control to i8*")
+        self._call("llvm.x86.sse.stmxcsr", "void", f"i8* {address}")
+        return self.load(address, ZERO, "int32", 1)
 
-    def set_float_control(self, setting: Value) -> None:
-        """Write the register that says how floats are computed."""
+    @contextmanager
+    def subnormals(self, flushed: bool) -> Iterator[None]:
+        """Say whether subnormal numbers count as 0 in the code that is written within."""
+        before = self._float_control()
+        flush = _FLUSH_ARM if self.target.arm else _FLUSH_X86
+        op, bits = ("or", flush) if flushed else ("and", ~flush)
+        self._set_float_control(self.binary(op, before, constant(bits, before.dtype)))
+        yield
+        self._set_float_control(before)
+
+    def _set_float_control(self, setting: Value) -> None:
         if self.target.arm:
             self._call("llvm.aarch64.set.fpcr", "void", setting)
         else:
@@ -435,15 +495,23 @@ class OpenLoop:
 
     def __init__(self, code: Assembler, initial: list[Value]) -> None:
         self._code = code
-        self._initial = initial
+        self._initial = [self._as_carried(x) for x in initial]
         self._entry_block = code.block
         self._label = code.new_name("loop")
         code.lines.append(f"br label %{self._label}")
         code.start_block(self._label)
-        self.values = [x.like(code.new_name()) for x in initial]
+        self._phis = [x.like(code.new_name()) for x in self._initial]
         # The phi nodes come first, but name values from the end of the body. A line is kept free.
         self._phi_line = len(code.lines)
         code.lines.append("")
+        self.values = [
+            phi if phi.dtype == x.dtype else code.from_kept(phi, x.dtype)
+            for phi, x in zip(self._phis, initial, strict=True)
+        ]
+
+    def _as_carried(self, x: Value) -> Value:
+        """Carry a vector of conditions as words. LLVM would narrow and widen it in every turn."""
+        return x if x.lanes == 1 or self._code.avx512 else self._code.as_kept(x)
 
     def test(self, going: Value) -> None:
         """Leave the loop unless the condition is true in some lane."""
@@ -455,9 +523,9 @@ class OpenLoop:
         """End the turn, with these values for the next."""
         code = self._code
         phis = []
-        for phi, initial, x in zip(self.values, self._initial, following, strict=True):
+        for phi, initial, x in zip(self._phis, self._initial, following, strict=True):
             on_entry = f"[{initial.text}, %{self._entry_block}]"
-            after_turn = f"[{code.splat(x, phi.lanes).text}, %{code.block}]"
+            after_turn = f"[{self._as_carried(code.splat(x, phi.lanes)).text}, %{code.block}]"
             phis.append(f"{phi.text} = phi {phi.type} {on_entry}, {after_turn}")
         code.lines[self._phi_line] = "\n".join(phis)
         code.lines.append(f"br label %{self._label}")

@@ -1,7 +1,7 @@
 """Decide which sums and writes share a pass over the rows, and what is kept between passes.
 
 A *step* is a node that needs a loop of its own: a total, a running total, the write of an array, a
-while loop or a sort. Steps over the same index are fused into one *pass*. A pass runs as late as
+while loop or a procedure. Steps over the same index are fused into one *pass*. A pass runs as late as
 it can, so that sums over the same terms meet in one, as a log-likelihood, score and Hessian do.
 
 A *column* is a node with a value for each row. If two passes need one, the second recomputes it
@@ -10,11 +10,12 @@ if that is cheap. Otherwise the first spills it to memory, and the second reload
 One call schedules one level of nesting. The writer calls again for the body of each loop.
 """
 
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 
 from jaxsurv.lanes.chains import cuts
 from jaxsurv.lanes.graph import CHEAP, LIGHT, Node, walk
+from jaxsurv.lanes.guards import Guard, worth_a_branch
 
 _Dependencies = dict[Node, frozenset[Node]]  # for each step, the steps whose results it reads
 
@@ -47,7 +48,8 @@ class Pass:
     def roots(self) -> list[Node]:
         """Return what each turn computes, with writes in the order in which they were made."""
         members = sorted(self.members, key=lambda step: step.serial)
-        return [step.args[1] if step.op == "each" else step for step in members] + self.ahead
+        roots = [step.args[1] if step.op == "each" else step for step in members]
+        return list(dict.fromkeys(roots + self.ahead))
 
 
 def _must_reverse(step: Node) -> bool | None:
@@ -77,7 +79,7 @@ def _is_step(x: Node, bound: frozenset[Node]) -> bool:
     """Return whether a node needs a loop directly inside the open loops, over ``bound``."""
     if x.op == "scan":  # one that gives only a final total belongs to the "each" that closes it
         return x.info.reverse is not None and x.indices - bound == {x.args[0]}
-    return x.op in ("each", "loop", "sort") and x.indices <= bound
+    return x.op in ("each", "loop", "procedure") and x.indices <= bound
 
 
 def _dependencies(order: list[Node], steps: set[Node]) -> _Dependencies:
@@ -121,8 +123,10 @@ def _fuse(dependencies: _Dependencies) -> list[Pass | Node]:
 
     backward: list[Pass | Node] = []
     while readers:
-        last = next(step for step, waiting in readers.items() if not waiting)
-        if last.op in ("loop", "sort"):
+        ready = [step for step, waiting in readers.items() if not waiting]
+        # A procedure is placed as soon as it can be, so that what it reads may join the next pass.
+        last = next((step for step in ready if step.op == "procedure"), ready[0])
+        if last.op in ("loop", "procedure"):
             backward.append(last)
         else:
             fused = Pass(index=last.args[0])
@@ -157,7 +161,13 @@ def _move_up_to_scans(plan: list[Pass | Node], dependencies: _Dependencies) -> N
 class _SpillPlanner:
     """Goes through the passes in order, and chooses the columns that each spills and reloads."""
 
-    def __init__(self, bound: frozenset[Node], is_available: Callable[[Node], bool]) -> None:
+    def __init__(
+        self,
+        bound: frozenset[Node],
+        is_available: Callable[[Node], bool],
+        guards: Mapping[Node, Guard],
+    ) -> None:
+        self._guards = guards
         self._bound = bound
         self._is_available = is_available
         self._producer: dict[Node, Pass] = {}  # the first pass that computes each column
@@ -170,8 +180,12 @@ class _SpillPlanner:
         stages = [Pass(whole.index, ahead=cut) for cut in cuts(new_columns)]
         stages.append(whole)
         for stage in stages:
-            self._drop_repeated_spills(stage)
+            to_spill = self._take_out_spills(stage)
+            stage.ahead += [column for column in to_spill if column not in self._producer]
+            stage.ahead += self._conditions_to_test(stage)
             self._plan_reloads(stage)
+            for column in to_spill:
+                self._spill(column)
         return stages
 
     def _columns_of(self, current: Pass, stops: Collection[Node]) -> list[Node]:
@@ -190,18 +204,30 @@ class _SpillPlanner:
             self._spilled.add(column)
             self._producer[column].spills.append(column)
 
-    def _drop_repeated_spills(self, current: Pass) -> None:
-        """Hand a step that only spills a column to the earlier pass that computes that column."""
+    def _take_out_spills(self, current: Pass) -> list[Node]:
+        """Remove from a pass each step that only spills a column, and return those columns.
+
+        The first pass that computes such a column spills it, once for all who need it.
+        """
+        columns = []
         for step in list(current.members):
             if step.op != "each" or step.args[1].op != "write":
                 continue
             pointer, _offset, column, *_indices = step.args[1].args
-            if column not in self._producer:
-                continue
-            if pointer is column.graph.spill_buffer(column, [current.index]):
+            is_computed_here = column.indices == {current.index} and not self._is_available(column)
+            is_computed_here &= column is not current.index
+            if is_computed_here and pointer is column.graph.spill_buffer(column, [current.index]):
                 current.members.remove(step)
                 current.already_written.append(step)
-                self._spill(column)
+                columns.append(column)
+        return columns
+
+    def _conditions_to_test(self, current: Pass) -> list[Node]:
+        """Return the columns of earlier passes by which a pass can skip some of its work."""
+        columns = self._columns_of(current, stops=self._producer)
+        new_columns = (x for x in columns if x not in self._producer)
+        conditions = (guard.condition for guard in worth_a_branch(new_columns, self._guards))
+        return [condition for condition in conditions if condition in self._producer]
 
     def _plan_reloads(self, current: Pass) -> None:
         """Have earlier passes spill what this one should not recompute, and note what it makes."""
@@ -216,7 +242,10 @@ class _SpillPlanner:
 
 
 def schedule(
-    order: list[Node], bound: frozenset[Node], is_available: Callable[[Node], bool]
+    order: list[Node],
+    bound: frozenset[Node],
+    is_available: Callable[[Node], bool],
+    guards: Mapping[Node, Guard],
 ) -> list[Pass | Node]:
     """Plan one level of loops.
 
@@ -224,9 +253,10 @@ def schedule(
         order: The nodes to compute, each after its arguments.
         bound: The indices of the loops that are open around them.
         is_available: Says whether a node is already in a register or in memory.
+        guards: The guard of each node that has one.
 
     Returns:
-        The passes, and the nodes of the while loops and sorts, in the order in which to run them.
+        The passes, and the nodes of the while loops and procedures, in the order of running.
     """
     steps = {x for x in order if _is_step(x, bound) and not is_available(x)}
     if not steps:
@@ -235,7 +265,7 @@ def schedule(
     fused = _fuse(dependencies)
     _move_up_to_scans(fused, dependencies)
 
-    planner = _SpillPlanner(bound, is_available)
+    planner = _SpillPlanner(bound, is_available, guards)
     plan: list[Pass | Node] = []
     for item in fused:
         if isinstance(item, Pass):

@@ -7,8 +7,9 @@ The generator has no state. Element i of a draw, or key i of a split, is the key
 import jax
 
 from jaxsurv.lanes.arrays import Array, tabulate
-from jaxsurv.lanes.graph import Coordinate, Node, Place, Unsupported
+from jaxsurv.lanes.graph import Buffer, Coordinate, Node, Place, Unsupported, is_long
 from jaxsurv.lanes.lengths import Shape
+from jaxsurv.lanes.procedures import Tabulate
 from jaxsurv.lanes.rules import KEY_WORDS, Result, rule
 from jaxsurv.lanes.subroutines import subroutine
 
@@ -52,18 +53,42 @@ def _hash(keys: Array, place: Place, counter: Node) -> Node:
     return _threefry(counter, *(keys.at((*which_key, word)) for word in range(KEY_WORDS)))
 
 
-def _hash_of_place(keys: Array, shape: Shape, place: Place) -> Node:
-    """Hash a place's offset among the values that its key makes, in a result of that shape."""
+def _require_offsets_as_counters() -> None:
     if not jax.config.jax_threefry_partitionable:  # type: ignore[attr-defined]
         # JAX then forms its counters in another way.
         raise Unsupported("jax_threefry_partitionable is off")
+
+
+def _hash_of_place(keys: Array, shape: Shape, place: Place) -> Node:
+    """Hash a place's offset among the values that its key makes, in a result of that shape."""
+    _require_offsets_as_counters()
     drawn_axes = slice(keys.ndim - 1, len(shape))
     return _hash(keys, place, keys.graph.offset(shape[drawn_axes], place[drawn_axes]))
 
 
+def _all_hashes(key: Array, shape: Shape) -> Node:
+    """Return a pointer to one key's hash of each offset in an array of that shape.
+
+    A hash works on words of 32 bits, so the lanes of one row would fill only half a register.
+    """
+    _require_offsets_as_counters()
+    graph = key.graph
+    words = [key.at((word,)) for word in range(KEY_WORDS)]
+    info = Buffer(tuple(shape), identity=(_threefry, *words))
+    buffer = graph.node("buffer", "uint64", info=info, wide=True)
+    return graph.procedure(Tabulate(_threefry), buffer, graph.count(shape), *words)
+
+
 def _draw_bits(result: Result, keys: Array, bit_width: int) -> Array:
+    # With two long axes the bits could fill the memory, so each is made where it is used.
+    all_at_once = keys.ndim == 1 and sum(map(is_long, result.shape)) == 1
+    hashes = _all_hashes(keys, result.shape) if all_at_once else None
+
     def element(place: Place) -> Node:
-        hashed = _hash_of_place(keys, result.shape, place)
+        if hashes is None:
+            hashed = _hash_of_place(keys, result.shape, place)
+        else:
+            hashed = result.graph.element(hashes, place)
         if bit_width == 64:
             return hashed
         high, low = _halves(hashed)

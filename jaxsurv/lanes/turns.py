@@ -50,11 +50,8 @@ class RowByRow:
     def _begin_turn(self, counter: Value, n: Value) -> tuple[Value, Value]:
         """Leave the loop if it is finished. Return this turn's row, and the next turn's counter."""
         emit = self._code.binary
-        if self._reverse:
-            self._loop.test(emit("ge", counter, ZERO))
-            return counter, emit("sub", counter, ONE)
-        self._loop.test(emit("lt", counter, n))
-        return counter, emit("add", counter, ONE)
+        self._loop.test(emit("ge", counter, ZERO) if self._reverse else emit("lt", counter, n))
+        return counter, emit("sub" if self._reverse else "add", counter, ONE)
 
     def _combine(
         self, scan: Node, total: Value, term: Value, restart: Value | None = None

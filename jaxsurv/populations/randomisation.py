@@ -5,6 +5,7 @@ places that are left in it. That needs no shuffle, and lets the blocks have rand
 """
 
 from collections.abc import Sequence
+from itertools import accumulate
 
 import jax
 import jax.numpy as jnp
@@ -93,14 +94,18 @@ def _new_blocks(
 def _take_a_place(
     places_left: list[Array], subject: tuple[Array, Array, list[Array]]
 ) -> tuple[list[Array], Array]:
-    """One subject's turn: the places that each arm has left after it, and the arm that it took."""
+    """One subject's turn: the places that are left after it, and the arm that it took.
+
+    Entry k of a list of places counts those of the arms 0 to k together, so the last is the total.
+    """
     uniform, first_in_stratum, new_block = subject
-    opens_block = first_in_stratum | (sum(places_left) == 0)
-    places = [
+    opens_block = first_in_stratum | (places_left[-1] == 0)
+    *bounds, total = [
         jnp.where(opens_block, new, left) for new, left in zip(new_block, places_left, strict=True)
     ]
-    arm = _pick(uniform, places)
-    return [count - (arm == k) for k, count in enumerate(places)], arm
+    point = uniform * total
+    arm = sum((point >= bound for bound in bounds), jnp.zeros((), jnp.int32))
+    return [*(jnp.where(point >= bound, bound, bound - 1) for bound in bounds), total - 1], arm
 
 
 def allocate(
@@ -117,7 +122,7 @@ def allocate(
             raise InputError("Randomising within strata needs a block size, such as block=4.")
         return _pick(uniform, ratio)
 
-    new_blocks = _new_blocks(key, len(entry), ratio, block)
+    new_blocks = list(accumulate(_new_blocks(key, len(entry), ratio, block)))
     first_in_stratum = jnp.zeros(entry.shape, bool)
     if strata is not None and strata.shape != entry.shape:
         raise InputError(f"strata must have shape {entry.shape}, not {strata.shape}.")

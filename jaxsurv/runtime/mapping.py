@@ -13,11 +13,12 @@ from jaxsurv.memory import require_memory
 from jaxsurv.runtime.backends import against_lanes, report
 from jaxsurv.runtime.batching import Batched, Plan, make_plan, spans
 from jaxsurv.runtime.compiling import computing_in
-from jaxsurv.runtime.executing import progress_bar, run_units
+from jaxsurv.runtime.executing import progress_bar, run_units, usable_cores
 from jaxsurv.runtime.templates import Call, call_of
 
 # Fewer chunks go into a call than in a study, since a call's data are all in memory at once.
 _MOST_CHUNKS = 16
+_LONGEST_CALL = 4  # in lanes, as a multiple of a call of XLA's
 
 
 @lru_cache(maxsize=64)
@@ -78,6 +79,9 @@ def map_replicates(
     report(call.template.name, choice)
     in_lanes = isinstance(choice, lanes.Kernel)
     plan = make_plan(elements, chunk_size, _MOST_CHUNKS, replicates, for_lanes=in_lanes)
+    per_call = plan.capacity
+    if in_lanes:  # which read the data where they lie, and gain from fewer returns to Python
+        per_call = max(per_call, min(_LONGEST_CALL * per_call, replicates // (4 * usable_cores())))
     stacked = _empty_results(call, replicates)
 
     def one_replicate(shared: object, row: object) -> tuple[object, None]:
@@ -100,5 +104,5 @@ def map_replicates(
         bar.update(stop - start)
 
     with progress_bar(replicates, progress) as bar:
-        run_units(fill, spans(0, replicates, plan.capacity), advance_bar, executor)
+        run_units(fill, spans(0, replicates, per_call), advance_bar, executor)
     return call.unflatten(stacked)

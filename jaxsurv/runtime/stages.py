@@ -23,7 +23,8 @@ from jaxsurv.runtime.batching import Batched, make_plan, power_of_two_within, sp
 from jaxsurv.runtime.compiling import computing_in
 from jaxsurv.runtime.splitting import Piece, split
 
-_ELEMENTS_AT_ONCE = 1 << 20  # in an array that passes between stages
+_ELEMENTS_AT_ONCE = 1 << 19  # in an array that passes between stages
+_LARGEST_KEPT = 8 * _ELEMENTS_AT_ONCE  # bytes; only a huge replicate has a larger array
 _TYPICAL_STUDY = 10_000  # replicates, for weighing compiling against running
 _MOST_CHUNKS = 8  # in one call of a stage that XLA runs
 
@@ -38,6 +39,36 @@ def _on_host(value: object, atom: Atom) -> np.ndarray:
 def _joined(parts: Sequence[Sequence[np.ndarray]]) -> list[np.ndarray]:
     """Each result for all the replicates, from a list of results for each range of them."""
     return [np.concatenate(pieces) for pieces in zip(*parts, strict=True)]
+
+
+class _Workspace(threading.local):
+    """A thread's memory for what passes between stages, which each chunk of replicates reuses.
+
+    New arrays would cost as much as a log-rank test does, since the system clears each fresh page.
+    """
+
+    def __init__(self) -> None:
+        self._blocks: list[np.ndarray] = []
+        self._in_use = 0
+
+    def release(self) -> None:
+        """Say that nothing will read the arrays that have been handed out."""
+        self._in_use = 0
+
+    def empty(self, shape: tuple[int, ...], dtype: str) -> np.ndarray:
+        """An array that lasts until the next ``release``."""
+        size = math.prod(shape) * np.dtype(dtype).itemsize
+        if size > _LARGEST_KEPT:
+            return np.empty(shape, dtype)
+        if self._in_use == len(self._blocks):
+            self._blocks.append(np.empty(0, np.uint8))
+        if self._blocks[self._in_use].size < size:
+            self._blocks[self._in_use] = np.empty(size, np.uint8)
+        self._in_use += 1
+        return self._blocks[self._in_use - 1][:size].view(dtype).reshape(shape)
+
+
+_workspace = _Workspace()
 
 
 class _Stage:
@@ -119,8 +150,9 @@ class _Stage:
         """The results for ``count`` data sets. If lanes decline them, XLA takes over for good."""
         choice = self.choice
         if isinstance(choice, lanes.Kernel):
+            out = [_workspace.empty(*result) for result in choice.result_types(count, self._symbols)]
             try:
-                return choice(count, args, self._symbols)
+                return choice(count, args, self._symbols, out)
             except lanes.Unsupported as reason:
                 with self._lock:  # other threads may be declined at the same time
                     if self.choice is choice:
@@ -149,6 +181,7 @@ class _Chain:
         self._replicates_at_once = power_of_two_within(_ELEMENTS_AT_ONCE // max([1, *sizes]))
 
     def _run_chunk(self, shared: dict[Var, np.ndarray], indices: np.ndarray) -> list[np.ndarray]:
+        _workspace.release()
         values = shared | {self._index: indices}
 
         def value_of(atom: Atom) -> np.ndarray:
@@ -159,7 +192,7 @@ class _Chain:
             values.update(zip(stage.piece.writes.values(), results, strict=True))
         # An output may be a constant or a shared argument, which has no axis of replicates yet.
         return [
-            np.broadcast_to(value_of(atom), (len(indices), *type_of(atom).shape))
+            np.broadcast_to(value_of(atom), (len(indices), *type_of(atom).shape)).copy()
             for atom in self._outputs
         ]
 

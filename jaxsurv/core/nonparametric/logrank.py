@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxsurv.core.arguments import per_row
+from jaxsurv.core.arguments import codes_per_row, per_row
 from jaxsurv.core.nonparametric.risk_sets import checked_weights, ratio, tally_by_row, tie_width
 from jaxsurv.core.nonparametric.time_weight import TimeWeight, WeightFunction, checked_time_weight
 from jaxsurv.core.numerics.edges import flat_where, power, tidied
@@ -153,17 +153,16 @@ def checked_groups(
     """The groups' labels as integers, and weights that are all NaN if any row is unusable."""
     is_group = (label >= 0) & (label < groups) & (label == jnp.floor(label))
     weights = jnp.where(jnp.all(is_group), checked_weights(time, event, weights, entry), jnp.nan)
-    return jnp.where(is_group, label, 0).astype(jnp.int32), weights
+    return jnp.where(is_group, label, 0).astype(int), weights
 
 
 def rank_table(data: RankData, groups: int) -> RankTable:
     """Sort the rows, and count the deaths and the risk sets. They are NaN if a row is unusable."""
     time = as_float(data.time)
-    event, label, weights, entry = per_row(
-        time, event=data.event, group=data.group, weights=data.weights, entry=data.entry
-    )
+    event, label = codes_per_row(time, event=data.event, group=data.group)
+    weights, entry = per_row(time, weights=data.weights, entry=data.entry)
     label, weights = checked_groups(time, event, label, groups, weights, entry)
-    counts = tally_by_row(time, event, weights, label, groups, entry, data.strata, data.order)
+    counts = tally_by_row(time, event, weights, label, groups, entry, data.strata, data.order, data.weights is None)
     at_risk = jnp.sum(counts.at_risk, axis=0)
     deaths = jnp.sum(counts.events, axis=0)
 

@@ -8,6 +8,7 @@ negative weight at the entry time, so that one running sum from the last time ba
 every risk set.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -17,7 +18,7 @@ from jax import Array, lax
 from jaxsurv.core.numerics.edges import tidied
 from jaxsurv.core.numerics.numpy_or_jax import Values, library_of
 from jaxsurv.core.numerics.running_sums import running_sum
-from jaxsurv.core.numerics.scans import argsort_times, shifted, take
+from jaxsurv.core.numerics.scans import argsort_times, shifted, sort_with_labels, take
 
 # Times are tied if they differ by at most this share of their size. In float64 that leaves room
 # for the rounding of a long computation, and for the low bits that ``argsort_times`` overwrites.
@@ -74,7 +75,7 @@ def group_index(time: Array, strata: Array | None) -> Array:
 def in_original_order(values: Array, order: Array) -> Array:
     """Undo a sort: ``values`` belong to the rows as ``order`` arranged them."""
     blank = jnp.zeros_like(values)
-    return blank.at[order].set(values, mode="promise_in_bounds", unique_indices=True)
+    return blank.at[..., order].set(values, mode="promise_in_bounds", unique_indices=True)
 
 
 def usable_rows(time: Array, event: Array, weights: Array | None, entry: Array | None) -> Array:
@@ -108,6 +109,14 @@ class Slots(NamedTuple):
     time: Array  # ascending, and infinite in the unused slots: (n,), or (2 n,) with entries
     exit: Array  # the slot of each row's time, (n,)
     entry: Array | None  # the slot of each row's entry, (n,)
+    order: Array  # that sorts the times, followed by any entries
+    in_order: Array  # the slot of each of those, once they are sorted
+
+
+def _by_slot(sorted_slot: Array, values: Array, combine: Callable[[Array], Array]) -> Array:
+    """``combine(values)`` puts sorted rows' values in their slots. Without ties, they are there."""
+    any_tied = sorted_slot[-1] < sorted_slot.shape[0] - 1
+    return lax.cond(any_tied, combine, lambda values: values, values)
 
 
 def find_slots(time: Array, entry: Array | None = None, order: Array | None = None) -> Slots:
@@ -123,10 +132,12 @@ def find_slots(time: Array, entry: Array | None = None, order: Array | None = No
     sorted_time = take(time, order)
     sorted_slot = group_index(lax.stop_gradient(sorted_time), None)
     slot = in_original_order(sorted_slot, order)
-    # The least of some tied times stands for them all.
-    unused = jnp.full_like(sorted_time, jnp.inf)
-    distinct = unused.at[sorted_slot].min(sorted_time, mode="promise_in_bounds")
-    return Slots(distinct, exit=slot[:n], entry=None if entry is None else slot[n:])
+
+    def least_of_ties(time: Array) -> Array:
+        return jnp.full_like(time, jnp.inf).at[sorted_slot].min(time, mode="promise_in_bounds")
+
+    distinct = _by_slot(sorted_slot, sorted_time, least_of_ties)
+    return Slots(distinct, slot[:n], None if entry is None else slot[n:], order, sorted_slot)
 
 
 def at_risk_with_entries(
@@ -143,6 +154,17 @@ def at_risk_with_entries(
     return tidied(at_risk, jnp.where(at_risk - leaving <= rounding, leaving, at_risk))
 
 
+def _tally_sorted_rows(slots: Slots, event: Array, weights: Array) -> Array:
+    """The weight that has the event at each slot and the weight that is censored, as (2, n)."""
+    died, weights = take(event, slots.order) != 0, take(weights, slots.order)
+
+    def total_of_ties(values: Array) -> Array:
+        return jnp.zeros_like(values).at[:, slots.in_order].add(values, mode="promise_in_bounds")
+
+    by_row = jnp.stack([jnp.where(died, weights, 0.0), jnp.where(died, 0.0, weights)])
+    return _by_slot(slots.in_order, by_row, total_of_ties)
+
+
 def tally(slots: Slots, event: Array, weights: Array) -> tuple[Array, Array, Array]:
     """The weight that is at risk, that has the event, and that is censored, at each slot."""
     size = slots.time.shape[0]
@@ -151,11 +173,12 @@ def tally(slots: Slots, event: Array, weights: Array) -> tuple[Array, Array, Arr
         empty = jnp.zeros(tables * size, weights.dtype)
         return empty.at[index].add(weights, mode="promise_in_bounds").reshape(tables, size)
 
+    if slots.entry is None:
+        events, censored = _tally_sorted_rows(slots, event, weights)
+        return running_sum(events + censored, reverse=True), events, censored
     # One pass over the rows fills two tables, of which the second is for censored rows.
     events, censored = total_by(slots.exit + size * (event == 0).astype(jnp.int32), tables=2)
     leaving = events + censored
-    if slots.entry is None:
-        return running_sum(leaving, reverse=True), events, censored
     entering = total_by(slots.entry, tables=1)[0]
     return at_risk_with_entries(leaving - entering, leaving, weights, None), events, censored
 
@@ -178,11 +201,13 @@ def tally_by_row(
     entry: Array | None,
     strata: Array | None,
     order: Array | None,
+    equal_weights: bool = False,
 ) -> GroupCounts:
     """Count each group's risk set and events at every time, for a rank test.
 
     A test only adds over the times. So it can leave the counts beside the sorted rows, and is
-    spared the making of a table of distinct times.
+    spared the making of a table of distinct times. ``equal_weights`` promises that all the weights
+    are the same, so that they need no sorting.
     """
     # The group and the event share one integer, so that there is one column less to put in order.
     code = 2 * group + (event != 0)
@@ -192,14 +217,20 @@ def tally_by_row(
         signed_weights = jnp.concatenate([weights, -weights])
         code = jnp.concatenate([code, 2 * group])
         strata = None if strata is None else jnp.tile(strata, 2)
-    if order is None:
-        order = sort_order(time, strata)
-    time, code, signed_weights, strata = jax.tree.map(
-        lambda column: take(column, order), (time, code, signed_weights, strata)
-    )
     time = lax.stop_gradient(time)
+    is_plain = equal_weights and entry is None and strata is None
+    if is_plain and order is None and time.dtype == jnp.float64:
+        exact_time = jnp.sort(time)  # which is computed only if a user's weight asks for it
+        time, code = sort_with_labels(time, code, 2 * groups)
+    else:
+        order = sort_order(time, strata) if order is None else order
+        time, code, signed_weights, strata = jax.tree.map(
+            lambda column: take(column, order), (time, code, signed_weights, strata)
+        )
+        exact_time = time
 
-    in_group = jnp.arange(groups)[:, None] == code[None, :] >> 1
+    death_codes = 2 * jnp.arange(groups)[:, None] + 1
+    in_group = code[None, :] | 1 == death_codes
     # 0 times a weight, unlike a plain 0, carries the NaN of bad data into every group.
     net_exits = jnp.where(in_group, signed_weights[None, :], 0 * signed_weights[None, :])
     is_first_at_time = opens_group(time, strata)[None, :]
@@ -207,11 +238,11 @@ def tally_by_row(
     def total_of_ties(values: Array) -> Array:
         return running_sum(values, reverse=True, segments=group_index(time, strata))
 
-    dying = jnp.where(code[None, :] & 1, net_exits, 0.0)
+    dying = jnp.where(code[None, :] == death_codes, net_exits, 0 * signed_weights[None, :])
     events = jnp.where(is_first_at_time, total_of_ties(dying), 0.0)
     if entry is None:
         at_risk = running_sum(net_exits, reverse=True, segments=strata)
     else:
         leaving = total_of_ties(jnp.maximum(net_exits, 0.0))
         at_risk = at_risk_with_entries(net_exits, leaving, weights, strata)
-    return GroupCounts(at_risk, events, strata, time)
+    return GroupCounts(at_risk, events, strata, exact_time)

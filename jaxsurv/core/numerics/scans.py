@@ -28,6 +28,15 @@ def take(x: Array, index: Array) -> Array:
     return x.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def _in_order_of_floats(bits: EitherArray) -> EitherArray:
+    """Turn the bits of floats into integers that sort as the floats do, or turn those back.
+
+    The bits of positive floats sort as the floats do. Those of negative ones sort backwards, so
+    they are flipped: shifting the sign across gives a mask of ones for them alone.
+    """
+    return bits ^ ((bits >> 63) & _ALL_BUT_THE_SIGN)
+
+
 def packed(time: EitherArray, rows: EitherArray, room: int) -> EitherArray:
     """Integers that sort as the times do, each with its row's number in its lowest bits.
 
@@ -35,27 +44,38 @@ def packed(time: EitherArray, rows: EitherArray, room: int) -> EitherArray:
 
     Args:
         time: Times in float64, as a JAX or a NumPy array.
-        rows: The rows' numbers.
-        room: A power of two above every row's number.
+        rows: The rows' numbers, or any other labels from 0 upward.
+        room: A power of two above every one of those.
     """
-    bits = time.view("int64")
-    # The bits of positive floats sort as the floats do. Those of negative ones sort backwards, so
-    # they are flipped: shifting the sign across gives a mask of ones for them alone.
-    in_order = bits ^ ((bits >> 63) & _ALL_BUT_THE_SIGN)
-    return (in_order & -room) | rows
+    return (_in_order_of_floats(time.view("int64")) & -room) | rows
 
 
-def argsort_times(time: Array) -> Array:
+def argsort_times(time: Array, later: Array | None = None) -> Array:
     """The ascending order of ``time`` (n,), as int32.
 
     Times that differ only in the bits that packing drops keep their rows' order. They are close
-    enough to count as tied.
+    enough to count as tied. ``later`` may mark some rows to go after the others at the same time.
     """
     n = time.shape[0]
     if time.dtype != jnp.float64 or n > PACKED_ROWS:
-        return jnp.argsort(time).astype(jnp.int32)
-    keys = packed(lax.stop_gradient(time), jnp.arange(n, dtype=jnp.int64), PACKED_ROWS)
-    return (lax.sort(keys, is_stable=False) & (PACKED_ROWS - 1)).astype(jnp.int32)
+        return jnp.lexsort([time] if later is None else [later, time]).astype(jnp.int32)
+    rows, room = jnp.arange(n, dtype=jnp.int64), PACKED_ROWS
+    if later is not None:
+        rows, room = rows | jnp.where(later, room, 0), 2 * room
+    keys = lax.sort(packed(lax.stop_gradient(time), rows, room), is_stable=False)
+    return (keys & (PACKED_ROWS - 1)).astype(jnp.int32)
+
+
+def sort_with_labels(time: Array, labels: Array, count: int) -> tuple[Array, Array]:
+    """Sort float64 times (n,), and their labels with them, which run from 0 to ``count`` - 1.
+
+    Each label travels in the last few bits of its time, so that no column has to be looked up by
+    the order. The sorted times have lost those bits, but still show which are tied.
+    """
+    room = 1 << (count - 1).bit_length()
+    time = lax.stop_gradient(jnp.where(time == 0, 0.0, time))  # -0.0 would come back below 0
+    keys = lax.sort(packed(time, labels.astype(jnp.int64), room), is_stable=False)
+    return _in_order_of_floats(keys & -room).view(time.dtype), keys & (room - 1)
 
 
 def count_leading(length: int, holds: Callable[[Array], Array], start: Array) -> Array:

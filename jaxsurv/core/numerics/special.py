@@ -107,7 +107,6 @@ def _log_normal_number(x: Array, x_minus_1: Array) -> Array:
     return log_of_power + s * _polynomial(_ATANH_SERIES, s * s)
 
 
-@jax.jit
 def _log_any_number(x: Array, x_minus_1: Array) -> Array:
     """ln x, which is -inf at 0, inf at inf, and NaN below 0."""
     special_value = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
@@ -115,9 +114,10 @@ def _log_any_number(x: Array, x_minus_1: Array) -> Array:
 
 
 @jax.custom_jvp
+@jax.jit
 def log(x: Array) -> Array:
-    """ln x, vectorised in float64."""
-    return _log_any_number(x, x - 1)
+    """ln x, vectorised in float64. The lanes' own logarithm is that already."""
+    return lax.platform_dependent(x, lanes=jnp.log, default=lambda x: _log_any_number(x, x - 1))
 
 
 @log.defjvp
@@ -127,9 +127,10 @@ def _log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arra
 
 
 @jax.custom_jvp
+@jax.jit
 def log1p(x: Array) -> Array:
     """ln(1 + x), vectorised in float64."""
-    return _log_any_number(1 + x, x)
+    return lax.platform_dependent(x, lanes=jnp.log1p, default=lambda x: _log_any_number(1 + x, x))
 
 
 @log1p.defjvp
@@ -158,6 +159,11 @@ def _softplus_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
     return softplus(x), jax.nn.sigmoid(x) * dx
 
 
+def _largest_exponent(x: Array) -> float:
+    """The greatest x at which x^2 e^x is finite, with a little to spare."""
+    return math.log(jnp.finfo(x.dtype).max) - 14
+
+
 @jax.custom_jvp
 @jax.jit
 def _moments(x: Array) -> _Triple:
@@ -166,9 +172,8 @@ def _moments(x: Array) -> _Triple:
     M_0 is (e^x - 1)/x, and the derivative of M_k is M_(k+1). Integrating by parts gives
     k M_(k-1) = e^x - x M_k, which does not cancel near 0. So only M_2 needs a series there.
     """
-    largest = math.log(jnp.finfo(x.dtype).max) - 14  # This leaves room for the factor x^2.
-    overflows = x > largest
-    x = jnp.minimum(x, largest)
+    overflows = x > _largest_exponent(x)
+    x = jnp.minimum(x, _largest_exponent(x))
     small = jnp.abs(x) < 0.5
     exp_x = jnp.exp(x)
     series = _polynomial(_MOMENT_SERIES, x)
@@ -189,6 +194,7 @@ def _moments_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[_Triple
 @jax.jit
 def _third_moment(x: Array, m2: Array) -> Array:
     """M_3(x), which only a third derivative needs, such as the gradient of a covariance."""
+    x = jnp.minimum(x, _largest_exponent(x))  # as in ``_moments``, so that they share one e^x
     small = jnp.abs(x) < 1e-3
     series = 1 / 4 + x * (1 / 5 + x * (1 / 12 + x / 42))
     return jnp.where(small, series, (jnp.exp(x) - 3 * m2) / jnp.where(small, 1.0, x))
@@ -260,9 +266,7 @@ def _tail(z: Array) -> _Triple:
     far_odds = density / (far_hazard - density)
     hazard = jnp.where(is_left, far_odds * (capped + far_excess), far_hazard)
     # So on either side the tail is a quotient, and one logarithm serves both.
-    log_divisor = _log_normal_number(
-        jnp.where(is_left, 1 + far_odds, far_hazard), jnp.where(is_left, far_odds, far_hazard - 1)
-    )
+    log_divisor = log1p(jnp.where(is_left, far_odds, far_hazard - 1))
     log_tail = jnp.where(is_left, 0.0, log_density) - log_divisor
     return log_tail, hazard, jnp.where(is_left, hazard - z, far_excess)
 

@@ -257,8 +257,8 @@ def varied(family: Family, counts: tuple[int, ...]) -> Family:
 
 def is_built_in(family: object) -> bool:
     """Whether this is a family that can be made again from its name alone."""
-    if isinstance(family, Made):
-        return family.as_made is not None and not family._changed()
+    if isinstance(family, Made) and family.as_made is not None:
+        return not family._changed()
     return isinstance(family, Family) and BUILT_IN.get(family.name) is family
 
 

@@ -9,11 +9,13 @@ from jax import Array, lax
 
 from jaxsurv.core.arguments import without_idle_rows
 from jaxsurv.core.estimator import Columns
-from jaxsurv.core.nonparametric.risk_sets import ratio
+from jaxsurv.core.nonparametric.risk_sets import in_original_order, ratio
 from jaxsurv.core.numerics.first_order import climb
 from jaxsurv.core.numerics.linalg import combine, definite_inverse, gram, matmul, times_vector
 from jaxsurv.core.numerics.newton import Status, first_failure
+from jaxsurv.core.numerics.running_sums import running_sum
 from jaxsurv.core.numerics.scaling import Units, center_and_spread
+from jaxsurv.core.numerics.scans import PACKED_ROWS
 from jaxsurv.core.parametric.families import BOXCOX
 from jaxsurv.core.parametric.family import Family, origin, to_clock
 from jaxsurv.core.parametric.likelihood import (
@@ -315,6 +317,26 @@ def working_data(
     return rows, units, theta, free, status
 
 
+def _is_worth_arranging(family: Family, rows: Rows) -> bool:
+    return rows.time.shape[0] <= PACKED_ROWS and family.name not in ("weibull",) and not __import__("os").environ.get("NOA")
+
+
+def _deaths_together(rows: Rows) -> Rows:
+    """The same rows, with the censored ones first and the deaths after them.
+
+    The lanes skip ln S in a row where each replicate has a death, and ln f where none has.
+    """
+
+    def arranged(rows: Rows) -> Rows:
+        n = rows.time.shape[0]
+        row = jnp.arange(n, dtype=jnp.int32)
+        deaths_so_far = running_sum(rows.event.astype(jnp.int32))
+        place = jnp.where(rows.event, n - deaths_so_far, row - deaths_so_far)
+        return jax.tree.map(lambda column: in_original_order(column, place), rows)
+
+    return lax.platform_dependent(rows, lanes=arranged, default=lambda rows: rows)
+
+
 def set_up(
     columns: Columns,
     fixed: Array | None,
@@ -328,12 +350,14 @@ def set_up(
     rows, units, theta, free, status = working_data(columns, fixed, start, family, intercept)
     deaths, cluster = jnp.sum(jnp.where(rows.event, rows.mass(), 0.0)), columns.get("cluster")
 
+    arranged = _deaths_together(rows) if _is_worth_arranging(family, rows) else rows
+
     def examine(theta: Array) -> Examination:
         def scores() -> Array:
             return row_scores(family, theta, rows) * rows.mass()[None, :]
 
         # Without clusters the meat is summed in the same pass, and no row's score is stored.
-        expansion = expand(family, theta, rows, meat=cluster is None)
+        expansion = expand(family, theta, arranged, meat=cluster is None)
         if cluster is not None:
             expansion = expansion._replace(meat=score_products(scores(), cluster))
         # Each death's density is per unit of time, so the change of unit shifts its logarithm.
@@ -344,7 +368,7 @@ def set_up(
         return natural(theta), jax.jacfwd(natural)(theta)
 
     problem = Problem(
-        rows=rows,
+        rows=arranged,
         units=units,
         start=theta,
         free=free,

@@ -62,7 +62,8 @@ class RiskSets(NamedTuple):
 
 def _deaths_first(time: Array, event: Array, strata: Array | None) -> Array:
     """The order by stratum and time, in which deaths come before other rows at the same time."""
-    order = sort_order(time, strata)
+    # The first sort already puts deaths first, unless there are strata or ties by rounding.
+    order = argsort_times(time, later=~event) if strata is None else sort_order(time, strata)
     group = group_index(take(time, order), None if strata is None else take(strata, order))
     key = 2 * group + (~take(event, order)).astype(jnp.int32)
 
