@@ -61,6 +61,8 @@ def make_data(job: str, scale: float = 1.0) -> Data:
     if job == "fine_gray":
         return competing_risks(rng, (int(1000 * scale), 500))
     big = job.startswith("big")
+    if job in ("gamma", "gengamma", "own_loglogistic", "own_lognormal"):
+        scale *= 0.3 if job.startswith("own") else 0.1
     shape = (1, int(1e6 * scale)) if big else (int(10_000 * scale), 200)
     data: Data = {}
     if job == "boxcox":

@@ -19,6 +19,7 @@ from jax.scipy.stats import norm
 
 import jaxsurv as js
 from bench import competing, first_calls, numpy_loops, theory
+from bench.families import HAND_WRITTEN, power
 from bench.jobs import make_data
 from bench.processes import CORES, in_new_process, peak_memory
 from jaxsurv import lanes
@@ -82,34 +83,12 @@ def _hard(replicates: int, share: float, seed: int = 1) -> tuple[np.ndarray, np.
     return np.minimum(life, limit), life <= limit
 
 
-def _power(t: Any, eta: Any, shape: Any) -> Any:
-    return (t / jnp.exp(eta)) ** shape
-
-
-_HAND_WRITTEN = {
-    "loglogistic": js.Family(
-        "log-logistic",
-        lambda t, eta, k: jnp.log(k / t * _power(t, eta, k)) - 2 * jnp.log1p(_power(t, eta, k)),
-        lambda t, eta, k: -jnp.log1p(_power(t, eta, k)),
-        {"shape": 1.0},
-        positive=["shape"],
-    ),
-    "lognormal": js.Family(
-        "log-normal",
-        lambda t, eta, sigma: norm.logpdf(jnp.log(t), eta, sigma) - jnp.log(t),
-        lambda t, eta, sigma: norm.logsf(jnp.log(t), eta, sigma),
-        {"sigma": 1.0},
-        positive=["sigma"],
-    ),
-}
-
-
 def cliffs() -> Lines:
     """Hard data against easy data, and a user's family against its built-in twin."""
     hard, easy = _in_turns(*(partial(js.fit_many, *_hard(3000, share)) for share in (0.85, 0.2)))
     lines = {"3,000 Box-Cox fits, n = 25: 85% against 20% censored": f"time x{hard / easy:.1f}"}
     d = make_data("weibull", 0.3)
-    for name, own in _HAND_WRITTEN.items():
+    for name, own in HAND_WRITTEN.items():
         times = _in_turns(
             *(partial(js.fit_many, d["time"], d["event"], d["x"], f) for f in (own, name))
         )
@@ -120,19 +99,19 @@ def cliffs() -> Lines:
 
 
 def _weibull_row(params: dict[str, Any], time: Any, event: Any, x: Any) -> Any:
-    cumulative = _power(time, params["a"] + x @ params["b"], params["k"])
+    cumulative = power(time, params["a"] + x @ params["b"], params["k"])
     return event * jnp.log(params["k"] * cumulative / time) - cumulative
 
 
 def _loglogistic_row(params: dict[str, Any], time: Any, event: Any, x: Any) -> Any:
-    odds = _power(time, params["a"] + x @ params["b"], params["k"])
+    odds = power(time, params["a"] + x @ params["b"], params["k"])
     return event * jnp.log(params["k"] / time * odds) - (1 + event) * jnp.log1p(odds)
 
 
 def _boxcox_row(params: dict[str, Any], time: Any, event: Any, x: Any) -> Any:
-    power, sigma = params["lambda"], params["k"]
-    z = (js.core.boxcox(time, power) - params["a"] - x @ params["b"]) / sigma
-    log_density = norm.logpdf(z) - jnp.log(sigma) + (power - 1) * jnp.log(time)
+    lam, sigma = params["lambda"], params["k"]
+    z = (js.core.boxcox(time, lam) - params["a"] - x @ params["b"]) / sigma
+    log_density = norm.logpdf(z) - jnp.log(sigma) + (lam - 1) * jnp.log(time)
     return jnp.where(event, log_density, js.core.normal_log_survival(z))
 
 

@@ -18,6 +18,22 @@ def weibull(d: Data) -> np.ndarray:
     return np.hstack([fits.params, fits.se_model[:, :-1]])
 
 
+def _regressions(family: str, d: Data) -> np.ndarray:
+    return js.fit_many(d["time"], d["event"], d["x"], family=family).params
+
+
+def _hand_written(name: str, d: Data) -> np.ndarray:
+    from bench.families import HAND_WRITTEN
+
+    return _regressions(HAND_WRITTEN[name], d)
+
+
+gamma = partial(_regressions, "gamma")
+gengamma = partial(_regressions, "gengamma")
+own_loglogistic = partial(_hand_written, "loglogistic")
+own_lognormal = partial(_hand_written, "lognormal")
+
+
 def cox(d: Data) -> np.ndarray:
     return js.cox_many(d["time"], d["event"], d["x"]).params
 

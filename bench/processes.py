@@ -13,8 +13,10 @@ ROOT = Path(__file__).parent.parent
 CORES = sorted(os.sched_getaffinity(0))
 
 
-def start(command: list[str], cores: int = 1, cache: str = "off") -> subprocess.Popen[str]:
-    """Run on that many cores, with that folder for compiled code."""
+def start(
+    command: list[str], cores: int = 1, cache: str = "off", home: Path = ROOT
+) -> subprocess.Popen[str]:
+    """Run on that many cores, with that folder for compiled code, and the jaxsurv in ``home``."""
     threads = dict.fromkeys(
         ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS"), str(cores)
     )
@@ -22,7 +24,7 @@ def start(command: list[str], cores: int = 1, cache: str = "off") -> subprocess.
     environment.update(JAXSURV_CACHE=cache, PYTHONDONTWRITEBYTECODE="")  # as after pip install
     pinned = ["taskset", "-c", ",".join(map(str, CORES[:cores])), *command]
     pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    return subprocess.Popen(pinned, cwd=ROOT, env=environment, **pipes)
+    return subprocess.Popen(pinned, cwd=home, env=environment, **pipes)
 
 
 def in_new_process(function: Callable[..., Any], *args: Any, cores: int = 1) -> Any:

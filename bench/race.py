@@ -13,15 +13,15 @@ import numpy as np
 
 from bench.jobs import JOBS, make_data
 from bench.peers import PEERS, R
-from bench.processes import CORES, start
+from bench.processes import CORES, ROOT, start
 
 
 class Contender:
     """A waiting process that runs its job on request."""
 
-    def __init__(self, command: list[str], folder: Path, cores: int, cache: str) -> None:
+    def __init__(self, command: list[str], folder: Path, cores: int, cache: str, home: Path) -> None:
         self.started = time.perf_counter()
-        self.process, self.answers = start(command, cores, cache), folder / "answers"
+        self.process, self.answers = start(command, cores, cache, home), folder / "answers"
         self.memory = 0.0
 
     def run(self) -> float | None:
@@ -57,9 +57,9 @@ def arena(job: str, scale: float = 1.0) -> Iterator[Any]:
             np.save(folder / name, values)
 
         def enter(
-            name: str, cores: int = 1, count: int = 0, cache: str = "off"
+            name: str, cores: int = 1, count: int = 0, cache: str = "off", home: Path = ROOT
         ) -> Contender | None:
-            usual, function = PEERS[job].get(name, (0, None))
+            usual, function = PEERS.get(job, {}).get(name, (0, None))
             count = count or usual
             command = [sys.executable, "-m", "bench.worker", job, str(folder), name, str(count)]
             if function is R:
@@ -68,7 +68,7 @@ def arena(job: str, scale: float = 1.0) -> Iterator[Any]:
                 for column, values in data.items():
                     values[:count].astype(float).tofile(folder / f"{column}.f8")
                 command = ["Rscript", "bench/peers.R", job, str(folder), str(count)]
-            contender = Contender(command, folder, cores, cache)
+            contender = Contender(command, folder, cores, cache, home)
             stack.callback(contender.close)
             return contender
 

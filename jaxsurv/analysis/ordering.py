@@ -9,6 +9,16 @@ import numpy as np
 from jaxsurv.core.nonparametric.risk_sets import distinct_from_previous
 from jaxsurv.core.numerics.scans import PACKED_ROWS, packed
 
+# As an ``order``, this says that the rows are sorted already.
+IN_ORDER = np.zeros(0, np.int32)
+
+
+def _in_runs(joins_previous: np.ndarray) -> np.ndarray:
+    """The places of the rows that belong to runs, given which of the last n - 1 continue one."""
+    in_run = np.append(False, joins_previous)
+    in_run[:-1] |= joins_previous
+    return np.flatnonzero(in_run)
+
 
 def argsort(time: np.ndarray) -> np.ndarray:
     """The ascending order along the last axis. It is exact but for times that count as tied.
@@ -20,13 +30,16 @@ def argsort(time: np.ndarray) -> np.ndarray:
     room = 1 << (n - 1).bit_length()  # the least power of two that exceeds every row number
     keys = packed(np.ascontiguousarray(time, float), np.arange(n), room)
     keys.sort()
-    keys &= room - 1  # this leaves the row numbers
     if room <= PACKED_ROWS:
-        return keys
-    # So many bits were overwritten that times which are not tied may be out of order. A stable sort
-    # puts that right, and is quick on rows that are nearly sorted.
-    correction = np.argsort(np.take_along_axis(time, keys, -1), kind="stable")
-    return np.take_along_axis(keys, correction, -1)
+        return keys & (room - 1)  # this leaves the row numbers
+    # So many bits were overwritten that times which are not tied may be out of order. They are
+    # among those whose keys agree in all the other bits, so those are sorted again.
+    for times, order in zip(time.reshape(-1, n), keys.reshape(-1, n), strict=True):
+        unsure = _in_runs((order[1:] ^ order[:-1]).view(np.uint64) < room)
+        order &= room - 1
+        rows = order[unsure]
+        order[unsure] = rows[np.argsort(times[rows], kind="stable")]
+    return keys
 
 
 def time_order(
@@ -51,12 +64,12 @@ def deaths_first_order(
     """
     order = time_order(time, strata=strata)
     is_new_time = distinct_from_previous(time[order], None if strata is None else strata[order])
-    tied_with_previous = order[1:][~is_new_time]
-    if not died[tied_with_previous].any():
+    tied = _in_runs(~is_new_time)
+    rows, opens_time = order[tied], np.append(True, is_new_time)[tied]
+    if not died[rows[~opens_time]].any():
         return order, False
-    time_index = np.cumsum(np.append(False, is_new_time))
-    is_censored = ~died[order]
-    return order[np.argsort(2 * time_index + is_censored, kind="stable")], True
+    order[tied] = rows[np.argsort(2 * np.cumsum(opens_time) + ~died[rows], kind="stable")]
+    return order, True
 
 
 def mid_ranks(time: np.ndarray) -> np.ndarray:

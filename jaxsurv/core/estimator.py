@@ -23,9 +23,9 @@ from jaxsurv.core.weight_derivatives import taking_influence
 # One data set, as arrays whose last axis runs over its rows. "x" holds the covariates, as (p, n).
 # Optional columns that were not given are absent.
 Columns: TypeAlias = Mapping[str, Array]
-# These two belong to a penalty and not to the rows, so they are neither padded nor resampled.
+# These belong to a penalty or a family, not to the rows, so they are neither padded nor resampled.
 # The brackets keep them apart from the columns of a user's own model.
-NOT_BY_ROW = ("(settings)", "(scales)")
+NOT_BY_ROW = ("(settings)", "(scales)", "(knots)")
 
 
 class Estimator(NamedTuple):

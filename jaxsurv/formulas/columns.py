@@ -12,6 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxsurv.data.names import find_column, matching
+from jaxsurv.runtime.padding import stacked_and_padded
 from jaxsurv.errors import InputError, one_of
 from jaxsurv.formulas import notices
 from jaxsurv.formulas.checks import as_series
@@ -21,6 +22,8 @@ from jaxsurv.formulas.types import is_text
 Table: TypeAlias = pd.DataFrame | Mapping[str, ArrayLike] | np.ndarray
 # A column's name, its values in row order, or a Series, which is aligned by its index.
 Column: TypeAlias = str | ArrayLike
+
+_MANY_ROWS = 1 << 16
 
 
 def _headers(data: Any) -> list[str]:
@@ -78,7 +81,14 @@ def select(data: Table, names: Iterable[str], extras: Mapping[str, Column]) -> p
         columns[name] = column.to_numpy() if column.dtype == float else column.array
     if len(index) == 0:
         raise InputError("The data have no rows.")
-    return pd.DataFrame(columns, index=index)
+    if len(index) < _MANY_ROWS:
+        return pd.DataFrame(columns, index=index)
+    # The floats go straight into the form of a design matrix, which can then share their memory.
+    floats = {name: values for name, values in columns.items() if isinstance(values, np.ndarray)}
+    matrix = stacked_and_padded(list(floats.values()), len(index))
+    copies = dict(zip(floats, matrix[:, : len(index)], strict=True))
+    columns = {name: copies[name] if name in copies else columns[name].copy() for name in columns}
+    return pd.DataFrame(columns, index=index, copy=False)
 
 
 def _indexable(data: Any, wanted: list[str]) -> Table:

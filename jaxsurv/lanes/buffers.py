@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 from jaxsurv.lanes.graph import INDEX, Graph, Node, op_for_type
 from jaxsurv.lanes.instructions import ADDRESS, ZERO, Assembler, Value, constant, size_in_bytes
-from jaxsurv.lanes.lengths import as_text
+from jaxsurv.lanes.lengths import Length, as_text
 
 
 class Slot(NamedTuple):
@@ -24,6 +24,7 @@ class Slot(NamedTuple):
 
     element_bytes: int  # for all the lanes together
     shape: tuple[str, ...]
+    shared: bool  # whether the threads of a team use one, and not one each
 
 
 @dataclass
@@ -50,9 +51,23 @@ class Buffers:
         graph: The graph that the buffers belong to.
         code: Where the instructions go.
         value_of: Computes a node that needs no loop, and returns its register.
+        has_many_rows: Says whether a team would share out an axis of that length.
+
+    Attributes:
+        in_shared_pass: Whether the code that is being written is that of such a pass.
+        suit_a_team: Whether a team's threads would each write only their own part of the memory.
     """
 
-    def __init__(self, graph: Graph, code: Assembler, value_of: Callable[[Node], Value]) -> None:
+    def __init__(
+        self,
+        graph: Graph,
+        code: Assembler,
+        value_of: Callable[[Node], Value],
+        has_many_rows: Callable[[Length], bool],
+    ) -> None:
+        self.in_shared_pass = False
+        self.suit_a_team = True
+        self._has_many_rows = has_many_rows
         self._graph = graph
         self._code = code
         self._value_of = value_of
@@ -99,9 +114,17 @@ class Buffers:
         kept = code.load(address, offset, code.kept_dtype(buffer.dtype), lanes)
         return code.from_kept(kept, buffer.dtype)
 
+    def _is_shared(self, buffer: Node) -> bool:
+        return any(map(self._has_many_rows, buffer.info.shape))
+
+    def note_write(self, buffer: Node) -> None:
+        """Note that the code writes to a buffer here."""
+        self.suit_a_team &= self._is_shared(buffer) == self.in_shared_pass
+
     def store(self, buffer: Node, offset: Value, x: Value, how: str = "") -> None:
         """Set an element, or combine ``x`` with it if ``how`` names an operation."""
         code, address = self._code, self.address(buffer)
+        self.note_write(buffer)
         if how not in ("", "set"):
             x = code.binary(op_for_type(how, x.dtype), self.load(buffer, offset), x)
         x = code.splat(x, self._graph.lanes if buffer.wide else 1)
@@ -126,10 +149,11 @@ class Buffers:
         return emit("add", first_lane, self._code.lane_numbers(lanes))
 
     def _slot_for(self, buffer: Node) -> Slot:
-        if not buffer.wide:
-            return Slot(size_in_bytes(buffer.dtype), as_text(buffer.info.shape))
-        one_lane = size_in_bytes(self._code.kept_dtype(buffer.dtype))
-        return Slot(one_lane * self._graph.lanes, as_text(buffer.info.shape))
+        if buffer.wide:
+            element_bytes = size_in_bytes(self._code.kept_dtype(buffer.dtype)) * self._graph.lanes
+        else:
+            element_bytes = size_in_bytes(buffer.dtype)
+        return Slot(element_bytes, as_text(buffer.info.shape), self._is_shared(buffer))
 
     def _with_whole_loops(self, uses: _LiveRange) -> _LiveRange:
         """Extend a live range over each loop that it enters or leaves, whose steps come round again.

@@ -471,6 +471,8 @@ class Graph:
 
     def clamped(self, start: Node, length: Length, window: Length) -> Node:
         """Return the coordinate nearest to ``start`` from which a window fits on an axis."""
+        if window == 1 and start.dtype == INDEX and self._is_in_bounds(start, length):
+            return start
         last = self.size(length - window)
         if start.dtype == "int32":  # AVX2 has a minimum and a maximum for these, but not for int64
             last = last.min(np.iinfo(start.dtype).max).cast(start.dtype)

@@ -65,6 +65,8 @@ def _clamped_start(start: Node, length: Length, window: Length) -> tuple[Node, N
     if start.dtype == "uint64":  # the largest would turn negative, and be clamped to the wrong end
         start = start.min(_BEYOND_ANY_ARRAY)
     clamped = graph.const(0, INDEX) if length == window else graph.clamped(start, length, window)
+    if clamped is start:
+        return clamped, graph.const(True, "bool")
     return clamped, clamped.eq(start.cast(INDEX))
 
 

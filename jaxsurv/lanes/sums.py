@@ -19,7 +19,7 @@ from jaxsurv.lanes.arrays import (
     replaced,
     tabulate,
 )
-from jaxsurv.lanes.graph import INDEX, Node, Place, identity_element, is_long, nesting_order
+from jaxsurv.lanes.graph import INDEX, Node, Place, identity_element, is_float, is_long, nesting_order
 from jaxsurv.lanes.rules import Result, rule
 
 _TILE = 3  # its nine sums and six factors fit in the sixteen registers of AVX2
@@ -33,6 +33,8 @@ def _widened(op: str, x: Node) -> Node:
 
 def _total_over_loops(op: str, x: Node, indices: Sequence[Node]) -> Node:
     """Reduce ``x`` over those loops, from the innermost outward."""
+    if op == "max" and is_float(x.dtype) and indices:  # a minimum of floats takes fewer instructions
+        return -_total_over_loops("min", -x, indices)
     graph = x.graph
     subtotal = x
     for index in reversed(nesting_order(indices)):

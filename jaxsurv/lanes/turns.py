@@ -1,9 +1,10 @@
 """The loop of a pass. A turn takes one row of every replicate, or several rows of a lone one."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from jaxsurv.lanes.graph import INDEX, Node, identity_element, op_for_type
 from jaxsurv.lanes.instructions import ONE, ZERO, Assembler, Value, constant
+from jaxsurv.lanes.team import Team
 
 
 def _empty_total(scan: Node) -> Value:
@@ -12,6 +13,15 @@ def _empty_total(scan: Node) -> Value:
 
 def _wants_only_total(scan: Node) -> bool:
     return scan.info.reverse is None
+
+
+def _combine(
+    code: Assembler, scan: Node, total: Value, term: Value, restart: Value | None = None
+) -> Value:
+    """Add a term to a total, which is first emptied where ``restart`` is true."""
+    if restart is not None:
+        total = code.select(restart, _empty_total(scan), total)
+    return code.binary(op_for_type(scan.info.op, scan.dtype), total, term)
 
 
 class RowByRow:
@@ -32,77 +42,97 @@ class RowByRow:
         self, code: Assembler, n: Value, reverse: bool, scans: Sequence[Node], lanes: int
     ) -> None:
         self._code = code
-        self._reverse = reverse
-        self._lanes = lanes
-        empty_totals = [code.splat(_empty_total(x), self._accumulator_lanes(x)) for x in scans]
-        self._loop = code.loop([self._first_counter(n), *empty_totals])
-        counter, *accumulators = self._loop.values
+        empty_totals = [code.splat(_empty_total(x), lanes if x.wide else 1) for x in scans]
+        self._loop = code.loop([code.binary("sub", n, ONE) if reverse else ZERO, *empty_totals])
+        self.row, *accumulators = self._loop.values
         self._before_turn = dict(zip(scans, accumulators, strict=True))
         self._after_turn: dict[Node, Value] = {}
-        self.row, self._next_counter = self._begin_turn(counter, n)
-
-    def _accumulator_lanes(self, scan: Node) -> int:
-        return self._lanes if scan.wide else 1
-
-    def _first_counter(self, n: Value) -> Value:
-        return self._code.binary("sub", n, ONE) if self._reverse else ZERO
-
-    def _begin_turn(self, counter: Value, n: Value) -> tuple[Value, Value]:
-        """Leave the loop if it is finished. Return this turn's row, and the next turn's counter."""
-        emit = self._code.binary
-        self._loop.test(emit("ge", counter, ZERO) if self._reverse else emit("lt", counter, n))
-        return counter, emit("sub" if self._reverse else "add", counter, ONE)
-
-    def _combine(
-        self, scan: Node, total: Value, term: Value, restart: Value | None = None
-    ) -> Value:
-        """Add a term to a total, which is first emptied where ``restart`` is true."""
-        if restart is not None:
-            total = self._code.select(restart, _empty_total(scan), total)
-        return self._code.binary(op_for_type(scan.info.op, scan.dtype), total, term)
+        if reverse:
+            self._loop.test(code.binary("ge", self.row, ZERO))
+        else:
+            self._loop.test(code.binary("lt", self.row, n))
+        self._next_row = code.binary("sub" if reverse else "add", self.row, ONE)
 
     def scan(self, scan: Node, term: Value, restart: Value | None) -> Value:
         """Add this row's term, and return the running total."""
-        self._after_turn[scan] = self._combine(scan, self._before_turn[scan], term, restart)
+        self._after_turn[scan] = _combine(self._code, scan, self._before_turn[scan], term, restart)
         return self._after_turn[scan]
 
     def close(self) -> dict[Node, Value]:
         """End the loop, and return the final totals."""
-        self._loop.close([self._next_counter, *(self._after_turn[x] for x in self._before_turn)])
+        self._loop.close([self._next_row, *(self._after_turn[x] for x in self._before_turn)])
         return self._before_turn  # the loop is left at the start of a turn
 
 
-class DealtRows(RowByRow):
+def count_of_turns(code: Assembler, n: Value, lanes: int) -> Value:
+    """Return how many turns it takes to deal n rows among the lanes."""
+    rounded_up = code.binary("add", n, constant(lanes - 1, INDEX))
+    return code.binary("div", rounded_up, constant(lanes, INDEX))
+
+
+class DealtRows:
     """The loop of a lone replicate, whose neighbouring rows are dealt among the lanes.
 
-    There must be at least as many rows as lanes. The counter is the number of rows that will be
-    done after the turn. The first turn counts only the rows left over from whole vectors. With 10
-    rows and 4 lanes, the turns take rows 0-3 (counting 0 and 1), 2-5 and 6-9. What the first writes
-    past the rows that it counts, the next corrects. So no second loop is needed for a remainder.
+    There must be at least as many rows as lanes. Turn 0 counts only the rows left over from whole
+    vectors. With 10 rows and 4 lanes, the turns take rows 0-3 (counting 0 and 1), 2-5 and 6-9. What
+    the first writes past the rows that it counts, the next corrects. So no second copy of the code
+    is needed for a remainder.
+
+    It is used as ``RowByRow`` is, and has two more arguments.
+
+    Args:
+        turns: The first turn to take, and the turn at which to stop.
+        so_far: The running totals from the earlier turns, for any that do not start empty.
     """
 
-    def _accumulator_lanes(self, scan: Node) -> int:
+    def __init__(
+        self,
+        code: Assembler,
+        n: Value,
+        reverse: bool,
+        scans: Sequence[Node],
+        lanes: int,
+        turns: tuple[Value, Value],
+        so_far: Mapping[Node, Value],
+    ) -> None:
+        self._code = code
+        self._reverse = reverse
+        self._lanes = lanes
+        emit, width = code.binary, constant(lanes, INDEX)
+        start, stop = turns
+        self._overlap = emit("sub", emit("mul", count_of_turns(code, n, lanes), width), n)
         # A plain total has a subtotal in each lane. A running one must be exact after each turn.
-        return self._lanes if _wants_only_total(scan) else 1
+        initial = [
+            code.splat(so_far.get(x, _empty_total(x)), lanes if _wants_only_total(x) else 1)
+            for x in scans
+        ]
+        # An outer loop stops after turn 0, to take back from the subtotals what it did not count.
+        self._stretches = code.loop([start, *initial])
+        first_turn, *at_start = self._stretches.values
+        self._stretches.test(emit("lt", first_turn, stop))
+        self._has_overlap = emit("eq", first_turn, ZERO)
+        end = code.select(self._has_overlap, ONE, stop)
 
-    def _first_counter(self, n: Value) -> Value:
-        # This is (n - 1) mod lanes + 1, since the number of lanes is a power of two.
-        emit = self._code.binary
-        return emit("add", emit("and", emit("sub", n, ONE), constant(self._lanes - 1, INDEX)), ONE)
-
-    def _begin_turn(self, counter: Value, n: Value) -> tuple[Value, Value]:
-        emit, width = self._code.binary, constant(self._lanes, INDEX)
-        self._loop.test(emit("le", counter, n))
-        next_counter = emit("add", counter, width)
-        first_row = emit("max", emit("sub", counter, width), ZERO)
-        if self._reverse:
+        self._loop = code.loop([first_turn, *at_start])
+        self._turn, *accumulators = self._loop.values
+        self._before_turn = dict(zip(scans, accumulators, strict=True))
+        self._after_turn: dict[Node, Value] = {}
+        self._is_counted = self._counted_lanes()
+        self._loop.test(emit("lt", self._turn, end))
+        first_row = emit("max", emit("sub", emit("mul", self._turn, width), self._overlap), ZERO)
+        if reverse:
             first_row = emit("sub", emit("sub", n, width), first_row)
-        rows = emit("add", first_row, self._code.lane_numbers(self._lanes))
+        rows = emit("add", first_row, code.lane_numbers(lanes))
+        self.row = rows._replace(counts_from=first_row.text)
+
+    def _counted_lanes(self) -> Value:
+        """Return which lanes hold rows that count, in this stretch of turns."""
+        code, emit = self._code, self._code.binary
+        repeated = code.select(self._has_overlap, self._overlap, ZERO)
+        lane = code.lane_numbers(self._lanes)
         if self._reverse:
-            self._is_counted = emit("ge", rows, emit("sub", n, counter))
-        else:
-            self._is_counted = emit("lt", rows, counter)
-        return rows._replace(counts_from=first_row.text), next_counter
+            return emit("ge", lane, repeated)
+        return emit("lt", lane, emit("sub", constant(self._lanes, INDEX), repeated))
 
     def _from_earlier_row(self, x: Value, distance: int, fill: Value) -> Value:
         """Give each lane the number from that many rows before it, in the loop's direction."""
@@ -116,8 +146,7 @@ class DealtRows(RowByRow):
         """Add these rows' terms, and return the running total at each."""
         code, before = self._code, self._before_turn[scan]
         if _wants_only_total(scan):
-            subtotals = self._combine(scan, before, term)
-            self._after_turn[scan] = code.select(self._is_counted, subtotals, before)
+            self._after_turn[scan] = _combine(code, scan, before, term)
             return self._after_turn[scan]
 
         running = code.select(self._is_counted, term, _empty_total(scan))
@@ -128,23 +157,42 @@ class DealtRows(RowByRow):
         distance = 1
         while distance < self._lanes:
             earlier = self._from_earlier_row(running, distance, _empty_total(scan))
-            running = self._combine(scan, earlier, running, restart)
+            running = _combine(code, scan, earlier, running, restart)
             if restart is not None:
                 restarted_earlier = self._from_earlier_row(restart, distance, constant(0, "bool"))
                 restart = code.binary("or", restart, restarted_earlier)
             distance *= 2
-        running = self._combine(scan, before, running, restart)
+        running = _combine(code, scan, before, running, restart)
         self._after_turn[scan] = code.lane(running, 0 if self._reverse else self._lanes - 1)
         return running
 
     def close(self) -> dict[Node, Value]:
         """End the loop, and return the final totals, with the lanes' subtotals combined."""
+        code, scans = self._code, list(self._before_turn)
+        self._loop.close([code.binary("add", self._turn, ONE), *(self._after_turn[x] for x in scans)])
+        counted = [
+            code.select(self._is_counted, total, _empty_total(scan)) if total.lanes > 1 else total
+            for scan, total in self._before_turn.items()
+        ]
+        self._stretches.close([self._turn, *counted])
+
         totals = {}
-        for scan, total in super().close().items():
+        for scan, total in zip(scans, self._stretches.values[1:], strict=True):
             while total.lanes > 1:
                 half = total.lanes // 2
-                low = self._code.shuffle(total, total, range(half))
-                high = self._code.shuffle(total, total, range(half, total.lanes))
-                total = self._combine(scan, low, high)
+                low = code.shuffle(total, total, range(half))
+                high = code.shuffle(total, total, range(half, total.lanes))
+                total = _combine(code, scan, low, high)
             totals[scan] = total
         return totals
+
+
+def pooled(code: Assembler, team: Team, subtotals: Mapping[Node, Value]) -> dict[Node, Value]:
+    """Return the totals of a whole pass, from this thread's subtotals and those of the others."""
+    scans = [scan for scan in subtotals if _wants_only_total(scan)]
+
+    def combine(totals: list[Value], terms: list[Value]) -> list[Value]:
+        return [_combine(code, *parts) for parts in zip(scans, totals, terms, strict=True)]
+
+    totals = team.pooled([subtotals[x] for x in scans], list(map(_empty_total, scans)), combine)
+    return dict(zip(scans, totals, strict=True))

@@ -11,6 +11,7 @@ from jax.core import ShapedArray
 
 from jaxsurv.errors import one_of
 from jaxsurv.runtime.backends import against_lanes, report
+from jaxsurv.runtime.executing import usable_cores
 from jaxsurv.runtime.templates import Call, call_of
 from jaxsurv.runtime.xla import compiled
 
@@ -91,5 +92,6 @@ def _run(
         report(call.template.name, choice)
         if isinstance(choice, str):
             return jax.tree.map(np.asarray, _with_xla(call, types)(*leaves))
+    results = choice(1, leaves, call.symbols, threads=usable_cores())
     # A kernel's results have a first axis over the replicates, of which there is one here.
-    return call.unflatten([values[0, ...] for values in choice(1, leaves, call.symbols)])
+    return call.unflatten([values[0, ...] for values in results])

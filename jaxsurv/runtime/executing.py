@@ -6,7 +6,7 @@ import sys
 import threading
 import traceback
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from itertools import islice
@@ -29,6 +29,7 @@ Shippable = TypeVar("Shippable", bound=_HasPayload)
 
 # Units in flight if the executor does not say how many workers it has: enough for a cluster.
 _IN_FLIGHT = 1024
+_ELEMENTS_FOR_A_THREAD = 1 << 18  # fewer take less time than starting it
 _LARGE_PAYLOAD = 1 << 16  # bytes
 _SECONDS_BETWEEN_LOOKS = 0.5  # for a Ctrl-C, while no unit ends
 
@@ -38,6 +39,23 @@ def usable_cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+def in_threads(function: Callable[[T], object], items: Sequence[T], elements: int) -> None:
+    """Call a function of NumPy's on each item, on several cores if there are that many elements."""
+
+    def do_each(share: Sequence[T]) -> None:
+        for item in share:
+            function(item)
+
+    threads = min(usable_cores(), len(items), elements // _ELEMENTS_FOR_A_THREAD)
+    if threads <= 1:
+        do_each(items)
+        return
+    per_thread = -(-len(items) // threads)
+    shares = [items[start : start + per_thread] for start in range(0, len(items), per_thread)]
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(do_each, shares))
 
 
 def placed(value: Shippable, executor: Executor | None) -> Shippable:

@@ -8,7 +8,7 @@ from scipy import optimize
 
 import jaxsurv as js
 from jaxsurv.core import Status
-from jaxsurv.core.models.logarithms import on_the_log_scale
+from jaxsurv.core.logarithms import on_the_log_scale
 from jaxsurv.core.numerics.linalg import general_inverse
 from tests.models.models import LOGISTIC, POISSON, WEIBULL, WEIBULL_SCORE
 from tests.support import close, regression_data

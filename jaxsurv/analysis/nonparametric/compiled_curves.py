@@ -11,13 +11,14 @@ import numpy as np
 from jax import Array
 
 from jaxsurv import core
-from jaxsurv.analysis.ordering import time_order
+from jaxsurv.analysis.ordering import IN_ORDER, argsort, time_order
 from jaxsurv.core.nonparametric.cumulative_incidence import Incidence
 from jaxsurv.core.nonparametric.kaplan_meier import ProductLimit, RobustCurve, estimate_curve
 from jaxsurv.core.nonparametric.smoothing import Smoothed, curve_bandwidth
 from jaxsurv.core.nonparametric.steps import crossing
+from jaxsurv.core.numerics.scans import PACKED_ROWS
 from jaxsurv.runtime.compiling import run
-from jaxsurv.runtime.padding import pad, padded_rows, padded_size
+from jaxsurv.runtime.padding import pad, padded_rows, padded_size, sorted_rows
 
 Curve = TypeVar("Curve", ProductLimit, Incidence)
 
@@ -64,7 +65,11 @@ def product_limit(
 ) -> ProductLimit:
     """The curve of checked columns, with one slot for each distinct time of exit or entry."""
     columns = {"time": time, "event": event, "weights": weights, "entry": entry, "cluster": cluster}
-    rows = padded_with_order({name: a for name, a in columns.items() if a is not None})
+    given = {name: values for name, values in columns.items() if values is not None}
+    if entry is None and len(time) > PACKED_ROWS:
+        rows = sorted_rows(given, argsort(time)) | {"order": IN_ORDER}
+    else:
+        rows = padded_with_order(given)
     return without_unused_slots(run(_curve, rows, censoring=censoring, robust=robust))
 
 

@@ -17,12 +17,12 @@ from jaxsurv.analysis.parametric import diagnostics, prediction
 from jaxsurv.analysis.parametric.nesting import holds_family
 from jaxsurv.analysis.parametric.qq_test import QQTest, qq_test
 from jaxsurv.analysis.profiles import HasProfiles
-from jaxsurv.analysis.solving import Numbers, in_order
+from jaxsurv.analysis.solving import Numbers, fitted_numbers, in_order, in_order
 from jaxsurv.analysis.standardising import HasSurvival
 from jaxsurv.core.estimator import Estimator
 from jaxsurv.core.hazards import Influence
 from jaxsurv.core.numerics.newton import Status
-from jaxsurv.core.parametric.family import Family, as_family, is_built_in, varied
+from jaxsurv.core.parametric.family import Family, Made, as_family, is_built_in, varied
 from jaxsurv.core.parametric.fit import parametric, warn_of_binary_outcome
 from jaxsurv.core.parametric.problem import Solver, knots_of
 from jaxsurv.errors import InputError, one_of
@@ -96,7 +96,17 @@ class ParametricFit(HasTests, HasProfiles, HasSurvival, HasConcordance):
         is_first_fit = not self._numbers
         if is_first_fit and solving.get("solver") is None and len(self._names()) > _MANY_PARAMETERS:
             solving["solver"] = "lbfgs"
-        return super()._solve(fixed, start, **solving)
+        family = self.family
+        if not (isinstance(family, Made) and family.general and is_built_in(family)):
+            return super()._solve(fixed, start, **solving)
+
+        # The knots go in as data, so that a fit with other knots finds its code compiled.
+        knots = np.log(family.kinks) if family.log_time else np.array(family.kinks)
+        columns = self._padded_columns() | {"(knots)": knots[None, :]}
+        general = varied(family.general, self._varied().varying)
+        estimator = self._estimator().using(family=general, **solving)
+        given = in_order(fixed, self._names()), in_order(start, self._names())
+        return run(fitted_numbers, columns, *given, estimator=estimator, with_sandwich=True)
 
     def _positive(self) -> Sequence[str]:
         return self.family.positive

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TypeVar
 
 import numpy as np
@@ -11,9 +11,10 @@ import pandas as pd
 
 from jaxsurv.analysis.hazard_fits import HasHazard
 from jaxsurv.analysis.inference import HasTests
-from jaxsurv.analysis.ordering import deaths_first_order
+from jaxsurv.analysis.ordering import IN_ORDER, deaths_first_order
 from jaxsurv.analysis.semiparametric import cox_curves, cox_residuals
 from jaxsurv.analysis.solving import Numbers, fitted_numbers, in_order
+from jaxsurv.core.estimator import NOT_BY_ROW
 from jaxsurv.core.numerics.newton import Status
 from jaxsurv.core.numerics.scans import PACKED_ROWS
 from jaxsurv.core.options import normal_quantile
@@ -24,7 +25,7 @@ from jaxsurv.formulas.design import Design, make_design
 from jaxsurv.formulas.model_frame import Frame
 from jaxsurv.formulas.pieces import shares_of_follow_up
 from jaxsurv.runtime.compiling import run
-from jaxsurv.runtime.padding import pad
+from jaxsurv.runtime.padding import pad, sorted_rows
 
 T = TypeVar("T")
 
@@ -56,6 +57,13 @@ class RiskSetFit(HasTests, HasHazard):
         columns["order"] = np.concatenate([order, np.arange(n, size, dtype=np.int32)])
         return columns, tied or size <= PACKED_ROWS  # small data share one compiled program
 
+    def _rows_in_order(self) -> tuple[Numbers, bool]:
+        """The same with the rows themselves sorted, so that the kernel reads them in turn."""
+        frame, given = self._frame, self._columns()
+        order, tied = deaths_first_order(frame.time, frame.event & frame.counted(), frame.strata)
+        by_row = {name: values for name, values in given.items() if name not in NOT_BY_ROW}
+        return given | sorted_rows(by_row, order) | {"order": IN_ORDER}, tied
+
     def _padded_columns(self, with_clusters: bool = True) -> Numbers:
         return self._sorted_columns(with_clusters)[0]
 
@@ -64,10 +72,17 @@ class RiskSetFit(HasTests, HasHazard):
     def _solve(
         self, fixed: Mapping[str, float], start: Mapping[str, float], **solving: Hashable
     ) -> Numbers:
-        columns, tied = self._sorted_columns(with_clusters=False)
+        is_large = len(self._frame) > PACKED_ROWS and self._frame.entry is None
+        columns, tied = self._rows_in_order() if is_large else self._sorted_columns(False)
         estimator, names = self._estimator().using(tied=tied, **solving), self._names()
         given = in_order(fixed, names), in_order(start, names)
-        return run(fitted_numbers, columns, *given, estimator=estimator, with_sandwich=False)
+        fit = partial(run, fitted_numbers, columns, *given, with_sandwich=False)
+        # Few data need the careful risk sets, whose derivatives take long to compile for Firth's.
+        if "entry" in columns and self._options.get("firth"):
+            numbers = fit(estimator=estimator.using(only_subtracts=True))
+            if numbers["status"] == Status.CONVERGED:
+                return numbers
+        return fit(estimator=estimator)
 
     def _diagnostic(
         self, function: Callable[..., T], *per_row: np.ndarray, with_clusters: bool = False

@@ -12,7 +12,7 @@ from jax.typing import DTypeLike
 
 from jaxsurv.core import jaxprs
 from jaxsurv.core.fingerprint import computed_by
-from jaxsurv.core.models.logarithms import on_the_log_scale
+from jaxsurv.core.logarithms import on_the_log_scale
 from jaxsurv.core.models.model import Layout, Model
 from jaxsurv.core.models.pitfalls import with_checked_indices, with_whole_slopes
 from jaxsurv.errors import InputError

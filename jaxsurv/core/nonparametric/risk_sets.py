@@ -58,6 +58,11 @@ def sort_order(time: Array, strata: Array | None) -> Array:
     return jnp.lexsort((time, strata)).astype(jnp.int32)
 
 
+def given_order(order: Array, n: int) -> Array:
+    """The order that a caller has given for n rows. An empty one says that they are sorted."""
+    return jnp.arange(n) if order.shape == (0,) else order
+
+
 def opens_group(time: Array, strata: Array | None) -> Array:
     """For sorted rows, whether each is the first at its time in its stratum."""
     previous = shifted(time, jnp.nan)  # nothing is tied with NaN, so the first row opens a group
@@ -127,8 +132,7 @@ def find_slots(time: Array, entry: Array | None = None, order: Array | None = No
     n = time.shape[0]
     if entry is not None:
         time = jnp.concatenate([time, entry])
-    if order is None:
-        order = argsort_times(time)
+    order = argsort_times(time) if order is None else given_order(order, time.shape[0])
     sorted_time = take(time, order)
     sorted_slot = group_index(lax.stop_gradient(sorted_time), None)
     slot = in_original_order(sorted_slot, order)

@@ -86,17 +86,23 @@ def _plain(x: Array, reverse: bool) -> Array:
 
 def _by_blocks(x: Array, reverse: bool) -> Array:
     """Replace the values by their sums a block at a time, so that no temporary leaves the cache."""
-    count = x.shape[-1] // BLOCK
+    count, left_over = divmod(x.shape[-1], BLOCK)
 
-    def sum_block(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def sum_from(start: Array | int, size: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         values, carried = state
-        start = (count - 1 - i if reverse else i) * BLOCK
-        block = lax.dynamic_slice_in_dim(values, start, BLOCK, -1)
+        block = lax.dynamic_slice_in_dim(values, start, size, -1)
         sums = _plain(block, reverse) + carried
         carried = sums[..., :1] if reverse else sums[..., -1:]
         return lax.dynamic_update_slice_in_dim(values, sums, start, -1), carried
 
-    sums, _ = lax.fori_loop(0, count, sum_block, (x, jnp.zeros_like(x[..., :1])))
+    def sum_block(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        return sum_from((count - 1 - i) * BLOCK if reverse else left_over + i * BLOCK, BLOCK, state)
+
+    # A loop's blocks must all be of one size, so the values that are left over come first.
+    state = x, jnp.zeros_like(x[..., :1])
+    if left_over:
+        state = sum_from(count * BLOCK if reverse else 0, left_over, state)
+    sums, _ = lax.fori_loop(0, count, sum_block, state)
     return sums
 
 
@@ -113,7 +119,7 @@ def _on_a_cpu(x: Array, labels: Array | None = None, *, reverse: bool) -> Array:
     n = x.shape[-1]
     if x.dtype.kind != "f" or jax.export.is_symbolic_dim(n) or 0 in x.shape:
         return _in_parallel(x, reverse=reverse)
-    if needs_blocks(n) and n % BLOCK == 0:
+    if needs_blocks(n):
         return _by_blocks(x, reverse)
     return _plain(x, reverse)
 

@@ -100,6 +100,7 @@ def cure(family: str | Family) -> Family:
         kinks=base.kinks,
         find=base.find,
         learn=learn if base.learn else None,
+        general=cure(base.general) if isinstance(base, Made) and base.general else None,
     )
     # If the user has changed the base, then no name makes this family again.
     return made if is_built_in(base) else replace(made, as_made=None)

@@ -74,16 +74,17 @@ def _weibull_start(y: Array, event: Array, weight: Array) -> tuple[Array, Array]
     _, mean, spread = _deaths(y, event, weight)
     centred = y - mean
     sigma = 0.85 * spread
-
-    def exposure(sigma: Array) -> Array:
-        return weight * jnp.exp(jnp.minimum(centred * (1 / sigma), 30.0))
-
-    total, first, second = (jnp.sum(exposure(sigma) * centred**k) for k in range(3))
+    exposure = weight * jnp.exp(jnp.minimum(centred * (1 / sigma), 30.0))
+    total, first, second = (jnp.sum(exposure * centred**k) for k in range(3))
     tilted_mean = first / total
-    step = (tilted_mean - sigma) / (1 + (second / total - tilted_mean**2) / sigma**2)
-    sigma += jnp.maximum(step, -0.5 * sigma)  # It must stay positive.
+    tilted_variance = second / total - tilted_mean**2
+    step = (tilted_mean - sigma) / (1 + tilted_variance / sigma**2)
+    new_sigma = sigma + jnp.maximum(step, -0.5 * sigma)  # It must stay positive.
+    # The total exposure at the new sigma follows from its first two derivatives in 1/sigma.
+    change = 1 / new_sigma - 1 / sigma
+    growth = change * (tilted_mean + 0.5 * change * tilted_variance)
     deaths = jnp.sum(jnp.where(event, weight, 0.0))
-    return mean + sigma * jnp.log(jnp.sum(exposure(sigma)) / deaths), sigma
+    return mean + new_sigma * (jnp.log(total / deaths) + growth), new_sigma
 
 
 def _weibull_ph_start(y: Array, event: Array, weight: Array) -> tuple[Array, Array]:

@@ -183,6 +183,7 @@ class Made(Family):
         kinks: The times of its knots or breaks, once they are known.
         find: If its knots come from the data, the function that chooses them.
         learn: If its knots come from the data, the function that makes the family to be fitted.
+        general: If its knots are known, the like family that would take as many from the data.
         as_made: The fields that go with the name. A copy in which ``dataclasses.replace`` has
             changed one of them is the user's own family, whatever it is called.
     """
@@ -191,6 +192,7 @@ class Made(Family):
     kinks: tuple[float, ...] = ()  # type: ignore[misc]
     find: FindKnots | None = None  # type: ignore[misc]
     learn: WithKnots | None = None  # type: ignore[misc]
+    general: Family | None = None
     as_made: Mapping[str, object] | None = None
 
     def _changed(self) -> list[str]:
@@ -221,13 +223,14 @@ def made_from(
     kinks: tuple[float, ...] = (),
     find: FindKnots | None = None,
     learn: WithKnots | None = None,
+    general: Family | None = None,
 ) -> Made:
     """The same model as a built-in family, under the ``name`` that makes it again.
 
     The other arguments are the attributes of ``Made``.
     """
     arguments = _arguments_of(family)
-    arguments.update(name=name, costly=costly, kinks=kinks, find=find, learn=learn)
+    arguments.update(name=name, costly=costly, kinks=kinks, find=find, learn=learn, general=general)
     return Made(**arguments, as_made=arguments)
 
 
@@ -253,6 +256,13 @@ def varied(family: Family, counts: tuple[int, ...]) -> Family:
     if not any(counts):
         return family
     return Varied(**_arguments_of(family), base=family, costly=family.costly, varying=counts)
+
+
+def with_knots(family: Family, knots: Sequence[Array]) -> Family:
+    """A family that takes its knots from the data, or a ``Varied`` one of that, with these."""
+    base = family.base if isinstance(family, Varied) else family
+    assert base.learn is not None
+    return varied(base.learn(knots), family.varying)
 
 
 def is_built_in(family: object) -> bool:

@@ -16,7 +16,7 @@ from jaxsurv.core.options import known_number, whole_number
 from jaxsurv.core.parametric.family import Family, FindKnots, WithKnots, made_from
 from jaxsurv.errors import InputError
 
-_MOST_KNOTS = 20  # A list may hold two more, for a spline's boundaries.
+MOST_KNOTS = 20  # A list may hold two more, for a spline's boundaries.
 
 # Knots on a family's clock. They are arrays where JAX traces the data that they come from.
 Knots: TypeAlias = Sequence[float | Array]
@@ -57,19 +57,19 @@ def is_count(knots: object) -> TypeGuard[int]:
 
 def checked_count(name: str, count: int, least: int) -> int:
     """The number of knots that the argument ``name`` asks for."""
-    return whole_number(name, count, least=least, most=_MOST_KNOTS)
+    return whole_number(name, count, least=least, most=MOST_KNOTS)
 
 
 def checked_times(name: str, knots: object, least: int) -> tuple[float, ...]:
     """The times that the argument ``name`` lists: at least ``least``, positive and increasing."""
     complaint = (
-        f"{name} must be a count up to {_MOST_KNOTS}, or a list of {least} or more finite "
+        f"{name} must be a count up to {MOST_KNOTS}, or a list of {least} or more finite "
         f"times above 0, in increasing order, not {knots!r}."
     )
     if isinstance(knots, str) or not np.iterable(knots):
         raise InputError(complaint)
     times = tuple(known_number(f"{name}[{i}]", time) for i, time in enumerate(knots))
-    if not least <= len(times) <= _MOST_KNOTS + 2:
+    if not least <= len(times) <= MOST_KNOTS + 2:
         raise InputError(complaint)
     if not all(earlier < later for earlier, later in pairwise([0, *times])):
         # Quantiles coincide where many deaths are tied.

@@ -10,6 +10,7 @@ from jax import Array
 from jaxsurv.core.parametric.families import MULTIPLIES_HAZARD, log_rate
 from jaxsurv.core.parametric.family import MAKERS, Family, made_from
 from jaxsurv.core.parametric.knots import (
+    MOST_KNOTS,
     Knots,
     checked_count,
     checked_times,
@@ -71,7 +72,9 @@ def piecewise(breaks: int | Sequence[float]) -> Family:
     """
     if not is_count(breaks):
         times = checked_times("breaks", breaks, least=1)
-        return made_from(_piecewise_at(times), f"piecewise({list(times)})", kinks=times)
+        general = piecewise(len(times)) if len(times) <= MOST_KNOTS else None
+        name = f"piecewise({list(times)})"
+        return made_from(_piecewise_at(times), name, kinks=times, general=general)
 
     count = checked_count("breaks", breaks, least=1)
     return learning(

@@ -1,5 +1,6 @@
 """A family's maximum-likelihood problem: the checks, the working scale and the starting values."""
 
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
@@ -9,6 +10,7 @@ from jax import Array, lax
 
 from jaxsurv.core.arguments import without_idle_rows
 from jaxsurv.core.estimator import Columns
+from jaxsurv.core.logarithms import with_logarithms
 from jaxsurv.core.nonparametric.risk_sets import in_original_order, ratio
 from jaxsurv.core.numerics.first_order import climb
 from jaxsurv.core.numerics.linalg import combine, definite_inverse, gram, matmul, times_vector
@@ -16,8 +18,8 @@ from jaxsurv.core.numerics.newton import Status, first_failure
 from jaxsurv.core.numerics.running_sums import running_sum
 from jaxsurv.core.numerics.scaling import Units, center_and_spread
 from jaxsurv.core.numerics.scans import PACKED_ROWS
-from jaxsurv.core.parametric.families import BOXCOX
-from jaxsurv.core.parametric.family import Family, origin, to_clock
+from jaxsurv.core.parametric.families import BOXCOX, LOGNORMAL, NORMAL
+from jaxsurv.core.parametric.family import Family, Varied, is_built_in, origin, to_clock, with_knots
 from jaxsurv.core.parametric.likelihood import (
     Rows,
     expand,
@@ -317,8 +319,22 @@ def working_data(
     return rows, units, theta, free, status
 
 
-def _is_worth_arranging(family: Family, rows: Rows) -> bool:
-    return rows.time.shape[0] <= PACKED_ROWS and family.name not in ("weibull",) and not __import__("os").environ.get("NOA")
+def _simplified(family: Family) -> Family:
+    """A user's family, with its powers and products taken on the log scale."""
+    if is_built_in(family.base if isinstance(family, Varied) else family):
+        return family
+    positive = [False, False, *(name in family.positive for name in family.parameters)]
+    return replace(
+        family,
+        log_density=with_logarithms(family.log_density, positive),
+        log_survival=with_logarithms(family.log_survival, positive),
+    )
+
+
+def _has_slow_tail(family: Family) -> bool:
+    """Whether ln S may take much more work than it shares with ln f."""
+    base = family.base if isinstance(family, Varied) else family
+    return base.costly or base in (BOXCOX, LOGNORMAL, NORMAL) or not is_built_in(base)
 
 
 def _deaths_together(rows: Rows) -> Rows:
@@ -347,10 +363,16 @@ def set_up(
     solver: Solver,
 ) -> Problem[Rows]:
     """The likelihood of the columns that ``rows_of`` reads, with any "cluster"."""
+    # In a large table, moving the rows would cost more than it saves.
+    is_worth_arranging = _has_slow_tail(family) and columns["time"].shape[0] <= PACKED_ROWS
+    if "(knots)" in columns:
+        family = with_knots(family, list(columns["(knots)"][0]))
+    else:
+        family = _simplified(family)
     rows, units, theta, free, status = working_data(columns, fixed, start, family, intercept)
     deaths, cluster = jnp.sum(jnp.where(rows.event, rows.mass(), 0.0)), columns.get("cluster")
 
-    arranged = _deaths_together(rows) if _is_worth_arranging(family, rows) else rows
+    arranged = _deaths_together(rows) if is_worth_arranging else rows
 
     def examine(theta: Array) -> Examination:
         def scores() -> Array:

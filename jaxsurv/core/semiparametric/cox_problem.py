@@ -8,9 +8,9 @@ from jax import Array
 from jaxsurv.core.coefficients import Scale
 from jaxsurv.core.estimator import Columns, Estimator
 from jaxsurv.core.nonparametric.risk_sets import usable
-from jaxsurv.core.numerics.newton import Status, first_failure
+from jaxsurv.core.numerics.newton import Solution, Status, first_failure
 from jaxsurv.core.problem import Examination, Problem
-from jaxsurv.core.semiparametric.cox_risk_sets import RiskSets
+from jaxsurv.core.semiparametric.cox_risk_sets import RiskSets, is_drowned
 from jaxsurv.core.semiparametric.partial_likelihood import (
     expand,
     expand_with_firth,
@@ -25,6 +25,12 @@ from jaxsurv.core.semiparametric.partial_likelihood import (
 from jaxsurv.errors import one_of
 
 
+def _failing_if_drowned(sets: RiskSets, solution: Solution, *_: Array) -> Array:
+    drowned = is_drowned(sets, terms_at(solution.theta, sets).weighted_risk)
+    assert drowned is not None
+    return jnp.where(drowned, jnp.int32(Status.STALLED), solution.status)
+
+
 def set_up(
     columns: Columns,
     fixed: Array | None,
@@ -34,8 +40,13 @@ def set_up(
     tied: bool,
     firth: bool,
     intercept: bool,
+    only_subtracts: bool = False,
 ) -> Problem[RiskSets]:
-    """The partial likelihood of the columns that ``prepare`` describes, with any "cluster"."""
+    """The partial likelihood of the columns that ``prepare`` describes, with any "cluster".
+
+    ``only_subtracts`` leaves out the code for risk sets that subtracting the entries would spoil.
+    A fit that needs it at its estimate then fails, and the caller should fit again with it.
+    """
     columns = with_harmless_idle_rows(columns)
     time = columns["time"]
     sets, units = prepare(columns, efron, tied)
@@ -46,6 +57,10 @@ def set_up(
     sound &= jnp.isfinite(jnp.sum(units.center) + units.log_time)  # every covariate and offset
     status = first_failure((~sound, Status.INVALID_DATA), (~jnp.any(sets.event), Status.NO_EVENTS))
     penalised = firth and len(start) > 0
+    review = None
+    if only_subtracts:
+        review = partial(_failing_if_drowned, sets)
+        sets = sets._replace(entered=None)
 
     def examine(beta: Array) -> Examination:
         n, terms = time.shape[0], terms_at(beta, sets)
@@ -71,6 +86,7 @@ def set_up(
         examine=examine,
         to_natural=scale.to_natural,
         may_separate=True,
+        review=review,
     )
 
 

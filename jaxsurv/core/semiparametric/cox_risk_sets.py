@@ -18,6 +18,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsurv.core.nonparametric.risk_sets import (
+    given_order,
     group_index,
     in_original_order,
     opens_group,
@@ -64,15 +65,17 @@ def _deaths_first(time: Array, event: Array, strata: Array | None) -> Array:
     """The order by stratum and time, in which deaths come before other rows at the same time."""
     # The first sort already puts deaths first, unless there are strata or ties by rounding.
     order = argsort_times(time, later=~event) if strata is None else sort_order(time, strata)
-    group = group_index(take(time, order), None if strata is None else take(strata, order))
-    key = 2 * group + (~take(event, order)).astype(jnp.int32)
+    sorted_strata = None if strata is None else take(strata, order)
+    sorted_time, died = take(time, order), take(event, order)
 
     def is_unsorted(state: tuple[Array, Array]) -> Array:
         unsorted, _ = state
         return unsorted
 
-    def sort_by_key(state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def sort_again(state: tuple[Array, Array]) -> tuple[Array, Array]:
         unsorted, order = state
+        group = group_index(take(time, order), sorted_strata)
+        key = 2 * group + (~take(event, order)).astype(jnp.int32)
         # Only float64 holds every key exactly, and can be sorted the fast way.
         if time.dtype == jnp.float64:
             moves = argsort_times(key.astype(time.dtype))
@@ -82,8 +85,8 @@ def _deaths_first(time: Array, event: Array, strata: Array | None) -> Array:
 
     # This loop runs once or not at all. Under vmap a cond would always sort again, whereas a loop
     # does so only if some replicate needs it.
-    unsorted = jnp.any(key < shifted(key, 0))
-    _, order = lax.while_loop(is_unsorted, sort_by_key, (unsorted, order))
+    is_late = died & ~shifted(died, True) & ~opens_group(sorted_time, sorted_strata)
+    _, order = lax.while_loop(is_unsorted, sort_again, (jnp.any(is_late), order))
     return order
 
 
@@ -201,8 +204,7 @@ def arrange(
         event = jnp.concatenate([event, jnp.zeros_like(event)])
         x, offset, strata = jax.tree.map(lambda a: jnp.concatenate([a, a], -1), (x, offset, strata))
 
-    if order is None:
-        order = _deaths_first(time, event, strata)
+    order = _deaths_first(time, event, strata) if order is None else given_order(order, time.shape[0])
     in_order = partial(take, index=order)
     time, weight, offset, strata, event = jax.tree.map(
         in_order, (time, weight, offset, strata, event)

@@ -9,9 +9,11 @@ information NaN. Here a value that is known to be c exp(u) is remembered in that
 
 The factor c keeps any sign or zero. So the function is the same but for rounding, and it overflows
 later. The compiler drops the values that nothing needs any more.
+
+JAX's normal tail gives way to ours, which is faster, and whose derivatives are right far out.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -22,6 +24,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 
 from jaxsurv.core import jaxprs
 from jaxsurv.core.jaxprs import Atom
+from jaxsurv.core.numerics.special import normal_log_survival
 
 
 class _Form(NamedTuple):
@@ -45,12 +48,26 @@ def _power(c: Array, u: Array, y: Array) -> tuple[Array, Array]:
     return factor, jnp.where(c == 0, 0.0, y * (jnp.log(jnp.where(c == 0, 1.0, c)) + u))
 
 
+def _is_normal_log_cdf(equation: JaxprEqn) -> bool:
+    """Whether it calls JAX's ``log_ndtr``, as ``norm.logsf`` and ``norm.logcdf`` do."""
+    body = equation.params.get("call_jaxpr")
+    if equation.primitive.name != "custom_jvp_call" or body is None or len(equation.invars) != 1:
+        return False
+    return jaxprs.is_from_jax(body) and jaxprs.source_of(body).startswith("log_ndtr ")
+
+
+def _divides_all_by_one_number(equation: JaxprEqn) -> bool:
+    """Such a division is done once, and its derivatives' too, if a product takes its place."""
+    top, bottom = map(jaxprs.type_of, equation.invars)
+    return top.shape != () and bottom.shape == ()
+
+
 class _Rewriter:
     """Takes a program's equations in order, and writes the new ones."""
 
-    def __init__(self, parameters: Var) -> None:
+    def __init__(self, parameters: Sequence[Var]) -> None:
         self.equations: list[JaxprEqn] = []
-        self._moving = {parameters}  # the values that depend on the parameters
+        self._moving = set(parameters)  # the values that depend on the parameters
         self._forms: dict[Var, _Form] = {}
 
     def _write(self, function: Callable[..., object], *inputs: Atom) -> list[Var]:
@@ -82,7 +99,10 @@ class _Rewriter:
             self._moving.update(equation.outvars)
         are_floats = all(jaxprs.type_of(atom).dtype in (np.float32, np.float64) for atom in inputs)
 
-        if name == "log" and self._has_form(*inputs):
+        if _is_normal_log_cdf(equation):
+            self._write(lambda z: normal_log_survival(-z), *inputs)
+            self.equations[-1] = self.equations[-1].replace(outvars=equation.outvars)
+        elif name == "log" and self._has_form(*inputs):
             self._write_in_place_of(equation, lambda c, u: jnp.log(c) + u, self._form(inputs[0]))
         elif (
             name == "pow" and are_floats and self._moving.intersection(jaxprs.variables(inputs[1:]))
@@ -91,7 +111,11 @@ class _Rewriter:
             self._write_in_place_of(equation, lambda c, u: c * jnp.exp(u), form)
             self._forms[equation.outvars[0]] = form
         else:
-            self.equations.append(equation)
+            if name == "div" and are_floats and _divides_all_by_one_number(equation):
+                self._write(lambda top, bottom: top * (1 / bottom), *inputs)
+                self.equations[-1] = self.equations[-1].replace(outvars=equation.outvars)
+            else:
+                self.equations.append(equation)
             if name == "exp" and moves and are_floats:
                 self._forms[equation.outvars[0]] = _Form(_constant(1, inputs[0]), inputs[0])
             elif name in ("mul", "div") and self._has_form(*inputs):
@@ -105,11 +129,30 @@ def _constant(value: float, like: Atom) -> Literal:
     return Literal(np.array(value, dtype), jax.core.ShapedArray((), dtype))
 
 
-def on_the_log_scale(program: ClosedJaxpr) -> ClosedJaxpr:
-    """The same function of the parameters, which are its first argument."""
+def on_the_log_scale(program: ClosedJaxpr, parameters: slice = slice(1)) -> ClosedJaxpr:
+    """The same function. ``parameters`` picks the arguments in which it will be differentiated."""
     with jaxprs.standing_aside("The rewriting of a model's powers"):
-        rewriter = _Rewriter(program.jaxpr.invars[0])
+        rewriter = _Rewriter(program.jaxpr.invars[parameters])
         for equation in program.eqns:
             rewriter.take(equation)
         return program.replace(jaxpr=program.jaxpr.replace(eqns=rewriter.equations))
     return program
+
+
+def with_logarithms(function: Callable[..., Array], positive: Sequence[bool]) -> Callable[..., Array]:
+    """The same for a family's function, whose arguments are the time and then the parameters.
+
+    ``positive`` says which of the arguments are known to be, and so to be exponentials.
+    """
+
+    def of_exponentials(*args: Array) -> Array:
+        pairs = zip(args, positive, strict=True)
+        return function(*(jnp.exp(jnp.log(x)) if is_positive else x for x, is_positive in pairs))
+
+    @jax.jit  # so that it is traced and rewritten once, however many derivatives are taken
+    def rewritten(*args: Array) -> Array:
+        program = on_the_log_scale(jax.make_jaxpr(of_exponentials)(*args), slice(1, None))
+        (value,) = jax.core.eval_jaxpr(program.jaxpr, program.consts, *args)
+        return value
+
+    return rewritten
