@@ -19,7 +19,9 @@ from bench.processes import CORES, ROOT, start
 class Contender:
     """A waiting process that runs its job on request."""
 
-    def __init__(self, command: list[str], folder: Path, cores: int, cache: str, home: Path) -> None:
+    def __init__(
+        self, command: list[str], folder: Path, cores: int, cache: str, home: Path
+    ) -> None:
         self.started = time.perf_counter()
         self.process, self.answers = start(command, cores, cache, home), folder / "answers"
         self.memory = 0.0

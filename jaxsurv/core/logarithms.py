@@ -139,7 +139,9 @@ def on_the_log_scale(program: ClosedJaxpr, parameters: slice = slice(1)) -> Clos
     return program
 
 
-def with_logarithms(function: Callable[..., Array], positive: Sequence[bool]) -> Callable[..., Array]:
+def with_logarithms(
+    function: Callable[..., Array], positive: Sequence[bool]
+) -> Callable[..., Array]:
     """The same for a family's function, whose arguments are the time and then the parameters.
 
     ``positive`` says which of the arguments are known to be, and so to be exponentials.

@@ -12,11 +12,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxsurv.data.names import find_column, matching
-from jaxsurv.runtime.padding import stacked_and_padded
 from jaxsurv.errors import InputError, one_of
 from jaxsurv.formulas import notices
 from jaxsurv.formulas.checks import as_series
 from jaxsurv.formulas.types import is_text
+from jaxsurv.runtime.padding import stacked_and_padded
 
 # Polars and Arrow tables are taken too, but neither library has to be installed to say so.
 Table: TypeAlias = pd.DataFrame | Mapping[str, ArrayLike] | np.ndarray

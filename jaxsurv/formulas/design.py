@@ -183,7 +183,9 @@ def _is_plain_sum(formula: Formula, levels: FactorLevels) -> bool:
 def _plain_design(frame: Frame, levels: FactorLevels, names: list[str]) -> Design:
     rows, n = frame.rows, len(frame)
     _check_width(rows, [[expression] for expression in levels], levels)
-    padded = stacked_and_padded([_numbers(rows, expression) for expression in levels], n, copy=False)
+    padded = stacked_and_padded(
+        [_numbers(rows, expression) for expression in levels], n, copy=False
+    )
     terms = {name: [position] for position, name in enumerate(names)}
     return Design(padded, n, names, terms, intercept=True, _levels=levels)
 

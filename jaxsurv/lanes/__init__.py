@@ -46,10 +46,13 @@ and defines the words that the other files use. A program passes through them in
 3. Schedule.
     schedule       fuses loops into passes, and chooses the values to keep between passes
     chains         splits a pass whose arithmetic is one long chain
+    guards         finds the work that only one side of a select needs
 4. Write LLVM IR.
+    module         writes the kernel's frame
     writer         walks the schedule, and gives each node a register
     buffers        lays out memory, and writes the loads and stores
-    turns          writes the loop of a pass; ``sorting`` writes a sorting network
+    turns          writes the loop of a pass, which the threads of a ``team`` may share
+    procedures     work on a whole buffer, as the network in ``sorting`` does
     instructions   spells each instruction
 5. Compile and run.
     machine        has LLVM make machine code, and loads it

@@ -35,6 +35,7 @@ class Array(NamedTuple):
     cells: np.ndarray  # of nodes; its length is 1 along each axis that is looped over
     empty_dtype: str = ""  # its type, if it has no cells to show it
     condition: "Array | None" = None  # the booleans that it was just converted from; see `rewrites`
+    is_literal: bool = False  # whether the program spells it out, and does not work it out
 
     @property
     def dtype(self) -> str:

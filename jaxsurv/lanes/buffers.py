@@ -95,7 +95,7 @@ class Buffers:
         return list(self._live_ranges)
 
     def addresses(self, buffer: Node) -> list[Value]:
-        """Return where a buffer starts, or where each lane's replicate does if it is the caller's."""
+        """Return where a buffer starts; or if it is the caller's, where each lane's row does."""
         code, start = self._code, self.address(buffer)
         if not buffer.info.mapped:
             return [Value(start, ADDRESS)]
@@ -156,7 +156,7 @@ class Buffers:
         return Slot(element_bytes, as_text(buffer.info.shape), self._is_shared(buffer))
 
     def _with_whole_loops(self, uses: _LiveRange) -> _LiveRange:
-        """Extend a live range over each loop that it enters or leaves, whose steps come round again.
+        """Extend a live range over each loop that it enters or leaves, as those steps repeat.
 
         A buffer that only one loop's body uses is written afresh in each turn.
         """

@@ -25,7 +25,9 @@ class Guard(NamedTuple):
     value: bool
 
 
-def _needs_of_arguments(x: Node, guards: frozenset[Guard]) -> Iterable[tuple[Node, frozenset[Guard]]]:
+def _needs_of_arguments(
+    x: Node, guards: frozenset[Guard]
+) -> Iterable[tuple[Node, frozenset[Guard]]]:
     """Return what a node with those guards reads, each with the guards of that use."""
     if x.op == "select" and len(x.args[0].indices) == 1:
         condition, yes, no = x.args

@@ -1,7 +1,7 @@
 """Procedures: work on a whole buffer, by a function that is written once and called from anywhere.
 
-A pass takes one row at a time. A procedure has a loop of its own, which takes several, and a kernel
-has one copy of its code however often it is used. The sort is one too, and is in ``sorting``.
+A pass takes one row at a time. A procedure has a loop of its own, which takes several, and its code
+is compiled once for all the kernels that use it. The sort is one too, and is in ``sorting``.
 """
 
 from abc import ABC, abstractmethod
@@ -79,7 +79,9 @@ def _transposed(code: Assembler, square: list[Value]) -> list[Value]:
     return square
 
 
-def _in_squares(code: Assembler, lanes: int, length: Value, move: Callable[[Value, int], None]) -> None:
+def _in_squares(
+    code: Assembler, lanes: int, length: Value, move: Callable[[Value, int], None]
+) -> None:
     """Call ``move(first, count)`` for as many elements as lanes, and then for each that is left."""
     start = ZERO
     for count in (lanes, 1):

@@ -107,7 +107,8 @@ def simplified(op: str, dtype: str, args: Sequence[Node]) -> Node:
 
 
 def _is_all_zeros(x: Array) -> bool:
-    return all(cell.op == "const" and cell.info == 0 for cell in x.cells.flat)
+    """Return whether XLA too would know that. It may not, for zeros that come from ``arange``."""
+    return x.is_literal and all(cell.op == "const" and cell.info == 0 for cell in x.cells.flat)
 
 
 def _condition_seen_by_xla(factor: Array, shape: Shape) -> Array | None:

@@ -167,11 +167,11 @@ def evaluate(graph: Graph, program: ClosedJaxpr | Jaxpr, args: Sequence[Array]) 
         if array.dtype not in ("", result_for(graph, variable.aval).dtype):
             raise Unsupported("a function was traced for other types than it is given")
     for variable, value in zip(jaxpr.constvars, getattr(program, "consts", ()), strict=True):
-        environment[variable] = _constant(graph, value, variable.aval)
+        environment[variable] = _constant(graph, value, variable.aval)._replace(is_literal=True)
 
     def value_of(atom: Var | Literal) -> Array:
         if isinstance(atom, Literal):
-            array = _constant(graph, atom.val, atom.aval)
+            array = _constant(graph, atom.val, atom.aval)._replace(is_literal=True)
         else:
             array = environment[atom]
         if array.cells.size:

@@ -1,8 +1,8 @@
 """Decide which sums and writes share a pass over the rows, and what is kept between passes.
 
 A *step* is a node that needs a loop of its own: a total, a running total, the write of an array, a
-while loop or a procedure. Steps over the same index are fused into one *pass*. A pass runs as late as
-it can, so that sums over the same terms meet in one, as a log-likelihood, score and Hessian do.
+while loop or a procedure. Steps over the same index are fused into one *pass*. A pass runs as late
+as it can, so that sums over the same terms meet in one, as a log-likelihood, score and Hessian do.
 
 A *column* is a node with a value for each row. If two passes need one, the second recomputes it
 if that is cheap. Otherwise the first spills it to memory, and the second reloads it.

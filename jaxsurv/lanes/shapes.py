@@ -30,7 +30,8 @@ def _broadcast(result: Result, x: Array, *, broadcast_dimensions: Sequence[int])
     source_axes = list(broadcast_dimensions)
     if x.ndim > len(source_axes):  # a random key has one more axis, which stays last
         source_axes.append(-1)
-    return tabulate(x.graph, result.shape, lambda place: x.at([place[k] for k in source_axes]))
+    copies = tabulate(x.graph, result.shape, lambda place: x.at([place[k] for k in source_axes]))
+    return copies._replace(is_literal=x.is_literal)
 
 
 @rule("transpose")

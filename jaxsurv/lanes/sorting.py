@@ -28,7 +28,7 @@ _INFINITY = constant(0x7FF0000000000000, "uint64")  # the bits of that float
 
 
 def _halving_pairs(count: int) -> _Pairs:
-    """List the comparisons of the stages that halve a block of ``count`` entries again and again."""
+    """List the comparisons of the stages that halve a block of so many entries to the end."""
     distance = count // 2
     while distance:
         yield from ((k, k + distance) for k in range(count) if not k & distance)
@@ -97,7 +97,9 @@ class _Run:
         """Write an entry at a position."""
         start = self.code.advanced(self.address, position)
         for k, key in enumerate(entry):
-            self.code.store(start, constant(k * self.lanes, INDEX), self.code.splat(key, self.lanes))
+            self.code.store(
+                start, constant(k * self.lanes, INDEX), self.code.splat(key, self.lanes)
+            )
 
     def _in_order(self, a: _Entry, b: _Entry) -> tuple[_Entry, _Entry]:
         """Return the lesser of two entries and then the greater."""

@@ -19,7 +19,15 @@ from jaxsurv.lanes.arrays import (
     replaced,
     tabulate,
 )
-from jaxsurv.lanes.graph import INDEX, Node, Place, identity_element, is_float, is_long, nesting_order
+from jaxsurv.lanes.graph import (
+    INDEX,
+    Node,
+    Place,
+    identity_element,
+    is_float,
+    is_long,
+    nesting_order,
+)
 from jaxsurv.lanes.rules import Result, rule
 
 _TILE = 3  # its nine sums and six factors fit in the sixteen registers of AVX2
@@ -33,7 +41,7 @@ def _widened(op: str, x: Node) -> Node:
 
 def _total_over_loops(op: str, x: Node, indices: Sequence[Node]) -> Node:
     """Reduce ``x`` over those loops, from the innermost outward."""
-    if op == "max" and is_float(x.dtype) and indices:  # a minimum of floats takes fewer instructions
+    if op == "max" and is_float(x.dtype) and indices:  # a minimum takes fewer instructions
         return -_total_over_loops("min", -x, indices)
     graph = x.graph
     subtotal = x
@@ -108,8 +116,8 @@ def _running_total(
 
     def unrolled(place: Place, term: Node) -> Node:
         previous = totals.get(replaced(place, axis, place[axis] - step))
-        if previous is None:
-            return term
+        if previous is None:  # XLA starts a sum of several terms from 0.0, which turns -0.0 to 0.0
+            return term + 0 if op == "add" and x.shape[axis] != 1 else term
         return restarts(place).select(term, graph.binary(op, previous, term))
 
     def in_a_loop(place: Place, term: Node, index: Node) -> Node:

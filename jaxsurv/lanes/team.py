@@ -100,7 +100,7 @@ def run_as_team(run: Callable[[int, list[int]], None], size: int, most_totals: i
         run(0, [0, 1, 0, subtotals.ctypes.data])
         return
     barrier = threading.Barrier(size)
-    wait = ctypes.CFUNCTYPE(None)(lambda: None if barrier.wait() else None)
+    wait = ctypes.CFUNCTYPE(None)(barrier.wait)
     address_of_wait = ctypes.cast(wait, ctypes.c_void_p).value or 0
 
     def member(number: int) -> None:

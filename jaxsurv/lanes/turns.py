@@ -169,7 +169,9 @@ class DealtRows:
     def close(self) -> dict[Node, Value]:
         """End the loop, and return the final totals, with the lanes' subtotals combined."""
         code, scans = self._code, list(self._before_turn)
-        self._loop.close([code.binary("add", self._turn, ONE), *(self._after_turn[x] for x in scans)])
+        self._loop.close(
+            [code.binary("add", self._turn, ONE), *(self._after_turn[x] for x in scans)]
+        )
         counted = [
             code.select(self._is_counted, total, _empty_total(scan)) if total.lanes > 1 else total
             for scan, total in self._before_turn.items()

@@ -29,7 +29,7 @@ def padded_size(n: int) -> int:
 
     It is a power of 4 from 256 while that is cheap. After that it is a whole number of blocks, and
     there are at most eight such sizes between one power of two and the next. The largest sizes have
-    a few rows more, since columns that lay a power of two apart would evict each other from the cache.
+    a few rows more, since columns a power of two apart would evict each other from the cache.
 
     >>> [padded_size(n) for n in (10, 300, 1_000_000)]
     [256, 1024, 1048648]

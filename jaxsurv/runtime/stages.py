@@ -150,7 +150,9 @@ class _Stage:
         """The results for ``count`` data sets. If lanes decline them, XLA takes over for good."""
         choice = self.choice
         if isinstance(choice, lanes.Kernel):
-            out = [_workspace.empty(*result) for result in choice.result_types(count, self._symbols)]
+            out = [
+                _workspace.empty(*result) for result in choice.result_types(count, self._symbols)
+            ]
             try:
                 return choice(count, args, self._symbols, out)
             except lanes.Unsupported as reason:

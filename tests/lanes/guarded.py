@@ -62,8 +62,8 @@ def fenced_scratch(sizes, at_end):
 def guard(call):
     """Make each call of a kernel run twice more, with a fence at each end of its arrays in turn."""
 
-    def guarded_call(self, count, args, symbols, out=()):
-        expected = call(self, count, args, symbols, out)
+    def guarded_call(self, count, args, symbols, out=(), threads=1):
+        expected = call(self, count, args, symbols, out, threads)
         for at_end in (False, True):
             copy = partial(fenced_copy, at_end=at_end)
             inputs = [

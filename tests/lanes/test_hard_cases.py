@@ -56,6 +56,19 @@ def test_a_zero_keeps_its_sign():
 
 
 @pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize("n", [1, 2, 17])
+def test_a_sum_turns_minus_zero_to_zero_where_xla_does(n):
+    def signs(zeros):
+        counted = jnp.resize(jnp.arange(1), n)
+        running = [lax.cumsum(zeros), lax.cumsum(zeros, reverse=True)]
+        return [jnp.signbit(x) for x in (*running, zeros + jnp.zeros(n))], zeros + counted
+
+    zeros = np.full((3, n), -0.0)
+    assert_like_xla(lambda v: signs(v)[0], zeros)
+    assert not np.signbit(in_lanes(lambda v: signs(v)[1], zeros)[0]).any()
+
+
+@pytest.mark.usefixtures("x64")
 def test_the_sign_of_a_subnormal_number_is_a_zero():
     x = np.array([1e-310, -1e-310])
     (signs,) = in_lanes(jnp.sign, x)

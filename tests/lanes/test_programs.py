@@ -7,7 +7,7 @@ import pytest
 from jax import lax
 
 from jaxsurv import lanes
-from jaxsurv.lanes import chains, definitions, rules, writer
+from jaxsurv.lanes import chains, definitions, guards, module, rules, writer
 from tests.lanes.programs import PROGRAMS, SHAPES, WITH_NAN, arguments, composed
 from tests.lanes.support import HOST, TARGETS, assert_like_xla, in_lanes, kernel
 from tests.support import close
@@ -33,7 +33,8 @@ def test_those_programs_use_every_primitive_that_lanes_know(monkeypatch):
 
     monkeypatch.setattr(rules, "_apply", noting)
     # Only the lowering matters here, so no code is written.
-    monkeypatch.setattr(lanes.kernel.Writer, "function", lambda *_: ("", []))
+    empty = module.Module("", [], [], 0, False)
+    monkeypatch.setattr(module.KernelWriter, "function", lambda *_: empty)
     for program in PROGRAMS:
         kernel(program, arguments((2, 17)))
     # These come only from symbolic lengths, a study's stages, JAX's insides, or a later JAX.
@@ -77,6 +78,7 @@ def test_a_pass_may_be_cut_anywhere(program, monkeypatch):
     whole = in_lanes(program, *args)
     monkeypatch.setattr(chains, "_LONG", 2)
     monkeypatch.setattr(chains, "_READERS", 1)
+    monkeypatch.setattr(guards, "_WORTH_A_BRANCH", 1)
     for a, b in zip(in_lanes(program, *args), whole, strict=True):
         close(a, b, 1e-9, 1e-12, nan=program in WITH_NAN)
 
@@ -90,7 +92,7 @@ def test_a_long_chain_is_cut_into_passes_that_keep_little():
 
     v = np.random.default_rng(0).exponential(size=(5, 40))
     assert_like_xla(function, v)
-    assert 1 <= len(kernel(function, [v]).scratch) <= 4
+    assert 2 <= len(kernel(function, [v]).scratch) <= 4  # one is for the argument
     assert not kernel(function, [v], width=1).scratch
 
 

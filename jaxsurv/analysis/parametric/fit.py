@@ -17,7 +17,7 @@ from jaxsurv.analysis.parametric import diagnostics, prediction
 from jaxsurv.analysis.parametric.nesting import holds_family
 from jaxsurv.analysis.parametric.qq_test import QQTest, qq_test
 from jaxsurv.analysis.profiles import HasProfiles
-from jaxsurv.analysis.solving import Numbers, fitted_numbers, in_order, in_order
+from jaxsurv.analysis.solving import Numbers, fitted_numbers, in_order
 from jaxsurv.analysis.standardising import HasSurvival
 from jaxsurv.core.estimator import Estimator
 from jaxsurv.core.hazards import Influence

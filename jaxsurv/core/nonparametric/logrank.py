@@ -162,7 +162,9 @@ def rank_table(data: RankData, groups: int) -> RankTable:
     event, label = codes_per_row(time, event=data.event, group=data.group)
     weights, entry = per_row(time, weights=data.weights, entry=data.entry)
     label, weights = checked_groups(time, event, label, groups, weights, entry)
-    counts = tally_by_row(time, event, weights, label, groups, entry, data.strata, data.order, data.weights is None)
+    counts = tally_by_row(
+        time, event, weights, label, groups, entry, data.strata, data.order, data.weights is None
+    )
     at_risk = jnp.sum(counts.at_risk, axis=0)
     deaths = jnp.sum(counts.events, axis=0)
 

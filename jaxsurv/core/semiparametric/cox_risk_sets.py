@@ -204,7 +204,9 @@ def arrange(
         event = jnp.concatenate([event, jnp.zeros_like(event)])
         x, offset, strata = jax.tree.map(lambda a: jnp.concatenate([a, a], -1), (x, offset, strata))
 
-    order = _deaths_first(time, event, strata) if order is None else given_order(order, time.shape[0])
+    order = (
+        _deaths_first(time, event, strata) if order is None else given_order(order, time.shape[0])
+    )
     in_order = partial(take, index=order)
     time, weight, offset, strata, event = jax.tree.map(
         in_order, (time, weight, offset, strata, event)

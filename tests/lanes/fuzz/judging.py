@@ -21,7 +21,7 @@ import numpy as np
 from jax import lax
 
 from jaxsurv import lanes
-from jaxsurv.lanes import chains, writer
+from jaxsurv.lanes import chains, guards, kernel as kernels, writer
 from tests.lanes.support import TARGETS
 
 TOLERANCE = {"float64": 1e-9, "float32": 2e-4}
@@ -82,12 +82,16 @@ def _in_lanes(program):
             stack.enter_context(patch.object(writer, "DEALT_FROM", 17))
         if program.mode == "cut":
             stack.enter_context(patch.multiple(chains, _LONG=2, _READERS=1))
+        if program.mode == "cut" or program.target % 2:
+            stack.enter_context(patch.object(guards, "_WORTH_A_BRANCH", 1))
         kernel = lanes.build(traced, [axis == 0 for axis in _axes(program)], width, target)
     outcome = Future()
 
     def run():
         try:
-            outcome.set_result(kernel(len(program.data["seed"]), [*program.data.values()], symbols))
+            arguments = len(program.data["seed"]), [*program.data.values()], symbols
+            with patch.object(kernels, "_ROWS_FOR_A_THREAD", 1):
+                outcome.set_result(kernel(*arguments, threads=2))
         except Exception as error:
             outcome.set_exception(error)
 

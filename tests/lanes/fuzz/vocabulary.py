@@ -35,6 +35,7 @@ EXACT = {
         "jnp.«floor¦ceil¦round¦sign»(tiny)",
         "jnp.where(M, A, «B¦0.0¦-0.0¦jnp.nan¦jnp.inf»)",
         "jnp.select([M, A > 0], [A, B], 2.0)",
+        "jnp.where(M, jnp.exp(tame(A)), jnp.log(positive(B)) * «A¦jnp.exp(tame(A))»)",
         "A «+¦-» «0.0¦-0.0¦jnp.zeros_like(A)¦like(jnp.arange(A.size), A)»",
         "jnp.copysign(0.0, tame(A)) «+¦+¦-» like(jnp.arange(A.size), A)",
         "A * «0.0¦1.0¦-1.0¦M¦(B > 0)¦(A > 0)¦like(jnp.arange(A.size) > 0, A > 0)»",
