@@ -167,6 +167,7 @@ def _barrier(results: list[Result], *arrays: Array, **parameters: object) -> lis
 
 def _select_case(which: Node, *cases: Node) -> Node:
     if which.dtype == "bool":
+        which.graph.choices.add(which)
         return which.select(cases[-1], cases[0])
     chosen = cases[0]
     for j, case in enumerate(cases[1:], 1):

@@ -320,6 +320,7 @@ class Graph:
         self.declines: dict[str, Node] = {}
         # For each subroutine, the arguments for which it is inlined.
         self.inlined: dict[Callable[..., Node], set[tuple[Node, ...]]] = {}
+        self.choices: set[Node] = set()  # the conditions on which the program itself selects
         self.places: dict[Node, Place] = {}  # of each load that is plainly inside its buffer
 
         self._nodes: dict[Hashable, Node] = {}  # the table for hash-consing

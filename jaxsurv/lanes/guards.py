@@ -29,7 +29,8 @@ def _needs_of_arguments(
     x: Node, guards: frozenset[Guard]
 ) -> Iterable[tuple[Node, frozenset[Guard]]]:
     """Return what a node with those guards reads, each with the guards of that use."""
-    if x.op == "select" and len(x.args[0].indices) == 1:
+    # A select inside one of our own functions, such as ``log``, only puts a rare case right.
+    if x.op == "select" and x.args[0] in x.graph.choices and len(x.args[0].indices) == 1:
         condition, yes, no = x.args
         return [
             (condition, guards),

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import Protocol, cast
 
-from jax.core import AbstractValue, ShapedArray
+from jax.core import AbstractValue, ShapedArray, min_dim
 
 
 class SymbolicLength(Protocol):
@@ -47,6 +47,11 @@ _FUNCTIONS: dict[str, Callable[[int, int], int]] = {
 def shaped(aval: AbstractValue) -> ShapedArray:
     """Return the abstract value of a jaxpr's variable as that of an array: a shape and a type."""
     return cast(ShapedArray, aval)
+
+
+def is_at_least(length: Length, least: int) -> bool:
+    """Return whether that is certain. Unlike >=, it does not raise for a symbol on either side."""
+    return bool(min_dim(length, least) == least)
 
 
 def as_text(shape: Shape) -> tuple[str, ...]:

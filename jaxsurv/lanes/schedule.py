@@ -16,6 +16,10 @@ from dataclasses import dataclass, field
 from jaxsurv.lanes.chains import cuts
 from jaxsurv.lanes.graph import CHEAP, LIGHT, Node, walk
 from jaxsurv.lanes.guards import Guard, worth_a_branch
+from jaxsurv.lanes.lengths import is_at_least
+
+# With so many rows, a spilled column comes from main memory, and that takes longer than some work.
+_BEYOND_THE_CACHE, _CHEAP_IF_LARGE = 1 << 16, 9
 
 _Dependencies = dict[Node, frozenset[Node]]  # for each step, the steps whose results it reads
 
@@ -64,9 +68,15 @@ def _must_reverse(step: Node) -> bool | None:
     return None
 
 
+def _most_recomputed(column: Node) -> int:
+    """Return the greatest cost at which a column is computed again, and not kept in memory."""
+    is_large = any(is_at_least(index.info.length, _BEYOND_THE_CACHE) for index in column.indices)
+    return _CHEAP_IF_LARGE if is_large else CHEAP
+
+
 def worth_spilling(columns: Iterable[Node], already_spilled: Collection[Node]) -> list[Node]:
     """Return the costly columns, but not any that one cheap step remakes from other spills."""
-    costly = [x for x in columns if x.cost > CHEAP]
+    costly = [x for x in columns if x.cost > _most_recomputed(x)]
     to_hand = {*costly, *already_spilled}
 
     def follows_easily(x: Node) -> bool:
