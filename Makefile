@@ -49,4 +49,5 @@ notebooks: .venv/.test
 	.venv-bench/$(SCRIPTS)/python -m pip install --quiet -e ".[dask]"
 	-.venv-bench/$(SCRIPTS)/python -m pip install --quiet -e ".[bench]"
 	@command -v Rscript >/dev/null || echo "R is missing; on Debian: apt-get install r-cran-survival r-cran-rpact r-cran-cmprsk"
+	@command -v g++ >/dev/null || echo "The C++ compiler is missing; on Debian: apt-get install g++"
 	touch $@

@@ -10,9 +10,10 @@ from bench.jobs import JOBS
 from bench.measures import MEASURES
 from bench.processes import CORES, ROOT, in_new_process
 from bench.race import growth, race
+from bench.release import LAST_RELEASE, against
 from bench.studies import STUDIES, study
 
-PARTS = [*STUDIES, *JOBS, *MEASURES, "growth"]
+PARTS = [*STUDIES, *JOBS, *MEASURES, "growth", "release"]
 
 
 @click.command()
@@ -29,6 +30,9 @@ def main(parts: tuple[str, ...], rounds: int) -> None:
             races[part] = race(part, rounds)
         elif part in STUDIES:
             studies.append(study(part, (rounds + 2) // 3))
+        elif part == "release":
+            ratios = against().items()
+            others.update({f"Against {LAST_RELEASE}: {title}": text for title, text in ratios})
         elif part == "growth":
             others.update({f"Ten times: {job.title}": growth(name) for name, job in JOBS.items()})
         else:

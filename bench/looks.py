@@ -1,4 +1,4 @@
-"""A trial with three looks. looks.R is the same one. It prints the power at each look."""
+"""A trial with three looks, as in looks.R and looks.cpp. It prints the power at each look."""
 
 import math
 

@@ -55,7 +55,7 @@ def against(commit: str = LAST_RELEASE, jobs: Iterable[str] = TITLES) -> dict[st
     with tempfile.TemporaryDirectory() as folder:
         home = Path(folder)
         if not _unpack(commit, home):
-            return {f"Against {commit}": "missing"}
+            return {"every job": "missing, as git does not have that commit"}
         return {TITLES[job]: _ratios(job, home) for job in jobs}
 
 

@@ -19,7 +19,8 @@ _REPLICATES, _ROWS = 11, 17  # so that the last vector is not full, and the rows
 def _probe(x: Array, tiny: Array) -> tuple[Array, ...]:
     total = lax.reduce_sum(x, (0,))
     halved = lax.while_loop(lambda a: lax.gt(a, 1.0), lambda a: lax.mul(a, 0.5), total)
-    return lax.cumsum(x), halved, lax.exp(lax.sin(total)), lax.mul(tiny, 0.25)
+    in_order = lax.sort(lax.convert_element_type(x, np.int64))  # as floats, they are subnormal
+    return in_order, halved, lax.exp(lax.sin(total)), lax.mul(tiny, 0.25)
 
 
 def self_check(target: Target) -> Callable[[], str | None]:
@@ -40,7 +41,7 @@ def self_check(target: Target) -> Callable[[], str | None]:
         kernel = build(jax.make_jaxpr(_probe)(x[0], tiny[0]), [True, True], target.lanes, target)
     total = x.sum(axis=1)
     expected = {
-        "a running sum": np.cumsum(x, axis=1),
+        "a sort": np.sort(x),
         "a loop": total / 2 ** np.ceil(np.log2(total)),
         "a call of a function": np.exp(np.sin(total)),
         "a subnormal number": np.zeros(_REPLICATES),

@@ -93,7 +93,7 @@ class Team:
         return totals
 
 
-def run_as_team(run: Callable[[int, list[int]], None], size: int, most_totals: int) -> None:
+def run_as_team(run: Callable[[int, list[int]], object], size: int, most_totals: int) -> None:
     """Call ``run(number, entries)`` in so many threads, with each one's entries for the table."""
     subtotals = np.empty(size * most_totals * _SUBTOTAL_BYTES, np.uint8)
     if size == 1:
@@ -101,10 +101,10 @@ def run_as_team(run: Callable[[int, list[int]], None], size: int, most_totals: i
         return
     barrier = threading.Barrier(size)
     wait = ctypes.CFUNCTYPE(None)(barrier.wait)
-    address_of_wait = ctypes.cast(wait, ctypes.c_void_p).value or 0
 
     def member(number: int) -> None:
         all_started.wait()  # machine code cannot be stopped, so none enters it until all can
+        address_of_wait = ctypes.cast(wait, ctypes.c_void_p).value or 0
         run(number, [number, size, address_of_wait, subtotals.ctypes.data])
 
     # The calling thread takes no share, since Ctrl-C could break its wait for the others.

@@ -64,6 +64,20 @@ def test_a_fit_is_that_of_the_small_table_with_weights(tables, function, terms, 
     close(fit.loglik, expected.loglik, 1e-10)
 
 
+@pytest.mark.thorough
+@pytest.mark.usefixtures("cores", "x64")
+@pytest.mark.parametrize("digits", [2, 15], ids=["tied", "untied"])
+def test_efrons_rule_with_zero_weights_is_as_in_the_core(tables, digits):
+    rng, large = np.random.default_rng(3), tables[1]
+    time = (0.01 + rng.exponential(np.exp(0.3 * large["a"]))).round(digits)
+    large = large.assign(time=time, w=rng.integers(3, size=len(large)))
+    fit = js.cox("Surv(time, event) ~ a + b", large, weights="w")
+    time, event, weights = (large[name].to_numpy() for name in ("time", "event", "w"))
+    expected = js.core.cox(time, event, large[["a", "b"]].to_numpy(), weights=weights)
+    close(fit.params, expected.params, 1e-8)
+    close(fit.cov("model"), expected.cov_model, 1e-7)
+
+
 def test_a_curve_is_that_of_the_small_table_with_weights(tables):
     small, large = tables
     expected = js.kaplan_meier("Surv(time, event) ~ 1", small, weights="copies").survival([5, 30])

@@ -1,5 +1,8 @@
 """Several threads share the rows of a lone replicate."""
 
+import subprocess
+import sys
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -68,3 +71,44 @@ def test_any_number_of_threads_gives_the_same_answers(n, monkeypatch):
 )
 def test_work_that_cannot_be_shared_is_left_to_one_thread(program):
     assert not kernel(program, [np.ones((1, 64))], width=1).suits_team
+
+
+def test_a_loop_may_carry_a_column_and_hold_another_loop():
+    def program(x):
+        def smooth(_, column):
+            centre = lax.fori_loop(0, 2, lambda _, m: m + jnp.tanh(column - m).mean(), 0.0)
+            return 0.5 * (column + column[::-1]) * x - centre
+
+        return lax.fori_loop(0, 3, smooth, x)
+
+    x = np.random.default_rng(1).normal(size=(1, 131))
+    code = kernel(program, [x], width=1)
+    assert code.suits_team
+    close(code(1, [x], (), threads=3)[0][0], program(x[0]), 1e-12, 1e-14)
+
+
+INTERRUPTED_TWICE = """
+import gc, os, signal, threading, time
+import jax, jax.numpy as jnp, numpy as np
+from tests.lanes.support import kernel
+
+def program(x):
+    return jax.lax.fori_loop(0, 150, lambda _, m: m + jnp.tanh(x - m).mean(), 0.0)
+
+jax.config.update("jax_enable_x64", True)
+code = kernel(program, [np.ones((1, 4_000_000))], width=1)
+for delay in (0.2, 0.4):
+    threading.Timer(delay, os.kill, (os.getpid(), signal.SIGINT)).start()
+try:
+    code(1, [np.ones((1, 4_000_000))], (), threads=2)
+    time.sleep(5)
+except KeyboardInterrupt:
+    pass
+gc.collect()
+"""
+
+
+@pytest.mark.thorough
+@pytest.mark.skipif(sys.platform == "win32", reason="os.kill cannot send Ctrl-C there")
+def test_the_threads_keep_their_memory_after_the_caller_is_interrupted():
+    assert subprocess.run([sys.executable, "-c", INTERRUPTED_TWICE]).returncode == 0

@@ -95,3 +95,14 @@ def test_a_change_that_new_knots_would_undo_is_refused():
 def test_a_wrapper_that_copies_the_name_of_our_function_is_not_taken_for_it():
     wrappers = [wraps(padding.pad)(lambda x, k=k: x + k) for k in (1.0, 2.0)]
     assert [run(wrapper, 0.0) for wrapper in wrappers] == [1.0, 2.0]
+
+
+def test_a_subclass_of_family_may_have_its_own_constructor():
+    class Rate(js.Family):
+        def __init__(self):
+            super().__init__(
+                "rate", lambda t, eta: eta - t * jnp.exp(eta), lambda t, eta: -t * jnp.exp(eta)
+            )
+
+    fit = js.fit("Surv(t, e) ~ 1", {"t": [1.0, 2, 3, 4], "e": [1, 0, 1, 1]}, Rate())
+    close(fit.params, [np.log(3 / 10)], 1e-10)

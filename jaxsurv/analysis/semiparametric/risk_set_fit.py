@@ -77,7 +77,7 @@ class RiskSetFit(HasTests, HasHazard):
         estimator, names = self._estimator().using(tied=tied, **solving), self._names()
         given = in_order(fixed, names), in_order(start, names)
         fit = partial(run, fitted_numbers, columns, *given, with_sandwich=False)
-        # Few data need the careful risk sets, whose derivatives take long to compile for Firth's.
+        # The careful risk sets are seldom needed, and Firth's penalty makes them slow to compile.
         if "entry" in columns and self._options.get("firth"):
             numbers = fit(estimator=estimator.using(only_subtracts=True))
             if numbers["status"] == Status.CONVERGED:

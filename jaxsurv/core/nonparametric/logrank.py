@@ -163,7 +163,15 @@ def rank_table(data: RankData, groups: int) -> RankTable:
     weights, entry = per_row(time, weights=data.weights, entry=data.entry)
     label, weights = checked_groups(time, event, label, groups, weights, entry)
     counts = tally_by_row(
-        time, event, weights, label, groups, entry, data.strata, data.order, data.weights is None
+        time,
+        event,
+        weights,
+        label,
+        groups,
+        entry,
+        data.strata,
+        data.order,
+        equal_weights=data.weights is None,
     )
     at_risk = jnp.sum(counts.at_risk, axis=0)
     deaths = jnp.sum(counts.events, axis=0)

@@ -227,14 +227,14 @@ def tally_by_row(
         exact_time = jnp.sort(time)  # which is computed only if a user's weight asks for it
         time, code = sort_with_labels(time, code, 2 * groups)
     else:
-        order = sort_order(time, strata) if order is None else order
+        order = sort_order(time, strata) if order is None else given_order(order, time.shape[0])
         time, code, signed_weights, strata = jax.tree.map(
             lambda column: take(column, order), (time, code, signed_weights, strata)
         )
         exact_time = time
 
     death_codes = 2 * jnp.arange(groups)[:, None] + 1
-    in_group = code[None, :] | 1 == death_codes
+    in_group = (code[None, :] | 1) == death_codes
     # 0 times a weight, unlike a plain 0, carries the NaN of bad data into every group.
     net_exits = jnp.where(in_group, signed_weights[None, :], 0 * signed_weights[None, :])
     is_first_at_time = opens_group(time, strata)[None, :]

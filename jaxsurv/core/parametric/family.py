@@ -261,8 +261,9 @@ def varied(family: Family, counts: tuple[int, ...]) -> Family:
 def with_knots(family: Family, knots: Sequence[Array]) -> Family:
     """A family that takes its knots from the data, or a ``Varied`` one of that, with these."""
     base = family.base if isinstance(family, Varied) else family
-    assert base.learn is not None
-    return varied(base.learn(knots), family.varying)
+    if base.learn is None:  # a spline with no inner knots is a line, wherever its ends are
+        return family
+    return varied.__wrapped__(base.learn(knots), family.varying)  # its cache must hold no tracer
 
 
 def is_built_in(family: object) -> bool:

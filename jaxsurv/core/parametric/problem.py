@@ -1,6 +1,5 @@
 """A family's maximum-likelihood problem: the checks, the working scale and the starting values."""
 
-from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
@@ -324,11 +323,14 @@ def _simplified(family: Family) -> Family:
     if is_built_in(family.base if isinstance(family, Varied) else family):
         return family
     positive = [False, False, *(name in family.positive for name in family.parameters)]
-    return replace(
-        family,
+    # A user's subclass may have a constructor of its own, and ``copy`` would pickle the functions.
+    simpler = object.__new__(type(family))
+    vars(simpler).update(
+        vars(family),
         log_density=with_logarithms(family.log_density, positive),
         log_survival=with_logarithms(family.log_survival, positive),
     )
+    return simpler
 
 
 def _has_slow_tail(family: Family) -> bool:

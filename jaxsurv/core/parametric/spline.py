@@ -141,7 +141,7 @@ def spline(knots: int | Sequence[float] = 2, scale: str = "hazard") -> Family:
     if not is_count(knots):
         times = checked_times("knots", knots, least=2)
         family = _spline_at(scale, [math.log(t) for t in times])
-        general = spline(len(times) - 2, scale) if len(times) > 2 else None
+        general = spline(len(times) - 2, scale)
         return made_from(family, f"spline({list(times)}, {scale!r})", kinks=times, general=general)
 
     count = checked_count("knots", knots, least=0)
