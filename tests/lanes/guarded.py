@@ -34,6 +34,22 @@ def forbid(address):
         assert ctypes.CDLL(None).mprotect(*page, 0) == 0
 
 
+def end_at_the_first_fault():
+    """Windows would look for a handler by unwinding the stack, which it cannot do in a kernel."""
+    access_violation, keep_looking = 0xC0000005, 0
+    kernel32 = ctypes.windll.kernel32
+
+    # The argument points to a pointer to the exception's record, which starts with its code.
+    @ctypes.WINFUNCTYPE(ctypes.c_long, ctypes.POINTER(ctypes.POINTER(ctypes.c_uint32)))
+    def handler(exception):
+        if exception[0][0] == access_violation:
+            kernel32.TerminateProcess(ctypes.c_void_p(-1), ctypes.c_uint32(access_violation))
+        return keep_looking
+
+    kernel32.AddVectoredExceptionHandler(1, handler)
+    return handler
+
+
 def fenced(size, at_end):
     """Return that many bytes, which touch a forbidden page at their end or else at their start."""
     pages = -(-size // PAGE)
@@ -134,6 +150,8 @@ def unchecked():
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
+    if sys.platform == "win32":
+        handler = end_at_the_first_fault()  # which must outlive the kernels
     kernels.Kernel.__call__ = guard(kernels.Kernel.__call__)
     parts = {"operations": operations, "estimators": estimators, "unchecked": unchecked}
     parts[sys.argv[1]]()

@@ -20,7 +20,7 @@ def test_no_guard_page_is_touched(part):
 
 def test_the_guard_pages_would_catch_it():
     done = python("-m", "tests.lanes.guarded", "unchecked")
-    if sys.platform == "win32":  # either ctypes turns the fault into an exception, or Python ends
-        assert done.returncode == 0xC0000005 or "access violation" in done.stderr
+    if sys.platform == "win32":
+        assert done.returncode == 0xC0000005  # an access violation
     else:
         assert done.returncode in (-signal.SIGSEGV, -signal.SIGBUS)
