@@ -107,6 +107,7 @@ def _log_normal_number(x: Array, x_minus_1: Array) -> Array:
     return log_of_power + s * _polynomial(_ATANH_SERIES, s * s)
 
 
+@jax.jit
 def _log_any_number(x: Array, x_minus_1: Array) -> Array:
     """ln x, which is -inf at 0, inf at inf, and NaN below 0."""
     special_value = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
@@ -114,10 +115,9 @@ def _log_any_number(x: Array, x_minus_1: Array) -> Array:
 
 
 @jax.custom_jvp
-@jax.jit
 def log(x: Array) -> Array:
-    """ln x, vectorised in float64. The lanes' own logarithm is that already."""
-    return lax.platform_dependent(x, lanes=jnp.log, default=lambda x: _log_any_number(x, x - 1))
+    """ln x, vectorised in float64. Draws are made with it, so its last digit must not change."""
+    return _log_any_number(x, x - 1)
 
 
 @log.defjvp
@@ -127,10 +127,9 @@ def _log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arra
 
 
 @jax.custom_jvp
-@jax.jit
 def log1p(x: Array) -> Array:
     """ln(1 + x), vectorised in float64."""
-    return lax.platform_dependent(x, lanes=jnp.log1p, default=lambda x: _log_any_number(1 + x, x))
+    return _log_any_number(1 + x, x)
 
 
 @log1p.defjvp
@@ -266,7 +265,9 @@ def _tail(z: Array) -> _Triple:
     far_odds = density / (far_hazard - density)
     hazard = jnp.where(is_left, far_odds * (capped + far_excess), far_hazard)
     # So on either side the tail is a quotient, and one logarithm serves both.
-    log_divisor = log1p(jnp.where(is_left, far_odds, far_hazard - 1))
+    log_divisor = _log_normal_number(
+        jnp.where(is_left, 1 + far_odds, far_hazard), jnp.where(is_left, far_odds, far_hazard - 1)
+    )
     log_tail = jnp.where(is_left, 0.0, log_density) - log_divisor
     return log_tail, hazard, jnp.where(is_left, hazard - z, far_excess)
 
